@@ -1,0 +1,56 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What guest test programs are written on: a runner, and a link to the host that shows the screen.
+//!
+//! A test program is a binary of the workspace named `test-*`:
+//!
+//! ```no_run
+//! use harness::{Picture, Result, Test, host};
+//!
+//! fn black_when_idle() -> Result {
+//!     host::expect_screen(0, &Picture::filled(1024, 768, 0))
+//! }
+//!
+//! fn main() -> std::process::ExitCode {
+//!     harness::run(vec![Test::new("black_when_idle", black_when_idle).on(|m| m.heads >= 2)])
+//! }
+//! ```
+
+pub mod driver;
+pub mod host;
+mod machine;
+mod picture;
+pub mod protocol;
+mod runner;
+
+use std::time::{Duration, Instant};
+
+pub use machine::{Device, Driver, Kernel, Machine, Role, machine};
+pub use picture::Picture;
+pub use runner::{Test, run};
+
+/// What tests and the harness return.
+pub type Result<T = ()> = anyhow::Result<T>;
+
+/// How long to wait for something that must happen. Only a failing test waits this long.
+pub fn patience() -> Duration {
+    Duration::from_secs(30) * machine().kernel.slowdown()
+}
+
+/// Polls `probe` until it gives a value. Fails, naming `what`, after [`patience`].
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let deadline = Instant::now() + patience();
+    loop {
+        let last_try = Instant::now() > deadline;
+        if let Some(value) = probe()? {
+            return Ok(value);
+        }
+        anyhow::ensure!(!last_try, "timed out waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// Polls `condition` until it holds. Fails, naming `what`, after [`patience`].
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result {
+    wait_for(what, || Ok(condition()?.then_some(())))
+}

@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The description of a virtual machine, shared by the host that builds it and the tests in it.
+
+use std::sync::OnceLock;
+
+use serde::{Deserialize, Serialize};
+
+/// The display hardware.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Device {
+    /// virtio-gpu on PCI.
+    Virtio,
+    /// virtio-gpu with a VGA side, on which firmware leaves a console.
+    VirtioVga,
+    /// virtio-gpu on a memory-mapped transport.
+    VirtioMmio,
+    /// QEMU's standard VGA, on which firmware leaves a console.
+    Bochs,
+    /// The same registers with no VGA side.
+    BochsDisplay,
+    /// The same registers with no legacy ports.
+    SecondaryVga,
+    /// The framebuffer that OVMF leaves.
+    Uefi,
+    /// The framebuffer that SeaBIOS leaves.
+    Vesa,
+}
+
+impl Device {
+    /// Whether the virtio backend drives it.
+    pub fn is_virtio(self) -> bool {
+        matches!(self, Self::Virtio | Self::VirtioVga | Self::VirtioMmio)
+    }
+
+    /// Whether the Bochs backend drives it.
+    pub fn is_bochs(self) -> bool {
+        matches!(self, Self::Bochs | Self::BochsDisplay | Self::SecondaryVga)
+    }
+
+    /// Whether the firmware backend drives it, in one fixed mode.
+    pub fn is_firmware(self) -> bool {
+        matches!(self, Self::Uefi | Self::Vesa)
+    }
+
+    /// Whether QEMU can pull it out of the running machine.
+    pub fn is_pluggable(self) -> bool {
+        matches!(self, Self::SecondaryVga)
+    }
+}
+
+/// Whose driver the machine loads.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Driver {
+    Ochre,
+    /// The kernel's C driver for the device.
+    Upstream,
+    /// No module is loaded at boot.
+    None,
+}
+
+/// Which kernel the machine boots.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kernel {
+    Fast,
+    /// With KASAN, lockdep, kmemleak and fault injection.
+    Debug,
+    /// Debian's own binary.
+    Debian,
+}
+
+impl Kernel {
+    /// The factor by which time limits grow on this kernel.
+    pub fn slowdown(self) -> u32 {
+        match self {
+            Self::Fast => 1,
+            Self::Debian => 2,
+            Self::Debug => 6,
+        }
+    }
+}
+
+/// A machine's place in the test plan. Each role runs fewer tests than the one before it.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Role {
+    /// Runs every test that applies.
+    Primary,
+    /// Stands for a backend or transport: leaves out the tests marked `once`.
+    Backend,
+    /// A variation on another machine: runs only the tests marked `everywhere`.
+    Variant,
+}
+
+/// One virtual machine.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Machine {
+    pub device: Device,
+    /// How many such devices there are. The host numbers their heads in a row.
+    pub cards: u32,
+    /// Heads per device, all connected at the start of each test.
+    pub heads: u32,
+    /// The preferred mode of every head.
+    pub size: (u32, u32),
+    /// Bits per pixel of the firmware's framebuffer: 32, or 16 or 24 on `vesa`.
+    pub depth: u32,
+    pub driver: Driver,
+    /// The module parameters given at boot.
+    pub params: String,
+    pub kernel: Kernel,
+    pub role: Role,
+}
+
+impl Machine {
+    /// The name of the module that drives the display, if any does.
+    pub fn module(&self) -> Option<&'static str> {
+        Some(match (self.driver, self.device) {
+            (Driver::None, _) => return None,
+            (Driver::Ochre, _) => "ochre",
+            (Driver::Upstream, Device::Uefi) => "efidrm",
+            (Driver::Upstream, Device::Vesa) => "vesadrm",
+            (Driver::Upstream, device) if device.is_virtio() => "virtio_gpu",
+            (Driver::Upstream, _) => "bochs",
+        })
+    }
+}
+
+/// The machine this program runs in.
+///
+/// # Panics
+///
+/// Outside the project's virtual machines, where tests must not run.
+pub fn machine() -> &'static Machine {
+    static MACHINE: OnceLock<Machine> = OnceLock::new();
+    MACHINE.get_or_init(|| {
+        let text = std::fs::read("/ochre/machine.json").expect("this program runs under `make vm`");
+        serde_json::from_slice(&text).expect("the host describes the machine")
+    })
+}

@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Other processes and other users.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use anyhow::anyhow;
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
+
+use crate::{Node, Outcome, check, node};
+
+const NOBODY: u32 = 65534;
+
+/// A forked copy of the test.
+#[must_use]
+pub struct Child(Pid);
+
+impl Child {
+    /// Runs `body` in a new process, which inherits every open file. What `body` owns is dropped
+    /// in the parent, so moving a file into it leaves the child its only holder.
+    pub fn fork(body: impl FnOnce() -> Outcome) -> Outcome<Self> {
+        assert_eq!(
+            node::names_in("/proc/self/task").len(),
+            1,
+            "forking with threads"
+        );
+        // SAFETY: there is no other thread, so the child inherits no lock that is held.
+        if let Some(pid) = Pid::from_raw(check(unsafe { libc::fork() })?) {
+            return Ok(Self(pid));
+        }
+        let outcome = catch_unwind(AssertUnwindSafe(body));
+        if let Ok(Err(failure)) = &outcome {
+            eprintln!("in a child: {:#}", failure.0);
+        }
+        std::process::exit(i32::from(!matches!(outcome, Ok(Ok(())))))
+    }
+
+    /// Waits for the child, which must succeed.
+    #[track_caller]
+    pub fn join(self) -> Outcome {
+        match waitpid(Some(self.0), WaitOptions::empty())? {
+            Some((_, status)) if status.exit_status() == Some(0) => Ok(()),
+            other => Err(anyhow!("a child failed: {other:?}"))?,
+        }
+    }
+
+    /// Sends SIGKILL to the child, which must still be running, and waits until it is gone.
+    #[track_caller]
+    pub fn kill(self) -> Outcome {
+        kill_process(self.0, Signal::KILL)?;
+        match waitpid(Some(self.0), WaitOptions::empty())? {
+            Some((_, status)) if status.terminating_signal() == Some(libc::SIGKILL) => Ok(()),
+            other => Err(anyhow!("a child ended before it was killed: {other:?}"))?,
+        }
+    }
+}
+
+/// Runs a program, which must succeed, and returns what it printed.
+#[track_caller]
+pub fn run(program: &str, arguments: &[&str]) -> Outcome<String> {
+    let output = Command::new(program)
+        .args(arguments)
+        .stdin(Stdio::null())
+        .output()?;
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    if !output.status.success() {
+        Err(anyhow!(
+            "{program} {arguments:?}: {}\n{text}",
+            output.status
+        ))?;
+    }
+    Ok(text)
+}
+
+/// While this lives, the process is an ordinary user, without capabilities, who may open a
+/// device's nodes.
+pub struct Unprivileged {
+    nodes: [(PathBuf, Permissions); 2],
+}
+
+impl Unprivileged {
+    pub fn with_access_to(device: Node) -> Outcome<Self> {
+        let open_up = |path: PathBuf| -> Outcome<_> {
+            let before = fs::metadata(&path)?.permissions();
+            fs::set_permissions(&path, Permissions::from_mode(0o666))?;
+            Ok((path, before))
+        };
+        let nodes = [
+            open_up(device.primary_path())?,
+            open_up(device.render_path())?,
+        ];
+        set_user(NOBODY);
+        Ok(Self { nodes })
+    }
+}
+
+impl Drop for Unprivileged {
+    fn drop(&mut self) {
+        set_user(0);
+        for (path, permissions) in &self.nodes {
+            fs::set_permissions(path, permissions.clone()).expect("restore a node's mode");
+        }
+    }
+}
+
+fn set_user(user: u32) {
+    // SAFETY: this call touches no memory.
+    check(unsafe { libc::seteuid(user) }).expect("seteuid");
+}

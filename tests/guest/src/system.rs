@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the kernel says outside DRM: uevents and memory use.
+
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use rustix::net::netlink::{KOBJECT_UEVENT, SocketAddrNetlink};
+use rustix::net::{AddressFamily, SocketFlags, SocketType, bind, socket_with};
+
+use crate::{Result, node, readable};
+
+/// Hears the DRM uevents sent since it was made.
+pub struct Uevents(OwnedFd);
+
+impl Uevents {
+    pub fn listen() -> Result<Self> {
+        let (family, kind) = (AddressFamily::NETLINK, SocketType::DGRAM);
+        let socket = socket_with(family, kind, SocketFlags::CLOEXEC, Some(KOBJECT_UEVENT))?;
+        bind(&socket, &SocketAddrNetlink::new(0, 1))?;
+        Ok(Self(socket))
+    }
+
+    /// The `NAME=value` words of the next one, if it comes within `limit`.
+    pub fn next_within(&self, limit: Duration) -> Option<Vec<String>> {
+        let mut bytes = [0; 4096];
+        while readable(&self.0, limit) {
+            let length = rustix::io::read(&self.0, &mut bytes).expect("read a uevent");
+            let text = String::from_utf8_lossy(&bytes[..length]);
+            let words: Vec<_> = text.split('\0').map(String::from).collect();
+            if words.iter().any(|word| word == "SUBSYSTEM=drm") {
+                return Some(words);
+            }
+        }
+        None
+    }
+
+    /// Waits until each of `wanted`, such as `HOTPLUG=1`, has been in some uevent.
+    #[track_caller]
+    pub fn expect(&self, wanted: &[&str]) {
+        let mut missing = wanted.to_vec();
+        while !missing.is_empty() {
+            let Some(words) = self.next_within(harness::patience()) else {
+                panic!("no uevent with {missing:?}");
+            };
+            missing.retain(|&word| !words.iter().any(|seen| seen == word));
+        }
+    }
+}
+
+/// A line of `/proc/meminfo`, in KiB, with every CPU's share counted.
+pub fn meminfo(name: &str) -> u64 {
+    node::write("/proc/sys/vm/stat_refresh", 1);
+    node::field(&node::read("/proc/meminfo"), name)
+}
+
+/// The KiB in slabs, vmalloc areas and shared memory, once the caches are dropped.
+pub fn kernel_memory() -> u64 {
+    node::write("/proc/sys/vm/drop_caches", 2);
+    ["Slab", "VmallocUsed", "Shmem"]
+        .into_iter()
+        .map(meminfo)
+        .sum()
+}

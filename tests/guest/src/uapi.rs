@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `uapi/ochre_drm.h` in Rust. A guest test compares the two.
+
+use crate::ioctl::{IN, OUT, Request};
+
+macro_rules! constants {
+    ($($name:ident = $value:expr,)*) => {
+        $(pub const $name: u32 = $value;)*
+        /// Every constant, by its name in the header less `DRM_OCHRE_`.
+        pub const CONSTANTS: &[(&str, u32)] = &[$((stringify!($name), $value)),*];
+    };
+}
+
+macro_rules! requests {
+    ($($request:ident = $nr:literal, $name:ident { $($field:ident: $kind:ty),* })*) => {
+        $(
+            #[repr(C)]
+            #[derive(Clone, Copy, Debug, Default)]
+            pub struct $name { $(pub $field: $kind),* }
+            pub const $request: Request<$name> =
+                Request::drm(IN | OUT, drm_sys::DRM_COMMAND_BASE + $nr);
+        )*
+        /// Every ioctl: its name, its number, and its struct's fields as C declares them.
+        pub const REQUESTS: &[(&str, u32, &[&str])] = &[$((
+            stringify!($request),
+            $nr,
+            &[$(concat!("__", stringify!($kind), " ", stringify!($field), ";")),*],
+        )),*];
+    };
+}
+
+constants! {
+    PARAM_UAPI_VERSION = 0,
+    PARAM_BACKEND = 1,
+    PARAM_HEADS = 2,
+    PARAM_MAX_BUFFER_SIZE = 3,
+    PARAM_MAX_WIDTH = 4,
+    PARAM_MAX_HEIGHT = 5,
+    PARAM_MAX_LEASE_DEPTH = 6,
+    PARAM_OPEN_HANDLES = 7,
+    PARAM_IS_SINGULAR = 8,
+    UAPI_VERSION = 1,
+    BACKEND_VIRTIO = 1,
+    BACKEND_BOCHS = 2,
+    BACKEND_FIRMWARE = 3,
+    LEASE_EXCLUSIVE = 1,
+    LEASE_SUBLEASE = 2,
+    LEASE_KEEP_LESSOR = 4,
+    LEASE_NOTIFY = 8,
+    EVENT_LESSEE_CLOSED = 0x8000_0000,
+}
+
+requests! {
+    GET_PARAM = 0x20, GetParam { param: u32, pad: u32, value: u64 }
+    GEM_CREATE = 0x21, GemCreate { size: u64, flags: u32, handle: u32 }
+    GEM_MMAP_OFFSET = 0x22, GemMmapOffset { handle: u32, pad: u32, offset: u64 }
+    RECLAIM = 0x23, Reclaim { flags: u32, pad: u32 }
+    CHANGE_LEASE = 0x24, ChangeLease {
+        object_ids: u64, object_count: u32, lessee_id: u32, flags: u32, pad: u32
+    }
+}

@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+/// Runs unmodified programs on leased outputs of an Ochre display device.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Example: ochrectl run --output Virtual-2 -- kmscube"
+)]
+pub struct Cli {
+    /// The card node [default: the first that Ochre drives]
+    #[arg(
+        short,
+        long,
+        global = true,
+        value_name = "NODE",
+        env = "OCHRECTL_DEVICE"
+    )]
+    pub device: Option<PathBuf>,
+    /// Where the owner's socket is [default: /run/ochrectl]
+    #[arg(long, global = true, value_name = "DIR", env = "OCHRECTL_RUNTIME_DIR")]
+    pub runtime_dir: Option<PathBuf>,
+    /// Print results and errors as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub action: Action,
+}
+
+#[derive(Subcommand)]
+pub enum Action {
+    /// Show heads, modes, programs and the lease tree
+    Status,
+    /// Run a program on a lease of some outputs
+    Run(Run),
+    /// Give free outputs to a running program
+    Grant {
+        #[command(flatten)]
+        outputs: Outputs,
+        #[command(flatten)]
+        to: Recipient,
+    },
+    /// Take outputs from their programs and turn them off
+    Revoke {
+        #[command(flatten)]
+        outputs: Outputs,
+    },
+    /// Pass outputs to another program, leaving the picture up
+    Move {
+        #[command(flatten)]
+        outputs: Outputs,
+        #[command(flatten)]
+        to: Recipient,
+    },
+    /// Revoke every lease on the device, whoever made it (root only)
+    Reclaim,
+    /// Own the device and lease its outputs on request
+    Serve(Serve),
+    /// Hand display hardware from its present driver to Ochre (root only)
+    TakeOver {
+        /// Its name in sysfs, such as efi-framebuffer.0 or virtio0 [default: all that Ochre can drive]
+        hardware: Option<String>,
+    },
+    /// Hand display hardware back to the driver it had (root only)
+    HandBack {
+        /// Its name in sysfs [default: all that Ochre drives]
+        hardware: Option<String>,
+    },
+}
+
+#[derive(Args)]
+pub struct Outputs {
+    /// An output, such as Virtual-1; repeat it or use commas for several
+    #[arg(
+        short = 'o',
+        long = "output",
+        value_name = "OUTPUT",
+        required = true,
+        value_delimiter = ','
+    )]
+    pub names: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Recipient {
+    /// The program's name, its process id or that of its `ochrectl run`
+    #[arg(long = "to", value_name = "PROGRAM")]
+    pub name: String,
+}
+
+#[derive(Args)]
+pub struct Run {
+    #[command(flatten)]
+    pub outputs: Outputs,
+    /// What to call the program in other commands [default: its file name]
+    #[arg(long)]
+    pub name: Option<String>,
+    /// Refuse input devices that the program asks libseat for
+    #[arg(long)]
+    pub no_input: bool,
+    /// The program and its arguments
+    #[arg(value_name = "PROGRAM", required = true, trailing_var_arg = true)]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// Also serve members of this group (a name or a number)
+    #[arg(long)]
+    pub group: Option<String>,
+    /// Exit when the last program has ended, and log nothing once started
+    #[arg(long)]
+    pub until_idle: bool,
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_man_page_names_every_command_and_option() {
+        let page = include_str!("../ochrectl.1").replace("\\-", "-");
+        let cli = super::Cli::command();
+        cli.clone().debug_assert();
+        for command in cli.get_subcommands() {
+            let name = command.get_name();
+            assert!(page.contains(&format!(".SS {name}")), "{name}");
+            for argument in command.get_arguments().chain(cli.get_arguments()) {
+                let option = format!("--{}", argument.get_long().unwrap_or_default());
+                assert!(page.contains(&option), "{option}");
+            }
+        }
+    }
+}

@@ -1,0 +1,201 @@
+// SPDX-License-Identifier: GPL-2.0
+//! Reaching the owner, and starting one when there is none.
+
+use std::io::{self, Read};
+use std::os::fd::OwnedFd;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use rustix::io::Errno;
+use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use rustix::net::{Shutdown, SocketAddrUnix, SocketFlags, connect, shutdown};
+
+use crate::card::Node;
+use crate::channel;
+use crate::credentials::Credentials;
+use crate::protocol::{Program, Reply, Request};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+pub struct Client {
+    socket: OwnedFd,
+    pub owner_pid: i32,
+}
+
+/// The owner closed the connection without an answer, as one that is exiting does.
+#[derive(Debug)]
+pub struct OwnerGone;
+
+impl std::fmt::Display for OwnerGone {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str("the owner has exited")
+    }
+}
+
+impl std::error::Error for OwnerGone {}
+
+impl Client {
+    pub fn connect(node: &Node) -> Result<Option<Self>> {
+        for dir in node.runtime_dirs() {
+            let path = node.socket_in(&dir);
+            let context = || format!("cannot connect to {}", path.display());
+            let socket = channel::packet_socket(SocketFlags::empty())?;
+            set_socket_timeout(&socket, Timeout::Send, Some(PATIENCE))?;
+            match connect(&socket, &SocketAddrUnix::new(&path).with_context(context)?) {
+                Err(Errno::NOENT | Errno::CONNREFUSED) => continue,
+                result => result.with_context(context)?,
+            }
+            let owner = Credentials::of(&socket).with_context(context)?;
+            ensure!(
+                owner.is_trusted(),
+                "{} is served by user {}, who is neither root nor you",
+                path.display(),
+                owner.uid
+            );
+            let client = Self {
+                socket,
+                owner_pid: owner.pid,
+            };
+            client.set_patience(PATIENCE)?;
+            return Ok(Some(client));
+        }
+        Ok(None)
+    }
+
+    pub fn connect_to_running(node: &Node) -> Result<Self> {
+        Self::connect(node)?.with_context(|| {
+            format!(
+                "no program is running under ochrectl on {}",
+                node.path.display()
+            )
+        })
+    }
+
+    /// Makes a first request, starting an owner if need be.
+    pub fn connect_or_start(node: &Node, request: &Request) -> Result<Self> {
+        let deadline = Instant::now() + PATIENCE;
+        while Instant::now() < deadline {
+            match Self::connect(node)? {
+                Some(client) => match client.programs(request) {
+                    Err(error) if error.is::<OwnerGone>() => {}
+                    result => return result.map(|_| client),
+                },
+                None => start_owner(node)?,
+            }
+            std::thread::sleep(RETRY_PAUSE);
+        }
+        bail!(
+            "an owner holds the lock in {} but does not listen",
+            node.own_runtime_dir().display()
+        )
+    }
+
+    pub fn set_patience(&self, limit: Duration) -> Result<()> {
+        Ok(set_socket_timeout(
+            &self.socket,
+            Timeout::Recv,
+            Some(limit),
+        )?)
+    }
+
+    pub fn programs(&self, request: &Request) -> Result<Vec<Program>> {
+        match self.ask(request)? {
+            (Reply::Programs(programs), _) => Ok(programs),
+            _ => bail!("the owner's answer does not fit the request"),
+        }
+    }
+
+    pub fn open_card(&self) -> Result<OwnedFd> {
+        self.ask(&Request::Open)?
+            .1
+            .context("the owner sent no file")
+    }
+
+    /// Hangs up, and waits until the owner has freed what this connection held.
+    pub fn finish(self) {
+        if shutdown(&self.socket, Shutdown::Write).is_ok() {
+            while channel::receive(&self.socket).is_ok() {}
+        }
+    }
+
+    fn ask(&self, request: &Request) -> Result<(Reply, Option<OwnedFd>)> {
+        // An owner that turns us away has hung up already, but left its reason to be read.
+        match channel::send_json(&self.socket, request, None) {
+            Err(error) if !is_hang_up(&error) => {
+                return Err(error).context("cannot write to the owner");
+            }
+            _ => {}
+        }
+        let received = channel::receive(&self.socket).or_else(|error| match error.kind() {
+            io::ErrorKind::ConnectionReset => channel::receive(&self.socket),
+            _ => Err(error),
+        });
+        let (bytes, file) = received.map_err(|error| {
+            // A late answer would be taken for that of the next request.
+            let _ = shutdown(&self.socket, Shutdown::Both);
+            match error.kind() {
+                io::ErrorKind::WouldBlock => {
+                    anyhow!("the owner (pid {}) does not answer", self.owner_pid)
+                }
+                _ if is_hang_up(&error) => OwnerGone.into(),
+                _ => anyhow::Error::new(error).context("cannot read from the owner"),
+            }
+        })?;
+        match serde_json::from_slice(&bytes).context("the owner is of another version")? {
+            Reply::Error(message) => Err(anyhow!(message)),
+            reply => Ok((reply, file)),
+        }
+    }
+}
+
+fn is_hang_up(error: &io::Error) -> bool {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof)
+}
+
+/// Returns once the new owner listens, or has found that another got there first.
+fn start_owner(node: &Node) -> Result<()> {
+    let mut command = Command::new("/proc/self/exe");
+    command
+        .arg0("ochrectl")
+        .args(["serve", "--until-idle", "--device"])
+        .arg(&node.path)
+        .arg("--runtime-dir")
+        .arg(node.own_runtime_dir())
+        .current_dir("/")
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped());
+    // SAFETY: The closure makes two system calls, and neither touches memory.
+    unsafe {
+        command.pre_exec(|| {
+            // It may outlive us, and must hold neither our terminal nor our caller's pipes.
+            rustix::process::setsid()?;
+            libc::syscall(
+                libc::SYS_close_range,
+                3,
+                u32::MAX,
+                libc::CLOSE_RANGE_CLOEXEC,
+            );
+            Ok(())
+        })
+    };
+    let mut complaint = String::new();
+    if let Some(mut stderr) = command
+        .spawn()
+        .context("cannot start an owner")?
+        .stderr
+        .take()
+    {
+        stderr.read_to_string(&mut complaint)?;
+    }
+    ensure!(
+        complaint.is_empty(),
+        "{}",
+        complaint.trim_start_matches("ochrectl: ").trim_end()
+    );
+    Ok(())
+}

@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+//! Runs unmodified programs on leased outputs of an Ochre display device.
+
+mod card;
+mod channel;
+mod cli;
+mod client;
+mod credentials;
+mod events;
+mod handover;
+mod owner;
+mod protocol;
+mod run;
+mod status;
+mod uapi;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use serde::Serialize;
+
+use card::{Card, Node};
+use cli::{Action, Cli};
+use client::Client;
+use protocol::Request;
+
+/// The way out from a hung lessee must not wait long for a hung owner.
+const RECLAIM_PATIENCE: Duration = Duration::from_secs(10);
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    perform(&cli).unwrap_or_else(|error| {
+        let message = format!("{error:#}");
+        if cli.json {
+            warn_raw(&serde_json::json!({ "error": message }).to_string());
+        } else {
+            warn(&message);
+        }
+        match cli.action {
+            Action::Run(_) => ExitCode::from(run::failure_status(&error)),
+            _ => ExitCode::FAILURE,
+        }
+    })
+}
+
+fn perform(cli: &Cli) -> Result<ExitCode> {
+    let node = || Node::find(cli.device.as_deref(), cli.runtime_dir.as_deref());
+    let change = |request| {
+        let programs = Client::connect_to_running(&node()?)?.programs(&request)?;
+        print(cli, &status::Holdings { programs })
+    };
+    match &cli.action {
+        Action::Run(arguments) => return run::run(&node()?, arguments).map(ExitCode::from),
+        Action::Serve(arguments) => owner::serve(&node()?, arguments),
+        Action::Status => print(cli, &status::Status::read(&node()?)?),
+        Action::Grant { outputs, to } => change(Request::Grant {
+            outputs: outputs.names.clone(),
+            to: to.name.clone(),
+        }),
+        Action::Move { outputs, to } => change(Request::Move {
+            outputs: outputs.names.clone(),
+            to: to.name.clone(),
+        }),
+        Action::Revoke { outputs } => change(Request::Revoke {
+            outputs: outputs.names.clone(),
+        }),
+        Action::Reclaim => print(cli, &reclaim(&node()?)?),
+        Action::TakeOver { hardware } => print(cli, &handover::take_over(hardware.as_deref())?),
+        Action::HandBack { hardware } => print(cli, &handover::hand_back(hardware.as_deref())?),
+    }?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn reclaim(node: &Node) -> Result<status::Holdings> {
+    uapi::reclaim(&Card::open(node)?).map_err(|error| match error.kind() {
+        io::ErrorKind::PermissionDenied => anyhow::anyhow!("only root may reclaim leases"),
+        _ => anyhow::Error::new(error).context("cannot reclaim the leases"),
+    })?;
+    let tell_owner = || match Client::connect(node)? {
+        Some(owner) => {
+            owner.set_patience(RECLAIM_PATIENCE)?;
+            owner.programs(&Request::Reclaim)
+        }
+        None => Ok(Vec::new()),
+    };
+    let programs = tell_owner().context("the leases are revoked, but the owner was not told")?;
+    Ok(status::Holdings { programs })
+}
+
+fn print(cli: &Cli, report: &(impl Serialize + std::fmt::Display)) -> Result<()> {
+    let text = if cli.json {
+        serde_json::to_string_pretty(report)? + "\n"
+    } else {
+        report.to_string()
+    };
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result.context("cannot write to standard output"),
+    }
+}
+
+fn warn(message: &str) {
+    warn_raw(&format!("ochrectl: {message}"));
+}
+
+fn warn_raw(line: &str) {
+    // A closed stderr is no reason to abandon a running program.
+    let _ = writeln!(io::stderr(), "{line}");
+}

@@ -1,0 +1,249 @@
+// SPDX-License-Identifier: GPL-2.0
+//! `ochrectl run`: starts a program and answers its requests for the card with leases.
+
+mod filter;
+mod opens;
+mod seat;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use rustix::event::PollFlags;
+use rustix::fs::{OFlags, fcntl_setfl};
+use rustix::io::Errno;
+use rustix::process::{self, Pid, Signal, WaitOptions};
+
+use crate::card::Node;
+use crate::client::Client;
+use crate::events::{self, Mask, Signals};
+use crate::protocol::{MAX_NAME_BYTES, Request};
+use crate::{channel, cli};
+use filter::{Filter, Trap};
+use seat::Seat;
+
+const WATCHED_SIGNALS: [i32; 7] = [
+    libc::SIGCHLD,
+    libc::SIGHUP,
+    libc::SIGINT,
+    libc::SIGQUIT,
+    libc::SIGTERM,
+    libc::SIGUSR1,
+    libc::SIGUSR2,
+];
+
+/// The program could not be executed.
+#[derive(Debug)]
+struct CannotExecute(String);
+
+impl std::fmt::Display for CannotExecute {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(formatter, "cannot run {:?}", self.0)
+    }
+}
+
+/// The exit statuses of `env` and `timeout`, which programs seldom use themselves.
+pub fn failure_status(error: &anyhow::Error) -> u8 {
+    match error
+        .downcast_ref::<io::Error>()
+        .filter(|_| error.is::<CannotExecute>())
+    {
+        Some(cause) if cause.kind() == io::ErrorKind::NotFound => 127,
+        Some(_) => 126,
+        None => 125,
+    }
+}
+
+/// Where a program's files of the card come from.
+struct Leases<'a> {
+    node: &'a Node,
+    owner: &'a Client,
+}
+
+impl Leases<'_> {
+    fn open(&self, flags: OFlags) -> Result<OwnedFd, Errno> {
+        let file = self.owner.open_card().map_err(|error| {
+            crate::warn(&format!(
+                "cannot open {} for the program: {error:#}",
+                self.node.path.display()
+            ));
+            Errno::NODEV
+        })?;
+        // A lease starts with its lessor's status flags.
+        fcntl_setfl(&file, flags & OFlags::NONBLOCK)?;
+        Ok(file)
+    }
+}
+
+/// Returns the program's exit status.
+pub fn run(node: &Node, options: &cli::Run) -> Result<u8> {
+    let outputs = options.outputs.names.clone();
+    let name = options
+        .name
+        .clone()
+        .unwrap_or_else(|| default_name(Path::new(&options.command[0])));
+    let owner = Client::connect_or_start(node, &Request::Register { name, outputs })?;
+    for output in &options.outputs.names {
+        if node
+            .output_attribute(output, "status")
+            .is_ok_and(|status| status == "disconnected")
+        {
+            crate::warn(&format!("{output} is not connected"));
+        }
+    }
+    let outcome = supervise(
+        &Leases {
+            node,
+            owner: &owner,
+        },
+        options,
+    );
+    owner.finish();
+    let (status, trap, mask) = outcome?;
+    serve_survivors(&trap, mask)?;
+    Ok(status)
+}
+
+fn default_name(program: &Path) -> String {
+    let file_name = program
+        .file_name()
+        .unwrap_or("program".as_ref())
+        .to_string_lossy();
+    let mut name = file_name.replace(char::is_control, "?");
+    while name.len() > MAX_NAME_BYTES {
+        name.pop();
+    }
+    name
+}
+
+fn supervise(leases: &Leases, options: &cli::Run) -> Result<(u8, Trap, Mask)> {
+    // SAFETY: The default action runs no code of ours. An inherited SIG_IGN would discard
+    // the program's exit status.
+    unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
+    let signals = Signals::divert(&WATCHED_SIGNALS)?;
+    // Orphans stay our descendants, which is how the seat knows its own.
+    process::set_child_subreaper(Some(process::getpid()))?;
+    let mut seat = Seat::new(!options.no_input).context("cannot make a seat for the program")?;
+    let (program, trap) = start(options, &seat, signals.former_mask())?;
+    if let Err(error) = leases.owner.programs(&Request::Started {
+        pid: program.as_raw_nonzero().get(),
+    }) {
+        crate::warn(&format!("{error:#}"));
+    }
+    loop {
+        let files: Vec<_> = [signals.as_fd(), trap.as_fd()]
+            .into_iter()
+            .chain(seat.files())
+            .collect();
+        let states = events::wait(&files, None)?;
+        if states[1].contains(PollFlags::IN) {
+            opens::answer(&trap, leases);
+        }
+        seat.serve(&states[2..], leases);
+        if states[0].is_empty() {
+            continue;
+        }
+        let signal = signals.next()?;
+        if signal.number == libc::SIGCHLD {
+            if let Some(status) = reap(program) {
+                return Ok((status, trap, signals.former_mask()));
+            }
+        } else if !signal.from_kernel || signal.number == libc::SIGHUP {
+            // A terminal's ^C has reached the program already.
+            if let Some(signal) = Signal::from_named_raw(signal.number) {
+                let _ = process::kill_process(program, signal);
+            }
+        }
+    }
+}
+
+fn start(options: &cli::Run, seat: &Seat, mask: Mask) -> Result<(Pid, Trap)> {
+    let filter = Filter::new();
+    let (ours, theirs) = UnixStream::pair()?;
+    let mut command = Command::new(&options.command[0]);
+    command
+        .args(&options.command[1..])
+        .env("LIBSEAT_BACKEND", "seatd")
+        .env("SEATD_SOCK", seat.path());
+    // SAFETY: The closure makes only system calls, and does not allocate.
+    unsafe {
+        command.pre_exec(move || {
+            mask.apply();
+            // Without us, the program could open no file at all.
+            process::set_parent_process_death_signal(Some(Signal::KILL))?;
+            channel::send(&theirs, b"!", Some(filter.install()?.as_fd()))
+        })
+    };
+    let spawned = command.spawn();
+    drop(command);
+    let trap = channel::receive(&ours)
+        .ok()
+        .and_then(|(_, file)| file)
+        .map(Trap::new);
+    match (spawned, trap) {
+        (Ok(child), Some(trap)) => Ok((Pid::from_child(&child), trap)),
+        (Ok(_), None) => Err(anyhow!("cannot receive the program's seccomp listener")),
+        (Err(error), Some(_)) => {
+            Err(error).context(CannotExecute(options.command[0].to_string_lossy().into()))
+        }
+        (Err(error), None) if error.raw_os_error() == Some(libc::EBUSY) => Err(anyhow!(
+            "`ochrectl run` cannot be used under another, or under anything else that traps system calls"
+        )),
+        (Err(error), None) => {
+            Err(error).context("cannot trap the program's opens (it needs CONFIG_SECCOMP_FILTER)")
+        }
+    }
+}
+
+/// Collects every child that has ended, and returns the status of `program` if it is one.
+fn reap(program: Pid) -> Option<u8> {
+    let mut found = None;
+    while let Ok(Some((child, status))) = process::wait(WaitOptions::NOHANG) {
+        if child == program {
+            let code = status
+                .exit_status()
+                .or(status.terminating_signal().map(|signal| 128 + signal));
+            found = code.map(|code| code as u8);
+        }
+    }
+    found
+}
+
+/// A filter cannot be removed, so daemons that the program started need their opens let
+/// through for as long as they live. A process in the background does that.
+fn serve_survivors(trap: &Trap, mask: Mask) -> Result<()> {
+    let in_use = |limit| {
+        events::wait(&[trap.as_fd()], limit).is_ok_and(|states| !states[0].contains(PollFlags::HUP))
+    };
+    if !in_use(Some(Duration::ZERO)) {
+        return Ok(());
+    }
+    let null = File::options().read(true).write(true).open("/dev/null")?;
+    // SAFETY: This program has one thread, so the child may go on as the parent would.
+    match unsafe { libc::fork() } {
+        0 => {}
+        -1 => {
+            return Err(io::Error::last_os_error())
+                .context("cannot stay behind for the program's children");
+        }
+        _ => return Ok(()),
+    }
+    mask.apply();
+    process::setsid()?;
+    process::chdir("/")?;
+    rustix::stdio::dup2_stdin(&null)?;
+    rustix::stdio::dup2_stdout(&null)?;
+    rustix::stdio::dup2_stderr(&null)?;
+    while in_use(None) {
+        if let Some(call) = trap.next() {
+            call.proceed();
+        }
+    }
+    Ok(())
+}

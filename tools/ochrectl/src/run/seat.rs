@@ -1,0 +1,229 @@
+// SPDX-License-Identifier: GPL-2.0
+//! A private seat for programs that use libseat. It speaks the protocol of seatd 0.9.
+//!
+//! The seat is always active and has no VT. Its devices are the card, as a lease, and the
+//! input devices that the program's user could open anyway.
+
+use std::ffi::{CStr, OsStr};
+use std::fs::{self, Permissions};
+use std::io::{self, Read};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::PathBuf;
+
+use rustix::event::PollFlags;
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+use tempfile::TempDir;
+
+use super::Leases;
+use crate::channel;
+use crate::credentials::Credentials;
+
+const OPEN_SEAT: u16 = 1;
+const CLOSE_SEAT: u16 = 2;
+const OPEN_DEVICE: u16 = 3;
+const CLOSE_DEVICE: u16 = 4;
+const PING: u16 = 7;
+/// Set in what the server sends. The answers to the requests above share their numbers.
+const FROM_SERVER: u16 = 0x8000;
+const ENABLE_SEAT: u16 = 6;
+const ERROR: u16 = 0x7fff;
+
+const SEAT_NAME: &[u8] = b"seat0\0";
+const MAX_CLIENTS: usize = 16;
+const INPUT_MAJOR: u32 = 13;
+const SOCKET_NAME: &str = "seat";
+
+pub struct Seat {
+    dir: TempDir,
+    listener: UnixListener,
+    clients: Vec<SeatClient>,
+    with_input: bool,
+}
+
+struct SeatClient {
+    stream: UnixStream,
+    unread: Vec<u8>,
+    last_device: i32,
+    with_input: bool,
+}
+
+impl Seat {
+    pub fn new(with_input: bool) -> io::Result<Self> {
+        let dir = tempfile::Builder::new().prefix("ochrectl-").tempdir()?;
+        let path = dir.path().join(SOCKET_NAME);
+        let listener = UnixListener::bind(&path)?;
+        listener.set_nonblocking(true)?;
+        // The program may change its user, so descent decides who is served.
+        fs::set_permissions(&path, Permissions::from_mode(0o666))?;
+        fs::set_permissions(dir.path(), Permissions::from_mode(0o711))?;
+        Ok(Self {
+            dir,
+            listener,
+            clients: Vec::new(),
+            with_input,
+        })
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.dir.path().join(SOCKET_NAME)
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        let clients = self.clients.iter().map(|client| client.stream.as_fd());
+        [self.listener.as_fd()].into_iter().chain(clients)
+    }
+
+    /// `states` are those of [`Self::files`].
+    pub fn serve(&mut self, states: &[PollFlags], leases: &Leases) {
+        let mut ready = states.iter().map(|state| !state.is_empty());
+        let called = ready.next() == Some(true);
+        self.clients
+            .retain_mut(|client| ready.next() != Some(true) || client.serve(leases).is_ok());
+        if called {
+            // One that cannot be accepted sees its connection end.
+            let _ = self.accept();
+        }
+    }
+
+    fn accept(&mut self) -> io::Result<()> {
+        let (stream, _) = self.listener.accept()?;
+        let peer = Credentials::of(&stream)?;
+        if self.clients.len() < MAX_CLIENTS && is_descendant(peer.pid as u32) {
+            stream.set_nonblocking(true)?;
+            // We open input devices with our rights, which must not exceed the client's.
+            let with_input = self.with_input && peer.is_our_user();
+            self.clients.push(SeatClient {
+                stream,
+                unread: Vec::new(),
+                last_device: 0,
+                with_input,
+            });
+        }
+        Ok(())
+    }
+}
+
+fn is_descendant(pid: u32) -> bool {
+    const MAX_GENERATIONS: usize = 1024;
+    let parent = |pid: &u32| {
+        let status = fs::read(format!("/proc/{pid}/status")).ok()?;
+        String::from_utf8_lossy(&status)
+            .lines()
+            .find_map(|line| line.strip_prefix("PPid:")?.trim().parse().ok())
+    };
+    std::iter::successors(Some(pid), parent)
+        .take(MAX_GENERATIONS)
+        .any(|pid| pid == std::process::id())
+}
+
+impl SeatClient {
+    fn serve(&mut self, leases: &Leases) -> io::Result<()> {
+        let mut chunk = [0; 512];
+        match self.stream.read(&mut chunk)? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            length => self.unread.extend(&chunk[..length]),
+        }
+        while let Some((opcode, body)) = take_message(&mut self.unread) {
+            self.answer(opcode, &body, leases)?;
+        }
+        Ok(())
+    }
+
+    fn answer(&mut self, opcode: u16, body: &[u8], leases: &Leases) -> io::Result<()> {
+        let error = |errno: Errno| message(ERROR, &errno.raw_os_error().to_ne_bytes());
+        let (reply, file) = match opcode {
+            OPEN_SEAT => {
+                let name = [&(SEAT_NAME.len() as u16).to_ne_bytes(), SEAT_NAME].concat();
+                (
+                    [message(OPEN_SEAT, &name), message(ENABLE_SEAT, &[])].concat(),
+                    None,
+                )
+            }
+            OPEN_DEVICE => match self.open_device(body, leases) {
+                Ok(file) => {
+                    self.last_device = self.last_device % i32::MAX + 1;
+                    (
+                        message(OPEN_DEVICE, &self.last_device.to_ne_bytes()),
+                        Some(file),
+                    )
+                }
+                Err(errno) => (error(errno), None),
+            },
+            // We keep no copy of a device, so the client's own close is all it takes.
+            CLOSE_SEAT | CLOSE_DEVICE | PING => (message(opcode, &[]), None),
+            _ => (error(Errno::NOTSUP), None),
+        };
+        channel::send(&self.stream, &reply, file.as_ref().map(AsFd::as_fd))
+    }
+
+    /// `body` is a 16-bit length and a path that ends in a NUL.
+    fn open_device(&self, body: &[u8], leases: &Leases) -> Result<OwnedFd, Errno> {
+        let path = body
+            .get(2..)
+            .and_then(|path| CStr::from_bytes_until_nul(path).ok())
+            .ok_or(Errno::INVAL)?;
+        // Pinned first, so that the file we check is the file we open.
+        let pinned = rustix::fs::open(
+            OsStr::from_bytes(path.to_bytes()),
+            OFlags::PATH | OFlags::CLOEXEC,
+            Mode::empty(),
+        )?;
+        let pinned = fs::File::from(pinned);
+        let target = pinned.metadata().map_err(|_| Errno::NOENT)?;
+        if leases.node.is(&target) {
+            return leases.open(OFlags::NONBLOCK);
+        }
+        if !(self.with_input
+            && target.file_type().is_char_device()
+            && rustix::fs::major(target.rdev()) == INPUT_MAJOR)
+        {
+            return Err(Errno::ACCESS);
+        }
+        let flags = OFlags::RDWR | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+        rustix::fs::open(
+            format!("/proc/self/fd/{}", pinned.as_raw_fd()),
+            flags,
+            Mode::empty(),
+        )
+    }
+}
+
+/// A message is a 16-bit opcode, a 16-bit length and a body of that length.
+fn message(opcode: u16, body: &[u8]) -> Vec<u8> {
+    [
+        &(opcode | FROM_SERVER).to_ne_bytes(),
+        &(body.len() as u16).to_ne_bytes(),
+        body,
+    ]
+    .concat()
+}
+
+fn take_message(unread: &mut Vec<u8>) -> Option<(u16, Vec<u8>)> {
+    let (opcode, rest) = unread.split_first_chunk()?;
+    let (length, rest) = rest.split_first_chunk()?;
+    let (body, rest) = rest.split_at_checked(u16::from_ne_bytes(*length).into())?;
+    let taken = (u16::from_ne_bytes(*opcode), body.to_vec());
+    *unread = rest.to_vec();
+    Some(taken)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn messages_are_taken_whole_however_they_arrive() {
+        let mut unread = Vec::new();
+        let mut taken = Vec::new();
+        for byte in [3, 0, 2, 0, 9, 8, 7, 0, 0, 0, 4, 0, 4, 0, 1] {
+            unread.push(byte);
+            taken.extend(take_message(&mut unread));
+        }
+        assert_eq!(taken, [(OPEN_DEVICE, vec![9, 8]), (PING, vec![])]);
+        assert_eq!(unread, [4, 0, 4, 0, 1]);
+    }
+}

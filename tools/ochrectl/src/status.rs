@@ -1,0 +1,306 @@
+// SPDX-License-Identifier: GPL-2.0
+//! `ochrectl status`: heads, programs and the lease tree.
+
+use std::fmt::{self, Display, Formatter};
+
+use anyhow::{Context, Result};
+use drm::control::Device as _;
+use serde::Serialize;
+
+use crate::card::{Card, Head, Node};
+use crate::client::{Client, OwnerGone};
+use crate::protocol::{Program, Request};
+use crate::uapi;
+
+#[derive(Serialize)]
+pub struct Status {
+    device: String,
+    backend: &'static str,
+    owner_pid: Option<i32>,
+    heads: Vec<HeadStatus>,
+    programs: Vec<Program>,
+    /// Whether `leases` is the kernel's whole tree, or only what the owner has made.
+    all_leases: bool,
+    leases: Vec<Lease>,
+}
+
+#[derive(Serialize)]
+struct HeadStatus {
+    name: String,
+    connected: bool,
+    mode: Option<Mode>,
+    modes: Vec<String>,
+    program: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Mode {
+    width: u16,
+    height: u16,
+    refresh: u32,
+}
+
+#[derive(Debug, PartialEq, Serialize)]
+struct Lease {
+    lessee: u32,
+    /// 0 is the device's master.
+    lessor: u32,
+    pid: Option<i32>,
+    terms: Vec<&'static str>,
+    outputs: Vec<String>,
+}
+
+/// What each program holds.
+#[derive(Serialize)]
+pub struct Holdings {
+    pub programs: Vec<Program>,
+}
+
+impl Status {
+    pub fn read(node: &Node) -> Result<Self> {
+        let card = Card::open(node)?;
+        let heads = card.heads()?;
+        let (owner_pid, programs) = match Client::connect(node)?
+            .map(|owner| (owner.owner_pid, owner.programs(&Request::List)))
+        {
+            Some((pid, Ok(programs))) => (Some(pid), programs),
+            Some((_, Err(error))) if !error.is::<OwnerGone>() => return Err(error),
+            _ => (None, Vec::new()),
+        };
+        let outputs: Vec<_> = heads
+            .iter()
+            .map(|head| (head.connector.into(), head.name.as_str()))
+            .collect();
+        let tree = std::fs::read_to_string(format!(
+            "/sys/kernel/debug/dri/{}/ochre_leases",
+            node.minor()
+        ))
+        .ok();
+        let leases = match &tree {
+            Some(tree) => tree
+                .lines()
+                .filter_map(|line| Lease::parse(line, &outputs))
+                .collect(),
+            None => programs.iter().filter_map(Lease::of).collect(),
+        };
+        let backend = match uapi::get_param(&card, uapi::PARAM_BACKEND)
+            .context("cannot ask for the backend")?
+        {
+            1 => "virtio",
+            2 => "bochs",
+            3 => "firmware",
+            _ => "unknown",
+        };
+        let heads = heads
+            .iter()
+            .map(|head| HeadStatus::read(node, &card, head, &programs))
+            .collect::<Result<_>>()?;
+        let device = node.path.display().to_string();
+        Ok(Self {
+            device,
+            backend,
+            owner_pid,
+            heads,
+            programs,
+            all_leases: tree.is_some(),
+            leases,
+        })
+    }
+
+    fn write_leases(&self, out: &mut Formatter, lessor: u32, depth: usize) -> fmt::Result {
+        for lease in self.leases.iter().filter(|lease| lease.lessor == lessor) {
+            write!(out, "{:1$}lessee {2}", "", depth * 2, lease.lessee)?;
+            match (
+                self.programs
+                    .iter()
+                    .find(|program| program.lessee == Some(lease.lessee)),
+                lease.pid,
+            ) {
+                (Some(program), _) => write!(out, ", {}", program.name)?,
+                (None, Some(pid)) => write!(out, ", pid {pid}")?,
+                (None, None) => {}
+            }
+            writeln!(
+                out,
+                ": {} [{}]",
+                list(&lease.outputs),
+                lease.terms.join(" ")
+            )?;
+            // The file is not one snapshot, so a reused id could close a loop.
+            if depth <= self.leases.len() {
+                self.write_leases(out, lease.lessee, depth + 1)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl HeadStatus {
+    fn read(node: &Node, card: &Card, head: &Head, programs: &[Program]) -> Result<Self> {
+        let crtc = card
+            .get_crtc(head.crtc)
+            .with_context(|| format!("cannot read the mode of {}", head.name))?;
+        let mut modes: Vec<_> = node
+            .output_attribute(&head.name, "modes")?
+            .lines()
+            .map(str::to_owned)
+            .collect();
+        modes.dedup();
+        Ok(Self {
+            name: head.name.clone(),
+            connected: node.output_attribute(&head.name, "status")? == "connected",
+            mode: crtc.mode().map(|mode| Mode {
+                width: mode.size().0,
+                height: mode.size().1,
+                refresh: mode.vrefresh(),
+            }),
+            modes,
+            program: programs
+                .iter()
+                .find(|program| program.outputs.contains(&head.name))
+                .map(|holder| holder.name.clone()),
+        })
+    }
+}
+
+impl Lease {
+    /// Reads a line of the driver's `ochre_leases`; `outputs` names the connector ids.
+    fn parse(line: &str, outputs: &[(u32, &str)]) -> Option<Self> {
+        let field = |key: &str| {
+            line.split_whitespace()
+                .find_map(|word| word.strip_prefix(key)?.strip_prefix('='))
+        };
+        let objects: Vec<u32> = field("objects")?
+            .split(',')
+            .filter_map(|id| id.parse().ok())
+            .collect();
+        let flags = u32::from_str_radix(field("flags")?.strip_prefix("0x")?, 16).ok()?;
+        let terms = uapi::TERM_NAMES
+            .iter()
+            .enumerate()
+            .filter(|(bit, _)| flags & 1 << bit != 0);
+        let held = outputs
+            .iter()
+            .filter(|(connector, _)| objects.contains(connector));
+        Some(Self {
+            lessee: field("lessee")?.parse().ok()?,
+            lessor: field("lessor")?.parse().ok()?,
+            pid: field("pid")?.parse().ok(),
+            terms: terms.map(|(_, &name)| name).collect(),
+            outputs: held.map(|&(_, name)| name.to_owned()).collect(),
+        })
+    }
+
+    fn of(program: &Program) -> Option<Self> {
+        Some(Self {
+            lessee: program.lessee?,
+            lessor: 0,
+            pid: program.pid,
+            terms: uapi::TERM_NAMES.into(),
+            outputs: program.outputs.clone(),
+        })
+    }
+}
+
+fn list(outputs: &[String]) -> String {
+    if outputs.is_empty() {
+        return "no outputs".into();
+    }
+    outputs.join(", ")
+}
+
+impl Display for Program {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        let pid = self.pid.unwrap_or(self.run_pid);
+        write!(
+            out,
+            "{} (pid {pid}, user {}): {}",
+            self.name,
+            self.uid,
+            list(&self.outputs)
+        )
+    }
+}
+
+impl Display for Holdings {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        self.programs
+            .iter()
+            .try_for_each(|program| writeln!(out, "{program}"))
+    }
+}
+
+impl Display for Status {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        let owner = self
+            .owner_pid
+            .map_or("no owner running".into(), |pid| format!("owner pid {pid}"));
+        writeln!(
+            out,
+            "{}: {} backend, {owner}\nHeads",
+            self.device, self.backend
+        )?;
+        for head in &self.heads {
+            let link = if head.connected {
+                "connected"
+            } else {
+                "disconnected"
+            };
+            let mode = head.mode.as_ref().map_or("off".into(), |mode| {
+                format!("{}x{}@{}", mode.width, mode.height, mode.refresh)
+            });
+            let holder = head
+                .program
+                .as_ref()
+                .map_or(String::new(), |name| format!(", held by {name}"));
+            writeln!(out, "  {}: {link}, {mode}{holder}", head.name)?;
+            for (row, modes) in head.modes.chunks(7).enumerate() {
+                writeln!(
+                    out,
+                    "    {:6} {}",
+                    if row == 0 { "modes:" } else { "" },
+                    modes.join(" ")
+                )?;
+            }
+        }
+        if !self.programs.is_empty() {
+            writeln!(out, "Programs")?;
+            self.programs
+                .iter()
+                .try_for_each(|program| writeln!(out, "  {program}"))?;
+        }
+        if !self.all_leases {
+            writeln!(out, "Leases (the owner's only: debugfs is not readable)")?;
+        } else if !self.leases.is_empty() {
+            writeln!(out, "Leases")?;
+        }
+        self.write_leases(out, 0, 1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lease_line_gives_terms_and_outputs() {
+        let outputs = [(40, "Virtual-1"), (47, "Virtual-2")];
+        let expected = Lease {
+            lessee: 3,
+            lessor: 1,
+            pid: Some(90),
+            terms: vec!["exclusive", "notify"],
+            outputs: vec!["Virtual-2".into()],
+        };
+        assert_eq!(
+            Lease::parse(
+                "lessee=3 lessor=1 pid=90 flags=0x9 objects=44,45,47",
+                &outputs
+            ),
+            Some(expected)
+        );
+        let empty = Lease::parse("lessee=2 lessor=0 pid=7 flags=0x0 objects=", &outputs);
+        assert_eq!(empty.map(|lease| lease.outputs), Some(Vec::new()));
+        assert_eq!(Lease::parse("lessee=x", &outputs), None);
+    }
+}

@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+//! The part of `uapi/ochre_drm.h` that this tool uses.
+//!
+//! The calls take a [`Card`], which is known to be Ochre's: on another driver the same
+//! numbers mean something else.
+
+use std::io;
+
+use drm::control::{LeaseId, RawResourceHandle};
+use rustix::io::{Errno, retry_on_intr};
+use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
+
+use crate::card::Card;
+
+pub const PARAM_BACKEND: u32 = 1;
+
+/// The terms of a lease, by bit position.
+pub const TERM_NAMES: [&str; 4] = ["exclusive", "sublease", "keep-lessor", "notify"];
+pub const ALL_TERMS: u32 = (1 << TERM_NAMES.len()) - 1;
+
+const EVENT_LESSEE_CLOSED: u32 = 0x8000_0000;
+
+const fn private<T>(number: u8) -> Opcode {
+    const DRM_COMMAND_BASE: u8 = 0x40;
+    opcode::read_write::<T>(b'd', DRM_COMMAND_BASE + number)
+}
+
+#[repr(C)]
+#[derive(Default)]
+struct GetParam {
+    param: u32,
+    pad: u32,
+    value: u64,
+}
+
+#[repr(C)]
+#[derive(Default)]
+struct Reclaim {
+    flags: u32,
+    pad: u32,
+}
+
+#[repr(C)]
+struct ChangeLease {
+    object_ids: u64,
+    object_count: u32,
+    lessee_id: u32,
+    flags: u32,
+    pad: u32,
+}
+
+pub fn get_param(card: &Card, param: u32) -> io::Result<u64> {
+    const CODE: Opcode = private::<GetParam>(0x20);
+    let mut argument = GetParam {
+        param,
+        ..GetParam::default()
+    };
+    // SAFETY: On an Ochre card this ioctl reads and writes one `GetParam`.
+    retry_on_intr(|| unsafe { ioctl(card, Updater::<CODE, _>::new(&mut argument)) })?;
+    Ok(argument.value)
+}
+
+pub fn reclaim(card: &Card) -> io::Result<()> {
+    const CODE: Opcode = private::<Reclaim>(0x23);
+    let mut argument = Reclaim::default();
+    // SAFETY: On an Ochre card this ioctl reads and writes one `Reclaim`.
+    Ok(retry_on_intr(|| unsafe {
+        ioctl(card, Updater::<CODE, _>::new(&mut argument))
+    })?)
+}
+
+pub fn change_lease(
+    card: &Card,
+    lessee: LeaseId,
+    objects: &[RawResourceHandle],
+    terms: u32,
+) -> Result<(), Errno> {
+    const CODE: Opcode = private::<ChangeLease>(0x24);
+    let mut argument = ChangeLease {
+        object_ids: objects.as_ptr() as u64,
+        object_count: objects.len().try_into().map_err(|_| Errno::INVAL)?,
+        lessee_id: lessee.get(),
+        flags: terms,
+        pad: 0,
+    };
+    // SAFETY: On an Ochre card this ioctl reads and writes one `ChangeLease`, and reads
+    // `object_count` ids from `objects`, which outlives the call.
+    retry_on_intr(|| unsafe { ioctl(card, Updater::<CODE, _>::new(&mut argument)) })
+}
+
+/// The lessees whose closing is reported in `events`, as read from a card.
+pub fn closed_lessees(mut events: &[u8]) -> Vec<u32> {
+    let word = |bytes: &[u8], index: usize| {
+        Some(u32::from_ne_bytes(*bytes.get(index * 4..)?.first_chunk()?))
+    };
+    let mut closed = Vec::new();
+    while let Some((event, rest)) =
+        word(events, 1).and_then(|length| events.split_at_checked(length.max(8) as usize))
+    {
+        if word(event, 0) == Some(EVENT_LESSEE_CLOSED) {
+            closed.extend(word(event, 2));
+        }
+        events = rest;
+    }
+    closed
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn closings_are_found_among_other_and_cut_events() {
+        let closed = EVENT_LESSEE_CLOSED;
+        let words = [closed, 16, 7, 0, 2, 12, 8, closed, 16, 9, 0, closed, 16, 5];
+        let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_ne_bytes()).collect();
+        assert_eq!(closed_lessees(&bytes), [7, 9]);
+    }
+}

@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Starts each client so that it shows a known picture and nothing else.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::time::Instant;
+
+use guest::{Outcome, Picture};
+use harness::{host, machine};
+
+use super::session::Session;
+use crate::program::{Program, wallpaper};
+
+/// How many times the usual patience a large program gets to start under emulation.
+const START_PATIENCE: u32 = 5;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Client {
+    Weston { renderer: &'static str },
+    Sway,
+    Xorg { depth: u32 },
+    Mpv,
+}
+
+pub struct Running {
+    pub program: Program,
+    picture: Picture,
+}
+
+impl Running {
+    pub fn expect_on(&self, head: u32) -> Outcome {
+        let deadline = Instant::now() + harness::patience() * (START_PATIENCE - 1);
+        loop {
+            match host::expect_screen(head, &self.picture) {
+                Err(_) if Instant::now() < deadline => {}
+                result => return Ok(result?),
+            }
+        }
+    }
+}
+
+impl Client {
+    /// Starts it on the active VT or, if `wrapper` is not empty, under that command.
+    pub fn start(self, session: &Session, wrapper: &str, seed: u32) -> Outcome<Running> {
+        let (image, config) = (
+            session.path(&format!("{seed}.png")),
+            session.path(&format!("{seed}.conf")),
+        );
+        let mut picture = wallpaper(seed);
+        save_png(&picture, &image)?;
+        let (image, config_name) = (image.display(), config.display());
+        let vt = session.active_vt()?;
+        let line = match self {
+            Self::Weston { renderer } => {
+                let shell = "background-type=tile\npanel-position=none\nstartup-animation=none";
+                fs::write(
+                    &config,
+                    format!("[shell]\nbackground-image={image}\n{shell}\n[input-method]\npath=\n"),
+                )?;
+                format!(
+                    "weston --backend=drm --renderer={renderer} --config={config_name} --idle-time=0 --continue-without-input"
+                )
+            }
+            Self::Sway => {
+                fs::write(
+                    &config,
+                    format!("xwayland disable\nswaynag_command -\noutput * bg {image} tile\n"),
+                )?;
+                format!(
+                    "env WLR_RENDERER=pixman WLR_LIBINPUT_NO_DEVICES=1 sway --config {config_name}"
+                )
+            }
+            Self::Xorg { depth } => {
+                let share = if wrapper.is_empty() {
+                    ""
+                } else {
+                    "-sharevts -novtswitch"
+                };
+                format!(
+                    "Xorg :{seed} vt{vt} {share} -depth {depth} -nocursor -noreset -s 0 -logfile /tmp/Xorg.log"
+                )
+            }
+            Self::Mpv => {
+                // It follows VT switches through its controlling terminal.
+                let terminal = if wrapper.is_empty() {
+                    format!("openvt --exec --force --console {vt} --")
+                } else {
+                    String::new()
+                };
+                format!(
+                    "{terminal} mpv --no-config --vo=drm --load-scripts=no --osc=no --osd-level=0 --quiet --image-display-duration=inf {image}"
+                )
+            }
+        };
+        let program = Program::start(&mut session.command(&format!("{wrapper} {line}")))?;
+        if let Self::Xorg { .. } = self {
+            picture = draw_grid(session, seed)?;
+        }
+        Ok(Running { program, picture })
+    }
+}
+
+/// Puts a grid on an X display's root window, in two colours that RGB565 holds exactly.
+fn draw_grid(session: &Session, display: u32) -> Outcome<Picture> {
+    const LINES: u32 = 0xff_8221;
+    const FIELD: u32 = 0x10_41c6;
+    let line = format!("xsetroot -display :{display} -mod 8 4 -fg #{LINES:06x} -bg #{FIELD:06x}");
+    harness::wait_until("the X server", || {
+        Ok(session.command(&line).output()?.status.success())
+    })?;
+    let (width, height) = machine().size;
+    Ok(Picture::from_fn(width, height, |x, y| {
+        if x % 8 == 0 || y % 4 == 0 {
+            LINES
+        } else {
+            FIELD
+        }
+    }))
+}
+
+fn save_png(picture: &Picture, path: &Path) -> Outcome {
+    let mut encoder = png::Encoder::new(File::create(path)?, picture.width, picture.height);
+    encoder.set_color(png::ColorType::Rgb);
+    encoder.set_compression(png::Compression::Fast);
+    let rgb = |pixel: &u32| [16, 8, 0].map(|shift| (pixel >> shift) as u8);
+    let bytes: Vec<_> = picture.pixels.iter().flat_map(rgb).collect();
+    Ok(encoder.write_header()?.write_image_data(&bytes)?)
+}

@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Real clients as lessees under `ochrectl run`, and as lessors.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Context;
+use guest::{Card, Format, Outcome, case, node, screen, test, uapi};
+use harness::{Test, host};
+use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, pidfd_getfd, pidfd_open};
+
+use super::client::Client;
+use super::session::Session;
+use crate::kmscube;
+use crate::ochrectl::{CARD, ochrectl, succeeds};
+use crate::program::{Program, wallpaper};
+
+const WESTON: Client = Client::Weston { renderer: "pixman" };
+
+pub fn tests() -> Vec<Test> {
+    let mut tests = vec![case!(compositors_follow_a_moved_output)];
+    let name = |what| format!("desktops/leases/{what}");
+    for (label, client) in [
+        ("weston", WESTON),
+        ("sway", Client::Sway),
+        ("xorg", Client::Xorg { depth: 24 }),
+        ("mpv", Client::Mpv),
+    ] {
+        tests.push(test(name(format!("{label}_beside_kmscube")), move || {
+            beside_kmscube(client)
+        }));
+    }
+    for (label, client) in [("weston", WESTON), ("sway", Client::Sway)] {
+        tests.push(test(name(format!("{label}_as_lessor")), move || {
+            as_lessor(client)
+        }));
+    }
+    tests.into_iter().map(Test::once).collect()
+}
+
+fn beside_kmscube(client: Client) -> Outcome {
+    let session = Session::new()?;
+    let mut running = client.start(&session, "ochrectl run --output Virtual-2 --", 1)?;
+    running.expect_on(1)?;
+    let _cube = Program::start(&mut ochrectl(
+        "run --output Virtual-1 -- kmscube -v 640x480",
+    ))?;
+    kmscube::expect_spinning(0, (640, 480))?;
+    running.expect_on(1)?;
+    running.program.end(Signal::TERM)?;
+    kmscube::expect_spinning(0, (640, 480))
+}
+
+fn compositors_follow_a_moved_output() -> Outcome {
+    let session = Session::new()?;
+    let weston = WESTON.start(&session, "ochrectl run --output Virtual-1 --", 1)?;
+    weston.expect_on(0)?;
+    let sway = Client::Sway.start(
+        &session,
+        "ochrectl run --output Virtual-2 --name sway --",
+        2,
+    )?;
+    sway.expect_on(1)?;
+    succeeds(&mut ochrectl("move --output Virtual-2 --to weston"));
+    weston.expect_on(1)?;
+    weston.expect_on(0)
+}
+
+/// A compositor has no command for these lease terms, so the test borrows its file.
+fn master_file_of(program: &Program) -> Outcome<Card> {
+    let process = pidfd_open(Pid::from_child(&program.0), PidfdFlags::empty())?;
+    let dir = format!("/proc/{}/fd", program.pid());
+    let is_card = |fd: &String| {
+        fs::read_link(format!("{dir}/{fd}")).is_ok_and(|path| path == Path::new(CARD))
+    };
+    let borrow =
+        |fd: String| pidfd_getfd(&process, fd.parse().ok()?, PidfdGetfdFlags::empty()).ok();
+    let mut cards = node::names_in(&dir)
+        .into_iter()
+        .filter(is_card)
+        .filter_map(borrow)
+        .map(Card::from);
+    Ok(cards
+        .find(|card| {
+            card.resources().is_ok_and(|all| all.crtcs.len() == 2) && card.lessees().is_ok()
+        })
+        .context("no master file")?)
+}
+
+fn as_lessor(client: Client) -> Outcome {
+    let session = Session::new()?;
+    session.switch_to(2)?;
+    let mut compositor = client.start(&session, "", 1)?;
+    compositor.expect_on(0)?;
+    compositor.expect_on(1)?;
+
+    let head = Card::open().heads()[1];
+    let lessor = master_file_of(&compositor.program)?;
+    let lease = lessor.lease_with(&head.objects(), uapi::LEASE_EXCLUSIVE)?;
+    let picture = wallpaper(2);
+    lease.show(
+        &head,
+        &lease.preferred_mode(&head),
+        &lease.framebuffer_of(&picture, Format::Xrgb8888),
+    )?;
+
+    let mut animation = Program::start(
+        session
+            .command("weston-simple-shm")
+            .env("WAYLAND_DISPLAY", "wayland-1"),
+    )?;
+    let mut last = host::screen(0)?;
+    for _ in 0..10 {
+        last = host::wait_screen(0, "the compositor's next frame", |seen| *seen != last)?;
+    }
+    screen::expect(&head, &picture)?;
+    animation.end(Signal::TERM)?;
+
+    lessor.change_lease(lease.id, &[], 0)?;
+    compositor.expect_on(1)?;
+    compositor.expect_on(0)?;
+    compositor.program.end(Signal::TERM)?;
+    Ok(())
+}

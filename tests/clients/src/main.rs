@@ -1,0 +1,24 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Guest tests of `ochrectl` and of real, unmodified clients.
+
+mod desktops;
+mod kmscube;
+mod ochrectl;
+mod painter;
+mod program;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    match &arguments[..] {
+        [flag] if flag == painter::FLAG => painter::obey(),
+        _ => harness::run(
+            ochrectl::tests()
+                .into_iter()
+                .chain(desktops::tests())
+                .collect(),
+        ),
+    }
+}

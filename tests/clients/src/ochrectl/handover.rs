@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `ochrectl take-over` and `hand-back`.
+
+use guest::{Card, Format, Node, Outcome, case, screen};
+use harness::{Driver, Machine, Test, driver, machine};
+
+use super::{Painter, fails, ochrectl, succeeds};
+use crate::program::wallpaper;
+
+pub fn tests() -> Vec<Test> {
+    vec![case!(there_and_back)]
+}
+
+fn expect_driver(name: &str, seed: u32) -> Outcome {
+    let card = Node::first().open();
+    assert_eq!(card.version()?.name.trim_end_matches("-drm"), name);
+    show(&card, seed)
+}
+
+fn show(card: &Card, seed: u32) -> Outcome {
+    let (head, picture) = (card.heads()[0], wallpaper(seed));
+    card.show(
+        &head,
+        &card.preferred_mode(&head),
+        &card.framebuffer_of(&picture, Format::Xrgb8888),
+    )?;
+    screen::expect(&head, &picture)
+}
+
+fn there_and_back() -> Outcome {
+    let upstream = Machine {
+        driver: Driver::Upstream,
+        ..machine().clone()
+    };
+    let module = upstream.module().expect("a C driver");
+    fails(
+        &mut ochrectl("take-over ../cpu0"),
+        1,
+        "not among what Ochre can drive",
+    );
+
+    // With no record of an earlier driver, it loads the usual one.
+    succeeds(&mut ochrectl("hand-back"));
+    driver::unload()?;
+    expect_driver(module, 1)?;
+    fails(
+        &mut ochrectl("hand-back"),
+        1,
+        "Ochre does not drive anything",
+    );
+    fails(&mut ochrectl("status"), 1, "ochrectl take-over");
+
+    let report = succeeds(&mut ochrectl("take-over"));
+    assert!(
+        report.lines().count() == 1 && report.ends_with(" -> ochre\n"),
+        "{report}"
+    );
+    let mut painter = Painter::start(ochrectl("run --output Virtual-1 --"))?;
+    assert_eq!(
+        painter.ask(&format!("open {}", Node::first().primary_path().display())),
+        "Virtual-1"
+    );
+    painter.paint(2);
+    super::expect_painted(0, 2)?;
+    painter.finish()?;
+
+    succeeds(&mut ochrectl("hand-back"));
+    expect_driver(module, 3)?;
+    succeeds(&mut ochrectl("take-over"));
+    expect_driver("ochre", 4)?;
+    guest::process::run("rmmod", &[module])?;
+    Ok(())
+}

@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Work that puts pixels on one head.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use guest::{
+    Card, Format, Framebuffer, Head, Layout, Node, Outcome, Rect, mode_size, node, paint, sys,
+};
+use harness::machine;
+
+use crate::measure::{cost, micros, time_each, traffic};
+use crate::table::{Sample, median};
+
+const DAMAGE: Rect = Rect::new((128, 128), (64, 64));
+/// Just under a refresh at 75 Hz, the quickest mode in use.
+const SHORTEST_FRAME: Duration = Duration::from_millis(12);
+const TRACED_STEPS: u32 = 10;
+
+/// A lit head with two buffers.
+pub struct Screen {
+    pub card: Card,
+    pub head: Head,
+    pub buffers: [Framebuffer; 2],
+    front: usize,
+}
+
+impl Screen {
+    pub fn light(card: Card, head: Head) -> Outcome<Self> {
+        let mode = card.preferred_mode(&head);
+        assert_eq!(mode_size(&mode), machine().size);
+        let buffer = |shade| -> Outcome<_> {
+            let mut buffer =
+                card.framebuffer(Layout::packed(mode_size(&mode), Format::Xrgb8888))?;
+            buffer.memory.fill(shade);
+            Ok(buffer)
+        };
+        let buffers = [buffer(0x40)?, buffer(0xc0)?];
+        card.show(&head, &mode, &buffers[0])?;
+        let mut screen = Self {
+            card,
+            head,
+            buffers,
+            front: 0,
+        };
+        // The first showing of each buffer is dearer, as is emulated code that has not run yet.
+        screen.flips(2, None)?;
+        screen.flips(2, Some(DAMAGE))?;
+        Ok(screen)
+    }
+
+    fn first() -> Outcome<Self> {
+        let card = Card::open();
+        let head = card.heads()[0];
+        Self::light(card, head)
+    }
+
+    /// Flips, each time waiting for the event. A driver without vblank answers at once; then the
+    /// client waits instead, so that every driver pays for waking an idle machine.
+    pub fn flips(&mut self, count: u32, damage: Option<Rect>) -> Outcome {
+        let commits = self.buffers.each_ref().map(|buffer| {
+            let commit = self.card.commit().flip(&self.head, buffer);
+            match damage {
+                Some(area) => commit.damage(&self.head, &[area]),
+                None => commit,
+            }
+        });
+        for _ in 0..count {
+            let start = Instant::now();
+            self.front ^= 1;
+            commits[self.front].queue()?;
+            self.card.next_flip();
+            if start.elapsed() < SHORTEST_FRAME / 2 {
+                sleep(SHORTEST_FRAME.saturating_sub(start.elapsed()));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn damaged_flips(&mut self, count: u32) -> Outcome {
+        self.flips(count, Some(DAMAGE))
+    }
+}
+
+/// QEMU does not trace the size of a transfer, so only Ochre's own count is to be had.
+fn transferred_pixels() -> Option<f64> {
+    let stats = std::fs::read_to_string(format!(
+        "/sys/kernel/debug/dri/{}/ochre_stats",
+        Node::first().0
+    ));
+    Some(node::field(&stats.ok()?, "transferred_bytes") as f64 / 4.0)
+}
+
+/// What the device is asked for in each step of `work`, which is told how many to make.
+fn counts(work: impl FnOnce(u32) -> Outcome) -> Outcome<Vec<Sample>> {
+    if !machine().device.is_virtio() {
+        return Ok(Vec::new());
+    }
+    let before = transferred_pixels();
+    let traffic = traffic(|| work(TRACED_STEPS))?;
+    let mut totals = vec![
+        ("commands", traffic.commands.into()),
+        ("notifications", traffic.notifications.into()),
+        ("pixels flushed", traffic.flushed_pixels.into()),
+    ];
+    totals.extend(
+        before
+            .zip(transferred_pixels())
+            .map(|(before, after)| ("pixels transferred", after - before)),
+    );
+    Ok(totals
+        .into_iter()
+        .map(|(name, total): Sample| (name, total / f64::from(TRACED_STEPS)))
+        .collect())
+}
+
+fn flips(count: u32, damage: Option<Rect>) -> Outcome<Vec<Sample>> {
+    let mut screen = Screen::first()?;
+    let cost = cost(|| screen.flips(count, damage))?;
+    let mut samples = vec![("CPU µs", micros(cost.cpu) / f64::from(count))];
+    if machine().device.is_virtio() {
+        samples.push(("frames/s", f64::from(count) / cost.wall.as_secs_f64()));
+    }
+    samples.extend(counts(|steps| screen.flips(steps, damage))?);
+    Ok(samples)
+}
+
+pub fn damaged_flips() -> Outcome<Vec<Sample>> {
+    flips(60, Some(DAMAGE))
+}
+
+pub fn full_flips() -> Outcome<Vec<Sample>> {
+    flips(if machine().device.is_virtio() { 60 } else { 15 }, None)
+}
+
+pub fn dirty() -> Outcome<Vec<Sample>> {
+    let screen = Screen::first()?;
+    let mut times = Vec::new();
+    let mut calls = |count| {
+        (0..count).try_for_each(|_| {
+            let start = Instant::now();
+            screen
+                .card
+                .dirty(screen.buffers[screen.front].id, &[DAMAGE])?;
+            times.push(micros(start.elapsed()));
+            // More than a refresh, so that no call is merged with the next.
+            sleep(SHORTEST_FRAME * 2);
+            Ok(())
+        })
+    };
+    calls(20)?;
+    let counts = counts(calls)?;
+    Ok([
+        vec![("µs in the call", median(&times).expect("a call"))],
+        counts,
+    ]
+    .concat())
+}
+
+pub fn async_flips() -> Outcome<Vec<Sample>> {
+    let mut screen = Screen::first()?;
+    if screen.card.cap(sys::DRM_CAP_ASYNC_PAGE_FLIP)? == 0 {
+        return Ok(Vec::new());
+    }
+    let time = time_each(20, 1, || {
+        screen.front ^= 1;
+        let flags = sys::DRM_MODE_PAGE_FLIP_ASYNC | sys::DRM_MODE_PAGE_FLIP_EVENT;
+        screen
+            .card
+            .page_flip(&screen.head, screen.buffers[screen.front].id, flags, 0)?;
+        screen.card.next_flip();
+        Ok(())
+    })?;
+    Ok(vec![("µs to the event", time)])
+}
+
+pub fn cursor() -> Outcome<Vec<Sample>> {
+    let Screen { card, head, .. } = Screen::first()?;
+    card.set_cursor(
+        &head,
+        &card.framebuffer_of(&paint::cursor((64, 64), 1), Format::Argb8888),
+        (0, 0),
+    )?;
+    let mut place = 0;
+    let time = time_each(60, 10, || {
+        place = (place + 1) % 500;
+        Ok(card.move_cursor(&head, (place, place))?)
+    })?;
+    Ok(vec![("µs a move", time)])
+}
+
+pub fn idle() -> Outcome<Vec<Sample>> {
+    let _screen = Screen::first()?;
+    let traffic = traffic(|| {
+        sleep(Duration::from_secs(1));
+        Ok(())
+    })?;
+    let timers = node::read("/proc/timer_list");
+    let timers = timers
+        .lines()
+        .filter(|line| line.contains("vblank") || line.contains("ochre"));
+    Ok(vec![
+        ("commands in 1 s", traffic.commands.into()),
+        ("timers after 1 s", timers.count() as f64),
+    ])
+}

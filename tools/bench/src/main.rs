@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs the same work on Ochre and on the kernel's C driver, in alternation, and compares them.
+//! It runs in a guest that was booted with no display driver; `make bench` does that.
+
+mod frames;
+mod measure;
+mod objects;
+mod scale;
+mod table;
+
+use std::process::ExitCode;
+
+use anyhow::anyhow;
+use clap::Parser;
+use guest::{Node, Outcome, process};
+use harness::{Driver, Machine, driver, machine, wait_until};
+
+use table::{Sample, Table};
+
+struct Work {
+    name: &'static str,
+    applies: fn(&Machine) -> bool,
+    run: fn() -> Outcome<Vec<Sample>>,
+}
+
+const fn work(
+    name: &'static str,
+    applies: fn(&Machine) -> bool,
+    run: fn() -> Outcome<Vec<Sample>>,
+) -> Work {
+    Work { name, applies, run }
+}
+
+fn one_head(machine: &Machine) -> bool {
+    machine.heads == 1
+}
+
+fn virtio(machine: &Machine) -> bool {
+    one_head(machine) && machine.device.is_virtio()
+}
+
+/// Buffers and files are the same on every backend, but Bochs has the quickest C driver.
+fn virtio_or_bochs(machine: &Machine) -> bool {
+    one_head(machine) && !machine.device.is_firmware()
+}
+
+fn many_heads(machine: &Machine) -> bool {
+    machine.heads > 1
+}
+
+const WORK: &[Work] = &[
+    work("damaged flip", one_head, frames::damaged_flips),
+    work("full flip", one_head, frames::full_flips),
+    work("DIRTYFB", virtio, frames::dirty),
+    work("async flip", virtio, frames::async_flips),
+    work("cursor", virtio, frames::cursor),
+    work("idle", virtio, frames::idle),
+    work("buffer", virtio_or_bochs, objects::buffers),
+    work("file", virtio_or_bochs, objects::files),
+    work("heads", many_heads, scale::heads),
+    work("neighbour", many_heads, scale::neighbours),
+    work("many files", many_heads, scale::files),
+    work("many buffers", many_heads, scale::buffers),
+];
+
+/// Compares Ochre with the kernel's C driver for this machine's display.
+#[derive(Parser)]
+struct Options {
+    /// How often each driver is loaded and measured
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    rounds: u32,
+    /// Run only the work whose name contains one of these
+    only: Vec<String>,
+}
+
+fn main() -> ExitCode {
+    match compare(&Options::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            eprintln!("ochre-bench: {:#}", failure.0);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn compare(options: &Options) -> Outcome {
+    let matches = |work: &Work, part: &String| work.name.contains(part.as_str());
+    if let Some(part) = options
+        .only
+        .iter()
+        .find(|part| !WORK.iter().any(|work| matches(work, part)))
+    {
+        let names: Vec<_> = WORK.iter().map(|work| work.name).collect();
+        Err(anyhow!(
+            "there is no work named {part:?}, only: {}",
+            names.join(", ")
+        ))?;
+    }
+    let wanted = |work: &&Work| {
+        options.only.is_empty() || options.only.iter().any(|part| matches(work, part))
+    };
+    let chosen: Vec<_> = WORK
+        .iter()
+        .filter(wanted)
+        .filter(|work| (work.applies)(machine()))
+        .collect();
+    if chosen.is_empty() {
+        return Ok(());
+    }
+    let module = |driver| {
+        Machine {
+            driver,
+            ..machine().clone()
+        }
+        .module()
+        .expect("a module")
+    };
+    let modules = [module(Driver::Upstream), module(Driver::Ochre)];
+    let mut table = Table::new(modules);
+    for round in 0..options.rounds {
+        eprintln!("round {} of {}", round + 1, options.rounds);
+        // Each goes first in turn, so that a drift in the machine's speed favours neither.
+        for column in if round % 2 == 0 { [0, 1] } else { [1, 0] } {
+            load(modules[column])?;
+            for work in &chosen {
+                let context = || format!("{} on {}", work.name, modules[column]);
+                let samples = (work.run)().map_err(|failure| failure.0.context(context()))?;
+                table.add(column, work.name, samples);
+            }
+            unload(modules[column])?;
+        }
+    }
+    let Machine {
+        device,
+        heads,
+        size: (width, height),
+        depth,
+        ..
+    } = machine();
+    println!(
+        "\n{device:?}, {heads} x {width}x{height}, {depth} bpp; rounds: {}\n\n{table}",
+        options.rounds
+    );
+    Ok(())
+}
+
+fn load(module: &str) -> Outcome {
+    process::run("modprobe", &["--first-time", module])?;
+    wait_until("the card", || Ok(!Node::all().is_empty()))?;
+    // The console would draw between measurements.
+    Ok(driver::bind_console(false)?)
+}
+
+fn unload(module: &str) -> Outcome {
+    // The last reference can be dropped from a work queue.
+    Ok(wait_until("the module to unload", || {
+        Ok(process::run("rmmod", &[module]).is_ok())
+    })?)
+}

@@ -67,6 +67,25 @@ pub fn bind_console(bound: bool) -> Result {
     Ok(())
 }
 
+/// Loads the machine's driver for the first time, and keeps other display drivers from loading unasked.
+pub fn start() -> Result {
+    let mut settings = String::new();
+    for module in ["ochre", "virtio_gpu", "bochs", "efidrm", "vesadrm"] {
+        settings += &format!("blacklist {module}\n");
+    }
+    if machine().device.is_firmware() {
+        // The adapter behind the framebuffer stands for a GPU that Ochre does not know.
+        settings += "options ochre bochs=0\n";
+    }
+    fs::create_dir_all("/etc/modprobe.d")?;
+    fs::write("/etc/modprobe.d/machine.conf", settings)?;
+    if machine().module().is_some() {
+        load(&machine().params)?;
+        fs::remove_file(DISTURBED)?;
+    }
+    Ok(())
+}
+
 /// Puts the driver back as it was at boot, if a test changed that.
 pub(crate) fn restore() -> Result {
     let Some(module) = machine().module() else {

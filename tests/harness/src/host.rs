@@ -16,10 +16,22 @@ pub use serde_json::{Value, json};
 use crate::protocol::{Frame, Reply, Request, SOCKET, View};
 use crate::{Picture, Result};
 
-fn exchange<T: DeserializeOwned>(request: &Request, payload: Vec<u8>) -> Result<(T, Vec<u8>)> {
-    let mut relay = UnixStream::connect(SOCKET).context("cannot reach the host")?;
-    Frame::new(request, payload)?.write(&mut relay)?;
-    let frame = Frame::read(&mut relay).context("the host did not answer")?;
+fn relay() -> Result<UnixStream> {
+    UnixStream::connect(SOCKET).context("cannot reach the host")
+}
+
+/// Sends a request with its payload, and returns the answer with its own.
+pub fn exchange<T: DeserializeOwned>(request: &Request, payload: Vec<u8>) -> Result<(T, Vec<u8>)> {
+    exchange_on(&mut relay()?, request, payload)
+}
+
+fn exchange_on<T: DeserializeOwned>(
+    relay: &mut UnixStream,
+    request: &Request,
+    payload: Vec<u8>,
+) -> Result<(T, Vec<u8>)> {
+    Frame::new(request, payload)?.write(relay)?;
+    let frame = Frame::read(relay).context("the host did not answer")?;
     let reply: Reply = serde_json::from_slice(&frame.header)?;
     let value = reply.map_err(|message| anyhow!(message))?;
     Ok((serde_json::from_value(value)?, frame.payload))
@@ -137,7 +149,15 @@ pub fn qmp(command: &str, arguments: Value) -> Result<Value> {
 /// Suspends the machine to RAM, and returns once the host has woken it.
 pub fn suspend() -> Result {
     std::fs::write("/sys/power/mem_sleep", "deep").context("this machine has no S3")?;
-    std::fs::write("/sys/power/state", "mem").context("cannot suspend")
+    enter_sleep_state("mem")
+}
+
+/// Writes `state` to `/sys/power/state` with the link idle, since a reset loses what is under way.
+pub fn enter_sleep_state(state: &str) -> Result {
+    let mut held = relay()?;
+    exchange_on::<()>(&mut held, &Request::Hold, Vec::new())?;
+    std::fs::write("/sys/power/state", state)
+        .with_context(|| format!("cannot sleep in state {state}"))
 }
 
 /// The CPU time that QEMU has used, the guest's included.

@@ -34,12 +34,16 @@ pub type Result<T = ()> = anyhow::Result<T>;
 
 /// How long to wait for something that must happen. Only a failing test waits this long.
 pub fn patience() -> Duration {
-    Duration::from_secs(30) * machine().kernel.slowdown()
+    machine().kernel.patience()
 }
 
-/// Polls `probe` until it gives a value. Fails, naming `what`, after [`patience`].
-pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    let deadline = Instant::now() + patience();
+/// Polls `probe` until it gives a value. Fails, naming `what`, after `limit`.
+pub fn poll<T>(
+    limit: Duration,
+    what: &str,
+    mut probe: impl FnMut() -> Result<Option<T>>,
+) -> Result<T> {
+    let deadline = Instant::now() + limit;
     loop {
         let last_try = Instant::now() > deadline;
         if let Some(value) = probe()? {
@@ -48,6 +52,11 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> 
         anyhow::ensure!(!last_try, "timed out waiting for {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
+}
+
+/// Polls `probe` until it gives a value. Fails, naming `what`, after [`patience`].
+pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    poll(patience(), what, probe)
 }
 
 /// Polls `condition` until it holds. Fails, naming `what`, after [`patience`].

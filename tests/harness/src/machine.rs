@@ -3,6 +3,7 @@
 //! The description of a virtual machine, shared by the host that builds it and the tests in it.
 
 use std::sync::OnceLock;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -73,6 +74,11 @@ pub enum Kernel {
 }
 
 impl Kernel {
+    /// How long to wait on this kernel for something that must happen.
+    pub fn patience(self) -> Duration {
+        Duration::from_secs(30) * self.slowdown()
+    }
+
     /// The factor by which time limits grow on this kernel.
     pub fn slowdown(self) -> u32 {
         match self {

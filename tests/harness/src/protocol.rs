@@ -58,6 +58,14 @@ pub enum Request {
         events: Vec<String>,
     },
     TraceStop,
+    /// After the reply, the relay keeps the link idle until this client hangs up.
+    Hold,
+    /// The machine's command is about to start.
+    Booted,
+    /// The payload is what it has written.
+    Output {
+        stderr: bool,
+    },
     /// A test begins, and has this long.
     Begin {
         test: String,

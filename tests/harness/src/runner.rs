@@ -13,7 +13,8 @@ use anyhow::{Context, bail, ensure};
 use crate::protocol::Request;
 use crate::{Machine, Result, Role, driver, host, machine, wait_until};
 
-const USAGE: &str = "usage: PROGRAM [--slow] [--list] [--verbose] [PART-OF-A-NAME...]";
+const USAGE: &str =
+    "usage: PROGRAM [--slow | --slow-only] [--list] [--verbose] [PART-OF-A-NAME...]";
 const CGROUP: &str = "/sys/fs/cgroup/test";
 const OUTPUT: &str = "/run/test-output";
 /// How much of a failed test's output is shown.
@@ -80,6 +81,7 @@ impl Test {
 #[derive(Default)]
 struct Options {
     slow: bool,
+    slow_only: bool,
     list: bool,
     verbose: bool,
     filters: Vec<String>,
@@ -106,6 +108,7 @@ fn parse(arguments: Vec<String>) -> Result<Options> {
     for argument in arguments {
         match argument.as_str() {
             "--slow" => options.slow = true,
+            "--slow-only" => options.slow_only = true,
             "--list" => options.list = true,
             "--verbose" => options.verbose = true,
             flag if flag.starts_with('-') => bail!("unknown option {flag}\n{USAGE}"),
@@ -129,12 +132,13 @@ fn run_selected(tests: &[Test], options: &Options) -> Result {
     let executable = env::current_exe()?;
     let program = executable.file_name().unwrap_or_default().to_string_lossy();
     let suite = program.trim_start_matches("test-");
+    ensure!(!tests.is_empty(), "{program} has no tests");
     let mut failed = 0;
     for test in tests {
         let name = format!("{suite}/{}", test.name);
         let selected = (test.applies)(machine())
             && machine().role <= test.last_role
-            && (options.slow || !test.slow)
+            && (options.slow || test.slow == options.slow_only)
             && (options.filters.is_empty() || options.filters.iter().any(|f| name.contains(f)));
         if selected && options.list {
             println!("{name}");

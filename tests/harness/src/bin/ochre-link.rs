@@ -1,57 +1,152 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The guest's end of the link to the host, and its interface for shell scripts.
+//! The guest's end of the link to the host: relays requests, and runs the machine's command.
 
 use std::fs::{self, File, Permissions};
+use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
-use std::path::{Path, PathBuf};
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::{Command, ExitStatus, Stdio};
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 use harness::protocol::{Frame, PORT, Request, SOCKET};
-use harness::{Result, host};
+use harness::{Result, driver, host};
 
-const USAGE: &str = "usage: ochre-link serve | port NAME | save HEAD NAME | exit STATUS";
+const USAGE: &str = "usage: ochre-link save HEAD NAME, to save a head as a PNG on the host";
+const COMMAND: &str = "/ochre/command";
+const CGROUP: &str = "/sys/fs/cgroup/command";
+/// The taints that a bad page, an oops, a warning and a soft lockup leave.
+const BAD_TAINTS: u64 = 1 << 5 | 1 << 7 | 1 << 9 | 1 << 14;
 
 fn main() -> Result {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["serve"] => serve()?,
-        ["port", name] => println!("{}", port(name)?.display()),
         ["save", head, name] => println!("{}", host::save_screen(head.parse()?, name)?),
-        ["exit", status] => host::call(&Request::Exit {
-            status: status.parse()?,
-        })?,
         _ => bail!(USAGE),
     }
     Ok(())
 }
 
-/// Waits for the virtio-serial port called `name`, and returns its device node.
-fn port(name: &str) -> Result<PathBuf> {
-    harness::wait_for(name, || {
+fn serve() -> Result {
+    let port = open_port()?;
+    let listener = UnixListener::bind(SOCKET)?;
+    fs::set_permissions(SOCKET, Permissions::from_mode(0o666))?;
+    let relay = thread::spawn(move || relay(&listener, port));
+
+    let status = run_machine().or_else(|error| {
+        forward(format!("ochre-link: {error:#}\n").as_bytes(), true).map(|()| 1)
+    })?;
+    host::call::<()>(&Request::Exit { status })?;
+    relay.join().expect("the relay does not panic")
+}
+
+fn open_port() -> Result<File> {
+    harness::wait_for("the port to the host", || {
         let mut ports = fs::read_dir("/sys/class/virtio-ports")?.flatten();
-        let named = |port: &fs::DirEntry| {
-            fs::read_to_string(port.path().join("name")).is_ok_and(|text| text.trim() == name)
-        };
-        Ok(ports
-            .find(named)
-            .map(|port| Path::new("/dev").join(port.file_name())))
+        let ours = ports.find(|port| {
+            fs::read_to_string(port.path().join("name")).is_ok_and(|name| name.trim() == PORT)
+        });
+        let node = ours.map(|port| Path::new("/dev").join(port.file_name()));
+        Ok(node.and_then(|node| File::options().read(true).write(true).open(node).ok()))
     })
 }
 
-/// Relays whole frames, so that a client that is killed midway leaves the link in step.
-fn serve() -> Result {
-    let mut port = File::options().read(true).write(true).open(port(PORT)?)?;
-    let listener = UnixListener::bind(SOCKET)?;
-    fs::set_permissions(SOCKET, Permissions::from_mode(0o666))?;
-    println!("ready");
+/// Passes on whole frames, so that a client that is killed midway leaves the link in step.
+fn relay(listener: &UnixListener, mut port: File) -> Result {
     loop {
         let (mut client, _) = listener.accept()?;
-        if let Ok(request) = Frame::read(&mut client) {
-            request.write(&mut port)?;
-            // A client that has gone needs no reply.
-            let _ = Frame::read(&mut port)?.write(&mut client);
+        let Ok(request) = Frame::read(&mut client) else {
+            continue;
+        };
+        request.write(&mut port)?;
+        // A client that has gone needs no reply.
+        let _ = Frame::read(&mut port)?.write(&mut client);
+        if matches!(serde_json::from_slice(&request.header), Ok(Request::Hold)) {
+            let _ = io::copy(&mut client, &mut io::sink());
         }
+    }
+}
+
+fn run_machine() -> Result<u8> {
+    driver::start()?;
+    host::call::<()>(&Request::Booted)?;
+    let status = if Path::new(COMMAND).exists() {
+        run_command()?
+    } else {
+        run_shell()?
+    };
+    // The host reads the console, but a command can silence that.
+    let taints: u64 = fs::read_to_string("/proc/sys/kernel/tainted")?
+        .trim()
+        .parse()?;
+    ensure!(
+        taints & BAD_TAINTS == 0,
+        "the kernel has warned or crashed (tainted {taints:#x})"
+    );
+    Ok(status
+        .code()
+        .or(status.signal().map(|signal| 128 + signal))
+        .unwrap_or(1) as u8)
+}
+
+fn run_shell() -> Result<ExitStatus> {
+    let terminal = File::options().read(true).write(true).open("/dev/hvc0")?;
+    let mut shell = Command::new("setsid");
+    shell.args(["--ctty", "--wait", "bash"]);
+    Ok(shell
+        .stdin(terminal.try_clone()?)
+        .stdout(terminal.try_clone()?)
+        .stderr(terminal)
+        .status()?)
+}
+
+fn run_command() -> Result<ExitStatus> {
+    fs::create_dir(CGROUP)?;
+    let mut child = Command::new("setsid")
+        .args([
+            "sh",
+            "-c",
+            &format!("echo 0 >{CGROUP}/cgroup.procs && exec bash {COMMAND}"),
+        ])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()?;
+    // Kmscube and modetest quit at the end of their input, so it stays open and silent.
+    let _input = child.stdin.take();
+    let (busy, idle) = mpsc::channel::<()>();
+    let stdout = child
+        .stdout
+        .take()
+        .map(|pipe| (Box::new(pipe) as Box<dyn Read + Send>, false));
+    let stderr = child
+        .stderr
+        .take()
+        .map(|pipe| (Box::new(pipe) as Box<dyn Read + Send>, true));
+    for (pipe, is_stderr) in stdout.into_iter().chain(stderr) {
+        let busy = busy.clone();
+        thread::spawn(move || (forward(pipe, is_stderr), drop(busy)));
+    }
+    drop(busy);
+    let status = child.wait()?;
+    // What it left running would hold the pipes open.
+    fs::write(format!("{CGROUP}/cgroup.kill"), "1")?;
+    let _ = idle.recv_timeout(Duration::from_secs(60));
+    Ok(status)
+}
+
+fn forward(mut from: impl Read, stderr: bool) -> Result {
+    let mut buffer = vec![0; 64 << 10];
+    loop {
+        match from.read(&mut buffer)? {
+            0 => return Ok(()),
+            count => host::exchange::<()>(&Request::Output { stderr }, buffer[..count].to_vec())?,
+        };
     }
 }

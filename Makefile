@@ -1,0 +1,108 @@
+# SPDX-License-Identifier: GPL-2.0
+# The ways in. The work is done by tools/, and the module is described by Kbuild.
+
+define HELP
+make run            kmscube on each of two leased heads: in windows, or saved as out/screen.png
+make vm             a root shell in the guest or, with CMD='...', that command line
+make test           lint, KUnit, the guest tests on every machine, and part of IGT
+make test-all       the same, and the slow suites: desktops, debug kernel, IGT, power, packages
+make check          the guest tests on one machine; TESTS='part-of-a-name --slow --verbose'
+make kunit          the KUnit suites
+make igt            IGT on one machine; TESTS='part-of-a-name'
+make bench          Ochre beside the kernel's C drivers
+make lint           rustfmt, clippy, shellcheck, checkpatch and the manual; make fmt reformats
+make module         out/ochre.ko for KERNEL
+make KDIR=DIR       ochre.ko for the prepared kernel in DIR, with this machine's compilers
+make deb            Debian packages, in out/
+make in-tree KSRC=DIR   add Ochre to the kernel source in DIR
+make rust-analyzer  rust-project.json, for the module
+make clean          remove this checkout's build products; make distclean, the whole cache too
+
+The machine of run, vm, check and igt:
+  DEVICE=virtio     or virtio-vga, virtio-mmio, bochs, bochs-display, secondary-vga, uefi, vesa
+  HEADS=1           up to 16 on virtio, all connected (2 for run, check and igt)
+  CARDS=1           up to 4 virtio devices
+  SIZE=1024x768     the preferred mode; DEPTH=32 is the bits per pixel on vesa
+  DRIVER=ochre      or upstream, the kernel's C driver, or none
+  PARAMS=           module parameters
+  KERNEL=fast       or debug, or debian
+  IMAGE=full        or base, which is quicker to make but has no compositors or players
+  SHARE=DIR         seen at /share
+  QEMU_ARGS=        appended to QEMU's; ACCEL=tcg keeps it off KVM
+  TIMEOUT=SECONDS   stop the machine after that long
+  MODULE=FILE       load this ochre.ko; KEEP_GOING=1 uses the last good build of what fails to build
+endef
+
+# These reach the scripts as text: make expands nothing in them, and the environment sets none.
+SETTINGS := ACCEL CARDS CMD DEPTH DEVICE DRIVER HEADS IMAGE JOBS KEEP_GOING KERNEL KSRC MODULE \
+	PARAMS QEMU_ARGS SHARE SIZE TESTS TIMEOUT
+define pass_on
+unexport $(1)
+ifeq ($$(origin $(1)),command line)
+export OCHRE_$(1) := $$(value $(1))
+endif
+endef
+$(foreach name,$(SETTINGS),$(eval $(call pass_on,$(name))))
+
+SANDBOX := tools/env/sandbox
+# $(call boot,IMAGE,PROGRAMS): what goes before a command that needs ochre-vm.
+boot = OCHRE_ROOT=$$(tools/env/image "$${OCHRE_IMAGE:-$(1)}") && export OCHRE_ROOT && \
+	$(SANDBOX) tools/vm/with-kit '$(2)'
+
+.PHONY: help modules run vm check kunit igt bench test test-all lint fmt module deb in-tree \
+	rust-analyzer clean distclean
+.DEFAULT_GOAL := $(if $(KDIR),modules,help)
+.SILENT:
+
+help:
+	$(info $(HELP))
+	:
+
+modules:
+	+tools/kernel/external '$(subst ','\'',$(KDIR))'
+
+run:
+	$(call boot,base,ochrectl) ochre-vm demo
+
+vm:
+	$(call boot,full,ochrectl) ochre-vm shell
+
+check:
+	$(call boot,full,ochrectl|test-.*) ochre-vm check
+
+kunit:
+	export OCHRE_MODULE_KIND=kunit && $(call boot,base,) tools/test/kunit
+
+igt:
+	$(call boot,igt,ochre-igt) tools/test/igt
+
+bench:
+	$(call boot,base,ochre-bench) tools/bench/run
+
+test:
+	tools/test/run quick
+
+test-all:
+	tools/test/run all
+
+lint:
+	$(SANDBOX) tools/test/lint
+
+fmt:
+	$(SANDBOX) tools/test/lint --fix
+
+module:
+	mkdir -p out
+	$(SANDBOX) tools/kernel/module "$${OCHRE_KERNEL:-fast}" plain out/ochre.ko
+
+deb:
+	$(SANDBOX) tools/package/build
+
+in-tree:
+	tools/kernel/add-to-tree "$$OCHRE_KSRC"
+
+rust-analyzer:
+	$(SANDBOX) tools/kernel/rust-analyzer
+
+clean distclean:
+	tools/env/clean $@

@@ -1,0 +1,47 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# Making Debian roots. This is the only part that runs on the host, and the only one that needs root.
+
+install_host_tools() {
+	command -v mmdebstrap >/dev/null && command -v bwrap >/dev/null &&
+		[[ -e /usr/share/keyrings/debian-archive-keyring.gpg && -e /etc/ssl/certs/ca-certificates.crt ]] &&
+		return
+	command -v apt-get >/dev/null || die "install mmdebstrap, bubblewrap and Debian's archive keyring"
+	say "installing mmdebstrap and bubblewrap"
+	# One broken source of the host's need not stop the install.
+	as_root apt-get -qq update >&2 || true
+	as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 install \
+		--no-install-recommends mmdebstrap bubblewrap debian-archive-keyring ca-certificates gpg >&2
+}
+
+# bootstrap TARGET PACKAGES [OPTION...]: runs mmdebstrap for trixie with its backports.
+bootstrap() {
+	local target=$1 packages=$2
+	# shellcheck disable=SC2016 # mmdebstrap's shell expands $1
+	local backports='cd "$1/etc/apt" && sed -n "1s/ trixie / trixie-backports /p" sources.list >sources.list.d/backports.list'
+	shift 2
+	as_root mmdebstrap --mode=root --variant=apt --include="${packages//$'\n'/,}" \
+		--aptopt='Acquire::Retries "5"' --dpkgopt=force-unsafe-io \
+		--dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/locale/*' \
+		--setup-hook="$backports" "$@" trixie "$target" ${OCHRE_MIRROR:+"$OCHRE_MIRROR"} </dev/null
+}
+
+make_sandbox() {
+	say "making the build sandbox (about 2 minutes, once)"
+	as_root rm -rf --one-file-system "$2"
+	bootstrap "$2" "$1"
+}
+
+# Prints the path of the sandbox's root.
+sandbox_root() {
+	local packages
+	install_host_tools
+	packages=$(entries "$TOP/tools/env/build.packages")
+	cached "sandbox-$(digest <<<"$packages")" make_sandbox "$packages"
+}
+
+# Turns the tar archive on standard input into the root image $1.
+pack_image() {
+	rm -f "$1"
+	"$TOP/tools/env/sandbox" mkfs.erofs --quiet --tar=f "$1"
+}

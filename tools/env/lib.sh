@@ -1,0 +1,71 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# What all the scripts share: the cache, and how to fill it safely.
+
+set -euo pipefail
+shopt -s inherit_errexit
+
+TOP=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd -P)
+CACHE=${OCHRE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/ochre}
+# shellcheck disable=SC2034 # for the scripts that source this
+KERNEL_SERIES=7.3
+
+say() { printf '>> %s\n' "$*" >&2; }
+
+die() {
+	printf 'ochre: %s\n' "$*" >&2
+	exit 1
+}
+
+[[ $CACHE =~ ^/[[:alnum:]/._+@-]+$ ]] ||
+	die "Kbuild cannot work in '$CACHE': set OCHRE_CACHE to an absolute path of plain characters"
+
+# A short hash of standard input.
+digest() { sha256sum | cut -c1-12; }
+
+# The lines of list files, without comments and blanks.
+entries() { sed -E '/^[[:space:]]*(#|$)/d' "$@"; }
+
+as_root() {
+	if ((EUID == 0)); then
+		"$@"
+	else
+		command -v sudo >/dev/null || die "running $1 takes root or sudo"
+		sudo --preserve-env=http_proxy,https_proxy,no_proxy "$@"
+	fi
+}
+
+# Holds the lock file $1 until the calling (sub)shell ends.
+lock() {
+	local fd
+	exec {fd}>"$1"
+	flock -n "$fd" || {
+		say "waiting for another run to finish with $(basename "$1" .lock)"
+		flock "$fd"
+	}
+}
+
+# cached NAME COMMAND...: prints the path of the cache entry NAME, after running `COMMAND... PATH`
+# unless that has succeeded before. COMMAND must cope with what an interrupted run left at PATH.
+cached() {
+	local path=$CACHE/$1
+	shift
+	mkdir -p "$CACHE"
+	[[ -e $path.done && -e $path ]] || (
+		lock "$path.lock"
+		[[ -e $path.done && -e $path ]] && exit
+		rm -f "$path.done"
+		"$@" "$path" >&2
+		sync -f "$path"
+		touch "$path.done"
+	)
+	echo "$path"
+}
+
+# Where this checkout's own build products go.
+build_dir() {
+	local path
+	path=$CACHE/build-$(digest <<<"${OCHRE_CHECKOUT:-$TOP}")
+	mkdir -p "$path"
+	echo "$path"
+}

@@ -1,0 +1,48 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# The kernel's source, and configuring it. For use in the sandbox.
+
+# shellcheck source=tools/env/lib.sh
+. "$(dirname "${BASH_SOURCE[0]}")/../env/lib.sh"
+
+package_version() { dpkg-query --admindir="$OCHRE_SANDBOX/var/lib/dpkg" -W -f '${Version}\n' "$@"; }
+
+# unpack_source DIR: puts a pristine tree there.
+unpack_source() {
+	say "unpacking Linux $KERNEL_SERIES"
+	rm -rf "$1"
+	mkdir -p "$1"
+	tar -x -I 'xz -T0' -f "/usr/src/linux-source-$KERNEL_SERIES.tar.xz" -C "$1" --strip-components=1
+}
+
+# Prints the path of the shared tree, which nothing writes to.
+kernel_source() { cached "linux-$(package_version "linux-source-$KERNEL_SERIES" | digest)" unpack_source; }
+
+# Changes whenever kernels have to be built anew.
+toolchain_versions() { package_version "linux-source-$KERNEL_SERIES" rustc bindgen gcc clang; }
+
+# The settings in configuration fragments; of two for one option, the later.
+settings() {
+	sed -nE 's/^# (CONFIG_\w+) is not set$/\1=n/; /^CONFIG_/p' "$@" | tac | sort -s -u -t= -k1,1
+}
+
+# configure SOURCE BUILD SETTINGS [MAKE-ARGUMENT...]: tinyconfig plus SETTINGS, all of which must hold.
+configure() {
+	local source=$1 build=$2 wanted=$3 lost
+	shift 3
+	make -s -C "$source" O="$build" "$@" tinyconfig >/dev/null
+	settings "$build/.config" <(echo "$wanted") >"$build/.config.new"
+	mv "$build/.config.new" "$build/.config"
+	make -s -C "$source" O="$build" "$@" olddefconfig
+	lost=$(comm -3 <(sort <<<"$wanted") <(settings "$build/.config" | sort) | grep '^CONFIG' |
+		while IFS='=' read -r option value; do
+			[[ $value == n ]] && ! grep -q "^$option=" "$build/.config" || echo "$option=$value"
+		done) || true
+	[[ -z $lost ]] || die "the kernel's configuration did not keep: ${lost//$'\n'/ }"
+}
+
+# Turns Kbuild's line per file into a line per 200.
+progress() { awk '/^  (CC|RUSTC)/ && ++n % 200 == 0 { print "   " n " files: " $NF; fflush() }'; }
+
+# The argument that selects the toolchain which built the kernel at $1.
+toolchain_of() { if grep -q '^CONFIG_CC_IS_CLANG=y' "$1/.config"; then echo LLVM=1; else echo LLVM=; fi; }

@@ -1,0 +1,87 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# Building what a guest needs besides its Debian image. For use in the sandbox.
+
+# shellcheck source=tools/kernel/lib.sh
+. "$(dirname "${BASH_SOURCE[0]}")/../kernel/lib.sh"
+
+PROGRAMS=$CARGO_TARGET_DIR/guest
+# What a distribution kernel needs to mount the root and reach the host.
+BOOT_MODULES=(virtio_pci virtio_mmio virtio_blk virtio_console erofs overlay 9p 9pnet_virtio)
+
+# Every program of the workspace.
+all_programs() {
+	cargo metadata --no-deps --format-version 1 |
+		grep -oP '"kind":\["bin"\],"crate_types":\["bin"\],"name":"\K[^"]+'
+}
+
+# stage_programs ROOT PATTERN: builds the programs whose whole names match, and puts them in ROOT.
+stage_programs() {
+	local bin=$1/usr/local/bin names name source
+	mapfile -t names < <(all_programs | grep -xE "ochre-vm|ochre-link|$2")
+	cargo build --profile guest --workspace --keep-going "${names[@]/#/--bin=}" >&2 ||
+		[[ -n ${OCHRE_KEEP_GOING:-} ]] || die "the programs do not build"
+	mkdir -p "$bin"
+	for name in "${names[@]}"; do
+		cp "$PROGRAMS/$name" "$bin" || [[ -n ${OCHRE_KEEP_GOING:-} ]]
+	done
+	for source in "$TOP"/examples/*.c; do
+		[[ -e $source ]] || continue
+		name=$bin/$(basename "$source" .c)
+		gcc -O2 -Wall -Wextra -Werror -I"$TOP/uapi" -I/usr/include/libdrm "$source" -o "$name"
+		gcc -O2 -Wall -Wextra -Werror -I"$TOP/uapi" -I/usr/include/libdrm "$source" -o "${name}32" -m32 -static
+	done
+	cp "$TOP"/tools/vm/guest/ochre-* "$bin"
+	install -D -m 644 "$TOP/tools/vm/guest/fstab" "$1/etc/fstab.ochre"
+}
+
+# stage_initrd ROOT MODULE-ROOT RELEASE
+stage_initrd() {
+	local number=100 path
+	install -D /usr/bin/busybox "$1/bin/busybox"
+	install "$TOP/tools/vm/guest/initrd-init" "$1/init"
+	mkdir "$1/modules"
+	modprobe -d "$2" -S "$3" --show-depends -a "${BOOT_MODULES[@]}" |
+		awk '$1 == "insmod" && !seen[$2]++ { print $2 }' |
+		while read -r path; do cp "$path" "$1/modules/$((number++)).ko"; done
+}
+
+# make_kit KERNEL plain|kunit|none PROGRAM-PATTERN: fills $KIT with what ochre-vm boots.
+make_kit() {
+	local kernel root=$KIT/root release modules
+	kernel=$("$TOP/tools/kernel/build" "$1")
+	release=$(ls "$kernel/root/usr/lib/modules")
+	modules=$root/usr/lib/modules/$release
+	rm -rf "${KIT:?}"/*
+	cp -a "$kernel/root" "$root"
+	mkdir -p "$modules/updates"
+	if [[ -n ${OCHRE_MODULE:-} ]]; then
+		cp -- "$OCHRE_MODULE" "$modules/updates/ochre.ko"
+	elif [[ $2 != none ]]; then
+		"$TOP/tools/kernel/module" "$1" "$2" "$modules/updates/ochre.ko"
+	fi
+	depmod -b "$root/usr" "$release"
+	stage_programs "$root" "$3"
+	mv "$root/usr/local/bin/ochre-vm" "$KIT"
+	stage_initrd "$KIT/initrd" "$root/usr" "$release"
+	(cd "$KIT/initrd" && find . | cpio --quiet -o -H newc -R 0:0) >"$KIT/initrd.cpio"
+	# Tests run as other users too, whatever the umask was.
+	chmod -R go=u-w "$root"
+	mkfs.erofs --quiet --all-root -x-1 "$KIT/payload.erofs" "$root"
+	ln -s "$kernel/vmlinuz" "$KIT/vmlinuz"
+	export OCHRE_KERNEL=$1
+}
+
+# Makes a folder for this run, which is removed when the run ends or, if it is killed, by a later one.
+open_kit() {
+	local stale
+	mkdir -p "$CACHE/kits"
+	find "$CACHE/kits" -mindepth 1 -maxdepth 1 -mmin +1 | while read -r stale; do
+		flock -n "$stale" rm -rf "$stale" || true
+	done
+	KIT=$(mktemp -d "$CACHE/kits/XXXXXX")
+	exec {KIT_LOCK}<"$KIT"
+	flock "$KIT_LOCK"
+	trap 'rm -rf "$KIT"' EXIT
+	export OCHRE_KIT=$KIT PATH=$KIT:$PATH
+}

@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How each kind of display is had from QEMU and its firmware.
+
+use anyhow::bail;
+use harness::{Device, Machine, Result};
+
+/// SeaBIOS's numbers for its VESA modes at 16, 24 and 32 bits per pixel.
+const VESA_MODES: [((u32, u32), [u32; 3]); 9] = [
+    ((640, 480), [0x111, 0x112, 0x142]),
+    ((800, 600), [0x114, 0x115, 0x143]),
+    ((1024, 768), [0x117, 0x118, 0x144]),
+    ((1280, 720), [0x18d, 0x18e, 0x18f]),
+    ((1280, 800), [0x178, 0x179, 0x17a]),
+    ((1280, 1024), [0x11a, 0x11b, 0x145]),
+    ((1600, 1200), [0x11e, 0x11f, 0x147]),
+    ((1920, 1080), [0x190, 0x191, 0x192]),
+    ((1920, 1200), [0x187, 0x188, 0x189]),
+];
+/// The mode in which the BIOS of `bochs-display` shows the EDID's preferred size.
+const VESA_NATIVE_MODE: u32 = 0x140;
+/// Linux's `vga=` is the VESA number plus this.
+const LINUX_VESA_BASE: u32 = 0x200;
+
+fn standard_vesa_modes(machine: &Machine) -> Option<[u32; 3]> {
+    VESA_MODES
+        .iter()
+        .find(|(size, _)| *size == machine.size)
+        .map(|(_, modes)| *modes)
+}
+
+/// The QEMU id of a card.
+pub fn card_id(card: u32) -> String {
+    format!("gpu{card}")
+}
+
+/// The `-device` argument of a card.
+pub fn device(machine: &Machine, card: u32) -> String {
+    let (width, height) = machine.size;
+    let outputs = format!("max_outputs={}", machine.heads);
+    // QEMU's usual 16 MB, unless two frames need more.
+    let megabytes = (width * height * 8)
+        .div_ceil(1 << 20)
+        .next_power_of_two()
+        .max(16);
+    let vga = format!("VGA,vgamem_mb={megabytes}");
+    let plain = format!("bochs-display,vgamem={megabytes}M");
+    let model = match machine.device {
+        Device::Virtio => format!("virtio-gpu-pci,{outputs}"),
+        Device::VirtioVga => format!("virtio-vga,{outputs}"),
+        Device::VirtioMmio => format!("virtio-gpu-device,{outputs}"),
+        Device::SecondaryVga => format!("secondary-vga,vgamem_mb={megabytes}"),
+        Device::BochsDisplay => plain,
+        // The VGA rounds widths to 8, and its BIOS has only the standard modes.
+        Device::Uefi if width % 8 != 0 => plain,
+        Device::Vesa if standard_vesa_modes(machine).is_none() => plain,
+        Device::Bochs | Device::Uefi | Device::Vesa => vga,
+    };
+    format!("{model},id={},xres={width},yres={height}", card_id(card))
+}
+
+/// What the kernel's command line needs for this display.
+pub fn kernel_args(machine: &Machine) -> Result<Option<String>> {
+    if machine.device != Device::Vesa {
+        return Ok(None);
+    }
+    let mode = match (standard_vesa_modes(machine), machine.depth) {
+        (Some([mode, _, _]), 16) | (Some([_, mode, _]), 24) | (Some([_, _, mode]), 32) => mode,
+        (None, 32) => VESA_NATIVE_MODE,
+        (None, 16 | 24) => bail!("DEPTH: SeaBIOS has this SIZE only at 32 bits per pixel"),
+        (_, depth) => bail!("DEPTH should be 16, 24 or 32, not {depth}"),
+    };
+    Ok(Some(format!("vga={:#x}", LINUX_VESA_BASE + mode)))
+}

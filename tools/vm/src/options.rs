@@ -1,0 +1,213 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the user asks for, on the command line or through the Makefile's variables.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
+use harness::{Device, Driver, Kernel, Machine, Result, Role};
+use serde::de::{DeserializeOwned, IntoDeserializer, value};
+
+use crate::display;
+
+const MAX_HEADS: u32 = 16;
+/// QEMU's VNC server shows no more than this.
+const MAX_SIZE: (u32, u32) = (5120, 2160);
+/// Neither virtio-gpu nor the Bochs adapter takes a smaller mode.
+const MIN_SIDE: u32 = 64;
+
+/// The machine to boot.
+#[derive(clap::Args, Clone)]
+pub struct Options {
+    /// virtio, virtio-vga, virtio-mmio, bochs, bochs-display, secondary-vga, uefi or vesa
+    #[arg(long, env = "OCHRE_DEVICE", default_value = "virtio", value_parser = named::<Device>)]
+    device: Device,
+    /// Heads of a virtio device, all connected
+    #[arg(long, env = "OCHRE_HEADS", value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_HEADS)))]
+    heads: Option<u32>,
+    /// How many virtio devices
+    #[arg(long, env = "OCHRE_CARDS", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=4))]
+    cards: u32,
+    /// The preferred mode
+    #[arg(long, env = "OCHRE_SIZE", default_value = "1024x768", value_parser = size)]
+    size: (u32, u32),
+    /// Bits per pixel of the VESA framebuffer: 16, 24 or 32
+    #[arg(long, env = "OCHRE_DEPTH", default_value_t = 32)]
+    depth: u32,
+    /// ochre, upstream or none
+    #[arg(long, env = "OCHRE_DRIVER", default_value = "ochre", value_parser = named::<Driver>)]
+    driver: Driver,
+    /// Module parameters
+    #[arg(long, env = "OCHRE_PARAMS", default_value = "")]
+    params: String,
+    /// The kind of kernel that the kit holds
+    #[arg(long, env = "OCHRE_KERNEL", default_value = "fast", value_parser = named::<Kernel>)]
+    pub kernel: Kernel,
+    /// A folder to show at /share
+    #[arg(long, env = "OCHRE_SHARE")]
+    share: Option<PathBuf>,
+    /// More arguments for QEMU, split as a shell would
+    #[arg(
+        long,
+        env = "OCHRE_QEMU_ARGS",
+        default_value = "",
+        allow_hyphen_values = true
+    )]
+    qemu_args: String,
+    /// Seconds after which the machine is stopped
+    #[arg(long, env = "OCHRE_TIMEOUT")]
+    timeout: Option<u32>,
+}
+
+/// Everything that one boot depends on, besides the kit.
+#[derive(Clone)]
+pub struct Setup {
+    pub machine: Machine,
+    /// A shell command line. Without one, the user gets a shell.
+    pub command: Option<String>,
+    pub share: Option<PathBuf>,
+    pub qemu_args: Vec<String>,
+    pub kernel_args: Vec<String>,
+    pub window: bool,
+    pub timeout: Option<u32>,
+}
+
+impl Setup {
+    /// One head of `device` at 1024x768, driven by Ochre.
+    pub fn new(device: Device, kernel: Kernel) -> Self {
+        Self {
+            machine: Machine {
+                device,
+                cards: 1,
+                heads: 1,
+                size: (1024, 768),
+                depth: 32,
+                driver: Driver::Ochre,
+                params: String::new(),
+                kernel,
+                role: Role::Primary,
+            },
+            command: None,
+            share: None,
+            qemu_args: Vec::new(),
+            kernel_args: Vec::new(),
+            window: false,
+            timeout: None,
+        }
+    }
+
+    /// A name for messages and files.
+    pub fn name(&self) -> String {
+        let machine = &self.machine;
+        let mut name = name_of(&machine.device);
+        for (count, usual, unit) in [
+            (machine.heads, 1, "heads"),
+            (machine.cards, 1, "cards"),
+            (machine.depth, 32, "bpp"),
+        ] {
+            if count != usual {
+                name += &format!("-{count}{unit}");
+            }
+        }
+        if machine.kernel != Kernel::Fast {
+            name += &format!("-{}", name_of(&machine.kernel));
+        }
+        name
+    }
+}
+
+impl Options {
+    /// Checks the options against each other. A virtio device gets `usual_heads` unless told otherwise.
+    pub fn setup(&self, usual_heads: u32) -> Result<Setup> {
+        let is_virtio = self.device.is_virtio();
+        let heads = self
+            .heads
+            .unwrap_or(if is_virtio { usual_heads } else { 1 });
+        let device = name_of(&self.device);
+        ensure!(is_virtio || heads == 1, "HEADS: {device} has one head");
+        ensure!(
+            self.device == Device::Virtio || self.cards == 1,
+            "CARDS needs DEVICE=virtio"
+        );
+        ensure!(
+            self.device == Device::Vesa || self.depth == 32,
+            "DEPTH needs DEVICE=vesa"
+        );
+
+        let mut setup = Setup::new(self.device, self.kernel);
+        setup.machine = Machine {
+            heads,
+            cards: self.cards,
+            size: self.size,
+            depth: self.depth,
+            driver: self.driver,
+            params: self.params.clone(),
+            ..setup.machine
+        };
+        setup.share.clone_from(&self.share);
+        setup.qemu_args = shlex::split(&self.qemu_args).context("QEMU_ARGS has an open quote")?;
+        setup.timeout = self.timeout;
+        display::kernel_args(&setup.machine)?;
+        Ok(setup)
+    }
+}
+
+fn named<T: DeserializeOwned>(name: &str) -> Result<T> {
+    Ok(T::deserialize(
+        IntoDeserializer::<value::Error>::into_deserializer(name),
+    )?)
+}
+
+fn name_of(value: &impl serde::Serialize) -> String {
+    serde_json::json!(value)
+        .as_str()
+        .unwrap_or_default()
+        .to_owned()
+}
+
+fn size(text: &str) -> Result<(u32, u32)> {
+    let sides = text
+        .split_once('x')
+        .and_then(|(w, h)| Some((w.parse().ok()?, h.parse().ok()?)));
+    let (width, height) = sides.context("it should look like 1024x768")?;
+    let (max_width, max_height) = MAX_SIZE;
+    ensure!(
+        (MIN_SIDE..=max_width).contains(&width) && (MIN_SIDE..=max_height).contains(&height),
+        "it should be from {MIN_SIDE}x{MIN_SIDE} to {max_width}x{max_height}"
+    );
+    Ok((width, height))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_two_numbers_within_the_limits() {
+        assert_eq!(size("1366x768").unwrap(), (1366, 768));
+        for bad in [
+            "",
+            "1024",
+            "x",
+            "0x0",
+            "63x64",
+            "5121x768",
+            "1024x768x2",
+            "-1x5",
+            "1e3x768",
+        ] {
+            assert!(size(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn an_unknown_device_is_refused_with_the_choices() {
+        assert_eq!(named::<Device>("virtio-mmio").unwrap(), Device::VirtioMmio);
+        assert!(
+            named::<Device>("cirrus")
+                .unwrap_err()
+                .to_string()
+                .contains("`bochs-display`")
+        );
+    }
+}

@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Files for the user: screenshots, kernel logs and the tally of results.
+
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use harness::{Picture, Result};
+
+/// A path in the checkout's `out/`, for a file with roughly this name.
+pub fn path(name: &str) -> Result<PathBuf> {
+    fs::create_dir_all("out").context("cannot make out/")?;
+    let plain = |c: char| c.is_ascii_alphanumeric() || c == '.' || c == '_';
+    Ok(Path::new("out").join(name.replace(|c| !plain(c), "-")))
+}
+
+/// How `path` is spelled outside the sandbox.
+pub fn outside(path: &Path) -> String {
+    let checkout = std::env::var_os("OCHRE_CHECKOUT").unwrap_or_default();
+    Path::new(&checkout).join(path).display().to_string()
+}
+
+/// Saves `picture` as a PNG, and says where.
+pub fn save_png(name: &str, picture: &Picture) -> Result<String> {
+    let path = path(&format!("{name}.png"))?;
+    let file = BufWriter::new(File::create(&path)?);
+    let mut encoder = png::Encoder::new(file, picture.width, picture.height);
+    encoder.set_color(png::ColorType::Rgb);
+    let rgb = picture
+        .pixels
+        .iter()
+        .flat_map(|p| [(p >> 16) as u8, (p >> 8) as u8, *p as u8]);
+    let mut writer = encoder.write_header()?;
+    writer.write_image_data(&rgb.collect::<Vec<_>>())?;
+    writer.finish()?;
+    Ok(outside(&path))
+}
+
+/// Adds a result to the tally of `make test`, if one is being kept.
+pub fn tally(passed: bool, name: &str) -> Result {
+    if let Some(path) = std::env::var_os("OCHRE_TALLY") {
+        let line = format!("{} {name}\n", if passed { "ok" } else { "FAIL" });
+        File::options()
+            .append(true)
+            .open(path)?
+            .write_all(line.as_bytes())?;
+    }
+    Ok(())
+}

@@ -1,0 +1,220 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! QEMU's command line, and the files it names.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use harness::protocol::PORT;
+use harness::{Device, Kernel, Result};
+
+use crate::display;
+use crate::options::Setup;
+
+/// The files of one boot, in its own folder.
+pub const QMP: &str = "qmp";
+pub const LINK: &str = "link";
+pub const LOG: &str = "kernel.log";
+pub const INITRD: &str = "initrd";
+
+/// The socket on which a head's VNC server listens.
+pub fn vnc_socket(dir: &Path, head: u32) -> PathBuf {
+    dir.join(format!("vnc{head}"))
+}
+
+fn from_environment(name: &str) -> Result<PathBuf> {
+    let path =
+        std::env::var_os(name).with_context(|| format!("{name} is not set: use `make vm`"))?;
+    Ok(path.into())
+}
+
+/// The folder with the kernel, the start of the initrd, and the image of this build's files.
+pub fn kit() -> Result<PathBuf> {
+    from_environment("OCHRE_KIT")
+}
+
+/// A path as the value of a QEMU option, where commas are doubled.
+pub fn escaped(path: &Path) -> String {
+    path.to_string_lossy().replace(',', ",,")
+}
+
+/// A usable /dev/kvm is not enough: with no VMX or SVM to be seen, guests hang in it.
+fn kvm_works() -> bool {
+    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    std::env::var("OCHRE_ACCEL").as_deref() != Ok("tcg")
+        && cpuinfo
+            .split_whitespace()
+            .any(|flag| flag == "vmx" || flag == "svm")
+        && File::options()
+            .read(true)
+            .write(true)
+            .open("/dev/kvm")
+            .is_ok()
+}
+
+/// The rate of the TSC, which an emulated guest shares but cannot measure on a busy host.
+fn tsc_khz() -> u64 {
+    // SAFETY: Every x86-64 processor has RDTSC, and it touches no memory.
+    let tsc = || unsafe { std::arch::x86_64::_rdtsc() };
+    // Of several readings, the one least disturbed by the scheduler.
+    let reading = || {
+        let readings = (0..16).map(|_| (tsc(), Instant::now(), tsc()));
+        readings
+            .min_by_key(|(before, _, after)| after.wrapping_sub(*before))
+            .expect("16 readings")
+    };
+    let (start_tsc, start, _) = reading();
+    std::thread::sleep(Duration::from_millis(20));
+    let (end_tsc, end, _) = reading();
+    (end_tsc.wrapping_sub(start_tsc) as f64 / (end - start).as_secs_f64() / 1e3) as u64
+}
+
+/// Appends what differs from boot to boot to the kit's initrd.
+fn write_initrd(setup: &Setup, dir: &Path) -> Result {
+    let files = dir.join("ochre");
+    fs::create_dir(&files)?;
+    fs::write(
+        files.join("machine.json"),
+        serde_json::to_vec(&setup.machine)?,
+    )?;
+    if let Some(command) = &setup.command {
+        fs::write(files.join("command"), command)?;
+    }
+    if setup.share.is_some() {
+        fs::write(files.join("share"), "")?;
+    }
+    fs::copy(kit()?.join("initrd.cpio"), dir.join(INITRD))?;
+    let status = Command::new("sh")
+        .args([
+            "-c",
+            "chmod -R a+rX ochre && find ochre | cpio --quiet -o -H newc -R 0:0",
+        ])
+        .current_dir(dir)
+        .stdout(File::options().append(true).open(dir.join(INITRD))?)
+        .status()?;
+    ensure!(status.success(), "cpio failed");
+    Ok(())
+}
+
+/// The command that starts the machine, paused, with its files in `dir`.
+pub fn command(setup: &Setup, dir: &Path) -> Result<Command> {
+    write_initrd(setup, dir)?;
+    let machine = &setup.machine;
+    let kit = kit()?;
+    let here = escaped(dir);
+    let mut qemu = Command::new("qemu-system-x86_64");
+    let mut option = |name: &str, value: &str| {
+        qemu.arg(name).arg(value);
+    };
+    let mut kernel_args = vec!["console=ttyS0 loglevel=5 panic=-1 no_timer_check".to_owned()];
+    // The kernel's own suites would run at every boot.
+    kernel_args.push("kunit.filter_glob=ochre*".into());
+
+    if kvm_works() {
+        option("-accel", "kvm");
+        option("-cpu", "host");
+    } else {
+        option("-accel", "tcg");
+        // Emulated, five levels of paging and byte-wise string moves only cost time.
+        option("-cpu", "max,la57=off,erms=off,fsrm=off");
+        kernel_args.push(format!("tsc=reliable tsc_early_khz={}", tsc_khz()));
+    }
+    option("-smp", "2");
+    option(
+        "-m",
+        if machine.kernel == Kernel::Debug {
+            "4G"
+        } else {
+            "3G"
+        },
+    );
+    let bus = if machine.device == Device::VirtioMmio {
+        option("-machine", "microvm,rtc=on");
+        option("-global", "virtio-mmio.force-legacy=false");
+        "device"
+    } else {
+        option("-machine", "pc");
+        "pci"
+    };
+    if machine.device == Device::Uefi {
+        option("-bios", "/usr/share/ovmf/OVMF.fd");
+    }
+
+    for card in 0..machine.cards {
+        option("-device", &display::device(machine, card));
+    }
+    for head in 0..machine.cards * machine.heads {
+        let socket = escaped(&vnc_socket(dir, head));
+        let (card, output) = (display::card_id(head / machine.heads), head % machine.heads);
+        option(
+            "-vnc",
+            &format!("unix:{socket},id=vnc{head},display={card},head={output}"),
+        );
+    }
+    option("-display", if setup.window { "sdl" } else { "none" });
+
+    let disks = [
+        ("image", from_environment("OCHRE_ROOT")?),
+        ("payload", kit.join("payload.erofs")),
+    ];
+    for (id, path) in disks {
+        option(
+            "-drive",
+            &format!(
+                "if=none,id={id},format=raw,readonly=on,file={}",
+                escaped(&path)
+            ),
+        );
+        option(
+            "-device",
+            &format!("virtio-blk-{bus},drive={id},serial={id}"),
+        );
+    }
+    if let Some(share) = &setup.share {
+        let path = escaped(share);
+        option(
+            "-fsdev",
+            &format!("local,id=share,security_model=none,multidevs=remap,path={path}"),
+        );
+        option(
+            "-device",
+            &format!("virtio-9p-{bus},fsdev=share,mount_tag=share"),
+        );
+    }
+
+    option("-chardev", &format!("file,id=log,path={here}/{LOG}"));
+    option("-serial", "chardev:log");
+    option("-qmp", &format!("unix:{here}/{QMP},server=on,wait=off"));
+    option("-device", &format!("virtio-serial-{bus},max_ports=2"));
+    option(
+        "-chardev",
+        &format!("socket,id=link,path={here}/{LINK},server=on,wait=off"),
+    );
+    option(
+        "-device",
+        &format!("virtserialport,chardev=link,name={PORT}"),
+    );
+    if setup.command.is_none() {
+        option("-chardev", "stdio,id=terminal,signal=off");
+        option("-device", "virtconsole,chardev=terminal");
+    }
+
+    kernel_args.extend(display::kernel_args(machine)?);
+    kernel_args.extend_from_slice(&setup.kernel_args);
+    option("-kernel", &kit.join("vmlinuz").to_string_lossy());
+    option("-initrd", &dir.join(INITRD).to_string_lossy());
+    option("-append", &kernel_args.join(" "));
+    // The machine stays to be looked at after it has gone down.
+    option("-action", "reboot=shutdown,shutdown=pause");
+
+    qemu.args(["-nodefaults", "-no-user-config", "-S"])
+        .args(&setup.qemu_args);
+    if setup.command.is_some() {
+        qemu.stdin(Stdio::null());
+    }
+    qemu.stderr(Stdio::piped());
+    Ok(qemu)
+}

@@ -1,0 +1,369 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A running QEMU, and what can be done to it from outside.
+
+use std::fs;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::Child;
+use std::sync::mpsc::{self, Receiver};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail, ensure};
+use harness::host::Cursor;
+use harness::protocol::Frame;
+use harness::{Machine, Picture, Result};
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::log::KernelLog;
+use crate::options::Setup;
+use crate::qmp::Qmp;
+use crate::trace::{CURSOR_EVENT, MARK_EVENT, Trace};
+use crate::vnc::Viewer;
+use crate::{display, output, qemu};
+
+/// What a machine does of its own accord.
+pub enum Event {
+    Request(Frame),
+    Suspended,
+    /// It has powered off or reset, for this reason of QEMU's.
+    Down(String),
+    /// QEMU has ended.
+    Gone,
+}
+
+/// QEMU's process, which ends when this is dropped.
+struct Process {
+    child: Child,
+    stderr: Option<JoinHandle<()>>,
+}
+
+impl Process {
+    fn connect(&mut self, socket: &Path) -> Result<UnixStream> {
+        let deadline = Instant::now() + Duration::from_secs(120);
+        loop {
+            if let Ok(stream) = UnixStream::connect(socket) {
+                return Ok(stream);
+            }
+            if let Some(status) = self.child.try_wait()? {
+                bail!("QEMU did not start ({status})");
+            }
+            ensure!(
+                Instant::now() < deadline,
+                "QEMU did not open {}",
+                socket.display()
+            );
+            thread::sleep(Duration::from_millis(10));
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // On this signal QEMU flushes its files and gives the terminal back.
+        let pid = rustix::process::Pid::from_child(&self.child);
+        let mut running = || matches!(self.child.try_wait(), Ok(None));
+        let deadline = Instant::now() + Duration::from_secs(10);
+        if running() {
+            let _ = rustix::process::kill_process(pid, rustix::process::Signal::TERM);
+        }
+        while running() && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(10));
+        }
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        self.stderr.take().map(JoinHandle::join);
+    }
+}
+
+pub struct Vm {
+    pub machine: Machine,
+    pub name: String,
+    pub qmp: Qmp,
+    pub link: UnixStream,
+    pub events: Receiver<Event>,
+    pub log: KernelLog,
+    viewers: Vec<Viewer>,
+    /// The size that each head's window has been given.
+    windows: Vec<(u32, u32)>,
+    trace: Trace,
+    process: Process,
+    dir: TempDir,
+}
+
+impl Vm {
+    /// Starts the machine with all its heads connected.
+    pub fn boot(setup: &Setup) -> Result<Self> {
+        let machine = setup.machine.clone();
+        let dir = TempDir::with_prefix("ochre-vm-")?;
+        let mut child = qemu::command(setup, dir.path())?
+            .spawn()
+            .context("cannot run QEMU")?;
+        let trace = Trace::default();
+        let stderr = child.stderr.take().map(|stderr| trace.follow(stderr));
+        let mut process = Process { child, stderr };
+
+        let (sender, events) = mpsc::channel();
+        let from_qmp = sender.clone();
+        let qmp = Qmp::new(
+            process.connect(&dir.path().join(qemu::QMP))?,
+            move |name, data| {
+                let reason = data["reason"].as_str().unwrap_or_default();
+                let _ = match name {
+                    "SUSPEND" => from_qmp.send(Event::Suspended),
+                    "SHUTDOWN" => from_qmp.send(Event::Down(reason.into())),
+                    _ => Ok(()),
+                };
+            },
+        )
+        .context("QEMU did not start")?;
+        let link = process.connect(&dir.path().join(qemu::LINK))?;
+        let mut from_guest = link.try_clone()?;
+        thread::spawn(move || {
+            while let Ok(frame) = Frame::read(&mut from_guest) {
+                let _ = sender.send(Event::Request(frame));
+            }
+            let _ = sender.send(Event::Gone);
+        });
+
+        let viewers = (0..machine.cards * machine.heads)
+            .map(|head| Viewer::new(process.connect(&qemu::vnc_socket(dir.path(), head))?))
+            .collect::<Result<Vec<_>>>()?;
+        // Only the first head of each card starts out connected.
+        let first = |head| {
+            if head % machine.heads == 0 {
+                machine.size
+            } else {
+                (0, 0)
+            }
+        };
+        let windows = (0..machine.cards * machine.heads).map(first).collect();
+        let log = KernelLog::open(&dir.path().join(qemu::LOG))?;
+        let name = setup.name();
+        let mut vm = Self {
+            machine,
+            name,
+            qmp,
+            link,
+            events,
+            log,
+            viewers,
+            windows,
+            trace,
+            process,
+            dir,
+        };
+        vm.restore()?;
+        vm.qmp.run("cont", json!({}))?;
+        Ok(vm)
+    }
+
+    /// Puts the hardware back as it was at boot.
+    pub fn restore(&mut self) -> Result {
+        for head in 0..self.viewers.len() {
+            if self.windows[head] != self.machine.size {
+                self.resize(head as u32, self.machine.size)?;
+            }
+        }
+        if self.machine.device.is_pluggable() && !self.is_plugged()? {
+            self.plug()?;
+        }
+        if !self.trace.events().wanted.is_empty() {
+            self.trace_stop()?;
+        }
+        Ok(())
+    }
+
+    /// How long to wait for something that must happen.
+    pub fn patience(&self) -> Duration {
+        self.machine.kernel.patience()
+    }
+
+    fn wait_until(&self, what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result {
+        harness::poll(self.patience(), what, || Ok(condition()?.then_some(())))
+    }
+
+    pub fn viewer(&self, head: u32) -> Result<&Viewer> {
+        self.viewers
+            .get(head as usize)
+            .with_context(|| format!("there is no head {head}"))
+    }
+
+    pub fn screens(&self) -> Result<Vec<Picture>> {
+        self.viewers.iter().map(Viewer::screen).collect()
+    }
+
+    pub fn resize(&mut self, head: u32, size: (u32, u32)) -> Result {
+        ensure!(
+            self.machine.device.is_virtio(),
+            "only virtio heads follow their windows"
+        );
+        if size == (0, 0) && self.windows.get(head as usize) != Some(&size) {
+            // QEMU ignores a size that it believes the window has, and at first it believes 0x0.
+            self.viewer(head)?.resize(self.windows[head as usize])?;
+        }
+        self.viewer(head)?.resize(size)?;
+        self.windows[head as usize] = size;
+        Ok(())
+    }
+
+    pub fn screendump(&self, head: u32) -> Result<Picture> {
+        let path = self.dir.path().join("dump.ppm");
+        let (card, head) = (
+            display::card_id(head / self.machine.heads),
+            head % self.machine.heads,
+        );
+        self.qmp.run(
+            "screendump",
+            json!({ "filename": path, "device": card, "head": head }),
+        )?;
+        parse_ppm(&fs::read(path)?).context("QEMU's screendump is not a PPM file")
+    }
+
+    pub fn cursor(&self, head: u32) -> Result<Cursor> {
+        let (image, hotspot) = self.viewer(head)?.cursor()?;
+        self.catch_up_on_trace()?;
+        let last = self
+            .trace
+            .events()
+            .cursors
+            .get(&(head % self.machine.heads))
+            .copied();
+        let (visible, position) = last.unwrap_or_default();
+        Ok(Cursor {
+            visible,
+            position,
+            hotspot,
+            image,
+        })
+    }
+
+    /// Starts following the cursor. It costs QEMU time, so only tests have it.
+    pub fn follow_cursor(&self) -> Result {
+        self.set_tracing(CURSOR_EVENT, true)
+    }
+
+    fn set_tracing(&self, name: &str, enable: bool) -> Result {
+        self.qmp
+            .run(
+                "trace-event-set-state",
+                json!({ "name": name, "enable": enable }),
+            )
+            .map(drop)
+    }
+
+    fn catch_up_on_trace(&self) -> Result {
+        let before = self.trace.events().marks;
+        self.set_tracing(MARK_EVENT, true)?;
+        self.qmp.run("query-name", json!({}))?;
+        self.wait_until("QEMU's trace", || Ok(self.trace.events().marks > before))
+    }
+
+    pub fn trace_start(&self, events: &[String]) -> Result {
+        self.trace.events().wanted.extend_from_slice(events);
+        events
+            .iter()
+            .try_for_each(|event| self.set_tracing(event, true))
+    }
+
+    pub fn trace_stop(&self) -> Result<Vec<String>> {
+        let wanted = self.trace.events().wanted.clone();
+        for event in &wanted {
+            // A name that could not be enabled has been reported already.
+            let _ = self.set_tracing(event, false);
+        }
+        self.catch_up_on_trace()?;
+        let mut events = self.trace.events();
+        events.wanted.clear();
+        Ok(std::mem::take(&mut events.recorded))
+    }
+
+    fn is_plugged(&self) -> Result<bool> {
+        let devices = self
+            .qmp
+            .run("qom-list", json!({ "path": "/machine/peripheral" }))?;
+        let id = display::card_id(0);
+        Ok(devices
+            .as_array()
+            .into_iter()
+            .flatten()
+            .any(|device| device["name"] == id))
+    }
+
+    pub fn unplug(&self) -> Result {
+        self.qmp
+            .run("device_del", json!({ "id": display::card_id(0) }))?;
+        self.wait_until(
+            "the guest to let go of the card",
+            || Ok(!self.is_plugged()?),
+        )
+    }
+
+    pub fn plug(&self) -> Result {
+        let line = format!("device_add {}", display::device(&self.machine, 0));
+        let said = self
+            .qmp
+            .run("human-monitor-command", json!({ "command-line": line }))?;
+        ensure!(said == "", "{line}: {said}");
+        Ok(())
+    }
+
+    /// The time that all of QEMU's threads, past and present, have run.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let mut clock = 0;
+        let mut time = libc::timespec {
+            tv_sec: 0,
+            tv_nsec: 0,
+        };
+        // SAFETY: Each call writes only to the local that it is given.
+        let failed = unsafe {
+            libc::clock_getcpuclockid(self.process.child.id() as i32, &mut clock) != 0
+                || libc::clock_gettime(clock, &mut time) != 0
+        };
+        ensure!(!failed, "cannot read QEMU's CPU clock");
+        Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+    }
+
+    pub fn log_path(&self) -> PathBuf {
+        self.dir.path().join(qemu::LOG)
+    }
+
+    /// Saves the kernel's log, and says where.
+    pub fn save_log(&self) -> Result<String> {
+        let path = output::path(&format!("{}.log", self.name))?;
+        fs::copy(self.log_path(), &path)?;
+        Ok(output::outside(&path))
+    }
+}
+
+fn parse_ppm(file: &[u8]) -> Option<Picture> {
+    let mut fields = file.splitn(5, u8::is_ascii_whitespace).skip(1);
+    let mut number = || {
+        std::str::from_utf8(fields.next()?)
+            .ok()?
+            .parse::<u32>()
+            .ok()
+    };
+    let (width, height, _maximum) = (number()?, number()?, number()?);
+    let colour = |rgb: &[u8]| u32::from_be_bytes([0, rgb[0], rgb[1], rgb[2]]);
+    let pixels: Vec<u32> = fields.next()?.chunks_exact(3).map(colour).collect();
+    (pixels.len() == width as usize * height as usize).then_some(Picture {
+        width,
+        height,
+        pixels,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pixels_that_look_like_white_space_are_kept() {
+        let picture = parse_ppm(b"P6\n2 1\n255\n\n \t\x01\x02\x03").unwrap();
+        assert_eq!(picture.pixels, [0x0a2009, 0x010203]);
+        assert!(parse_ppm(b"P6\n2 1\n255\n\x01\x02\x03").is_none());
+    }
+}

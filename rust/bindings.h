@@ -1,0 +1,60 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The C declarations that the kernel crate's bindings lack. */
+
+#include <drm/clients/drm_client_setup.h>
+#include <drm/drm_atomic.h>
+#include <drm/drm_atomic_helper.h>
+#include <drm/drm_atomic_uapi.h>
+#include <drm/drm_auth.h>
+#include <drm/drm_blend.h>
+#include <drm/drm_debugfs.h>
+#include <drm/drm_drv.h>
+#include <drm/drm_edid.h>
+#include <drm/drm_fbdev_shmem.h>
+#include <drm/drm_file.h>
+#include <drm/drm_fourcc.h>
+#include <drm/drm_framebuffer.h>
+#include <drm/drm_gem_atomic_helper.h>
+#include <drm/drm_gem_framebuffer_helper.h>
+#include <drm/drm_gem_shmem_helper.h>
+#include <drm/drm_ioctl.h>
+#include <drm/drm_managed.h>
+#include <drm/drm_modeset_helper.h>
+#include <drm/drm_panic.h>
+#include <drm/drm_prime.h>
+#include <drm/drm_probe_helper.h>
+#include <drm/drm_sysfs.h>
+#include <drm/drm_vblank.h>
+#include <linux/aperture.h>
+#include <linux/dma-buf.h>
+#include <linux/dma-mapping.h>
+#include <linux/huge_mm.h>
+#include <linux/io.h>
+#include <linux/pci.h>
+#include <linux/platform_data/simplefb.h>
+#include <linux/platform_device.h>
+#include <linux/sysfb.h>
+#include <linux/virtio.h>
+#include <linux/virtio_config.h>
+#include <linux/virtio_ids.h>
+
+#include "../uapi/ochre_drm.h"
+
+/* bindgen cannot evaluate function-like macros, but it can evaluate constants. */
+#define OCHRE_CONSTANT(name) static const u32 OCHRE_##name = name
+
+OCHRE_CONSTANT(DRM_IOCTL_OCHRE_GET_PARAM);
+OCHRE_CONSTANT(DRM_IOCTL_OCHRE_GEM_CREATE);
+OCHRE_CONSTANT(DRM_IOCTL_OCHRE_GEM_MMAP_OFFSET);
+OCHRE_CONSTANT(DRM_IOCTL_OCHRE_RECLAIM);
+OCHRE_CONSTANT(DRM_IOCTL_OCHRE_CHANGE_LEASE);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_CREATE_LEASE);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_REVOKE_LEASE);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_RMFB);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_GETCONNECTOR);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_GETENCODER);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_CURSOR);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_CURSOR2);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_SETGAMMA);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_SETPROPERTY);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_OBJ_SETPROPERTY);

@@ -1,0 +1,254 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The device: its allocation, its reference count and its unplug guard.
+
+use super::{
+    file::Lifecycle,
+    fops, gem,
+    ioctl::Calls,
+    kms::{self, Head, Kms},
+    Driver,
+};
+use crate::kapi::{bindings, handles::Handles, raw_device, signal::Signal};
+use core::{
+    ops::Deref,
+    ptr::{null_mut, NonNull},
+};
+use kernel::{
+    device,
+    error::{from_err_ptr, to_result},
+    prelude::*,
+    sync::{
+        aref::{ARef, AlwaysRefCounted},
+        atomic::{Atomic, Relaxed},
+    },
+    types::{Opaque, ScopeGuard},
+};
+
+/// The part of a [`Device`] that is the same for every driver.
+///
+/// # Invariants
+///
+/// `raw` is an initialised device, and `heads` holds its mode-setting objects in the order of
+/// their indices. `queue` is null or a live workqueue, which is destroyed only after the device
+/// has been unplugged.
+#[pin_data]
+#[repr(C)]
+pub(crate) struct Core {
+    #[pin]
+    raw: Opaque<bindings::drm_device>,
+    pub(super) heads: KVec<Pin<KBox<Head>>>,
+    pub(super) queue: Atomic<*mut bindings::workqueue_struct>,
+    #[pin]
+    pub(super) calls: Calls,
+    /// Raised when a fence that a commit waits for signals, or when commits are hurried.
+    #[pin]
+    pub(super) fences: Signal,
+    /// Whether a master has used a mode-setting ioctl since the defaults were last restored.
+    pub(super) used: Atomic<bool>,
+}
+
+// SAFETY: The DRM core locks what it shares, and the last reference may be dropped anywhere.
+unsafe impl Send for Core {}
+// SAFETY: As above.
+unsafe impl Sync for Core {}
+
+impl Core {
+    pub(super) fn as_raw(&self) -> *mut bindings::drm_device {
+        self.raw.get()
+    }
+
+    /// # Safety
+    ///
+    /// `raw` was made by [`Device::new`], and is alive throughout `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_device) -> &'a Self {
+        // SAFETY: By the contract, `raw` is the first field of a `Core`.
+        unsafe { &*raw.cast() }
+    }
+
+    /// The hardware device, for messages.
+    pub(crate) fn parent(&self) -> &device::Device {
+        // SAFETY: A DRM device holds a reference to its parent.
+        unsafe { device::Device::from_raw((*self.as_raw()).dev) }
+    }
+
+    pub(crate) fn heads(&self) -> impl ExactSizeIterator<Item = &Head> {
+        self.heads.iter().map(|head| &**head)
+    }
+
+    pub(crate) fn head(&self, index: usize) -> Option<&Head> {
+        self.heads.get(index).map(|head| &**head)
+    }
+
+    /// Runs `task` unless the device is unplugged. Unplugging waits for it to finish.
+    pub(super) fn while_plugged<R>(&self, task: impl FnOnce() -> R) -> Option<R> {
+        let mut section = 0;
+        // SAFETY: The device is live.
+        if !unsafe { bindings::drm_dev_enter(self.as_raw(), &mut section) } {
+            return None;
+        }
+        let result = task();
+        // SAFETY: This ends the section that was entered above.
+        unsafe { bindings::drm_dev_exit(section) };
+        Some(result)
+    }
+
+    pub(crate) fn is_unplugged(&self) -> bool {
+        self.while_plugged(|| ()).is_none()
+    }
+
+    /// Passes the workqueue to `enqueue` if the device is registered, and returns whether it did.
+    pub(super) fn with_queue(&self, enqueue: impl FnOnce(*mut bindings::workqueue_struct)) -> bool {
+        self.while_plugged(|| NonNull::new(self.queue.load(Relaxed)).map(|queue| enqueue(queue.as_ptr())))
+            .flatten()
+            .is_some()
+    }
+}
+
+// SAFETY: The DRM core counts the references, and frees the device when the last one goes.
+unsafe impl AlwaysRefCounted for Core {
+    fn inc_ref(&self) {
+        // SAFETY: `self` proves that the count is not zero.
+        unsafe { bindings::drm_dev_get(self.as_raw()) };
+    }
+
+    unsafe fn dec_ref(this: NonNull<Self>) {
+        // SAFETY: The caller gives up a reference, and the C device is the first field.
+        unsafe { bindings::drm_dev_put(this.as_ptr().cast()) };
+    }
+}
+
+/// A DRM device with the driver's data. It outlives the hardware for as long as it is in use.
+#[pin_data]
+#[repr(C)]
+pub(crate) struct Device<T: Driver> {
+    #[pin]
+    core: Core,
+    #[pin]
+    pub(super) handles: Handles<T::File>,
+    #[pin]
+    data: T,
+}
+
+impl<T: Driver> Device<T> {
+    /// # Safety
+    ///
+    /// `raw` was made by [`Device::new`] with this `T`, and is alive throughout `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_device) -> &'a Self {
+        // SAFETY: By the contract, `raw` is at the start of a `Device<T>`.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(crate) fn core(&self) -> &Core {
+        &self.core
+    }
+
+    /// The files that user space has open, on both nodes.
+    pub(crate) fn handles(&self) -> &Handles<T::File> {
+        &self.handles
+    }
+
+    /// # Safety
+    ///
+    /// `raw` is a fully initialised `Device<T>` that is not used again, but to be freed.
+    unsafe extern "C" fn drop_contents(raw: *mut bindings::drm_device, _: *mut c_void) {
+        // SAFETY: By the contract. The C device is opaque, so this leaves it alone.
+        unsafe { raw.cast::<Self>().drop_in_place() };
+    }
+}
+
+impl<T: Lifecycle + Kms> Device<T> {
+    const DRIVER: &'static bindings::drm_driver = &bindings::drm_driver {
+        name: T::INFO.name.as_ptr().cast_mut().cast(),
+        desc: T::INFO.desc.as_ptr().cast_mut().cast(),
+        major: T::INFO.major,
+        minor: T::INFO.minor,
+        patchlevel: T::INFO.patchlevel,
+        driver_features: bindings::drm_driver_feature_DRIVER_GEM
+            | bindings::drm_driver_feature_DRIVER_MODESET
+            | bindings::drm_driver_feature_DRIVER_ATOMIC
+            | bindings::drm_driver_feature_DRIVER_RENDER
+            | bindings::drm_driver_feature_DRIVER_SYNCOBJ
+            | bindings::drm_driver_feature_DRIVER_SYNCOBJ_TIMELINE
+            | bindings::drm_driver_feature_DRIVER_CURSOR_HOTSPOT,
+        fops: fops::FileOperations::<T>::TABLE,
+        ioctls: T::IOCTLS.as_ptr(),
+        num_ioctls: T::IOCTLS.count(),
+        postclose: Some(fops::postclose::<T>),
+        show_fdinfo: Some(bindings::drm_show_memory_stats),
+        gem_create_object: Some(gem::create_object),
+        gem_prime_import: Some(bindings::drm_gem_shmem_prime_import_no_map),
+        dumb_create: Some(gem::dumb_create::<T>),
+        #[cfg(CONFIG_DRM_FBDEV_EMULATION)]
+        fbdev_probe: Some(bindings::drm_fbdev_shmem_driver_fbdev_probe),
+        // SAFETY: Every other field is an optional callback.
+        ..unsafe { core::mem::zeroed() }
+    };
+
+    /// Creates a device with its mode-setting objects. User space sees it once it is registered.
+    pub(crate) fn new(
+        parent: &device::Device,
+        config: &kms::Config<'_>,
+        data: impl PinInit<T, Error>,
+    ) -> Result<ARef<Self>> {
+        const { assert!(align_of::<Self>() <= bindings::ARCH_KMALLOC_MINALIGN) };
+        let heads = Head::allocate(config.heads)?;
+        // SAFETY: The parent is live, the driver is static, and the C device is at offset 0.
+        let slot = from_err_ptr(unsafe {
+            bindings::__drm_dev_alloc(raw_device(parent), Self::DRIVER, size_of::<Self>(), 0)
+        })?
+        .cast::<Self>();
+        let raw = slot.cast::<bindings::drm_device>();
+        // SAFETY: This owns the first reference until it is dismissed.
+        let unwind = ScopeGuard::new(|| unsafe { bindings::drm_dev_put(raw) });
+
+        let contents = try_pin_init!(Self {
+            core <- pin_init!(Core {
+                // `__drm_dev_alloc()` has filled this in.
+                raw <- Opaque::ffi_init(|_| ()),
+                heads,
+                queue: Atomic::new(null_mut()),
+                calls <- Calls::new(),
+                fences <- Signal::new(),
+                used: Atomic::new(false),
+            }),
+            handles <- Handles::new(),
+            data <- data,
+        });
+        // SAFETY: The slot is big enough, aligned, and stays in place until the device is freed.
+        unsafe { pin_init::raw_try_init(slot, contents) }?;
+        // Managed actions run in reverse, so this one runs after the mode-setting objects, which
+        // live in the contents, have been cleaned up.
+        // SAFETY: The contents are initialised, and on failure the action runs at once.
+        to_result(unsafe { bindings::ochre_drmm_add_action_or_reset(raw, Some(Self::drop_contents)) })?;
+
+        // SAFETY: The device is initialised, and no one else knows of it yet.
+        unsafe {
+            let device = Self::from_raw(raw);
+            gem::enable_huge_pages(device.core());
+            kms::init(device, config)?;
+            unwind.dismiss();
+            Ok(ARef::from_raw(NonNull::from(device)))
+        }
+    }
+}
+
+impl<T: Driver> Deref for Device<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.data
+    }
+}
+
+// SAFETY: The references are those of the `Core`, which is the first field.
+unsafe impl<T: Driver> AlwaysRefCounted for Device<T> {
+    fn inc_ref(&self) {
+        self.core.inc_ref();
+    }
+
+    unsafe fn dec_ref(this: NonNull<Self>) {
+        // SAFETY: The caller gives up a reference.
+        unsafe { Core::dec_ref(this.cast()) };
+    }
+}

@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Files that user space has open, and the five hooks of their life.
+
+use super::{Device, Driver};
+use crate::kapi::{bindings, handles::Handle};
+use core::{marker::PhantomData, ops::Deref, ptr::NonNull};
+use kernel::{prelude::*, types::Opaque};
+
+/// The life of a device's open files.
+///
+/// The in-kernel console is not one of them. Every hook but [`Lifecycle::preclose`] runs under the
+/// lock of [`Device::handles`].
+pub(crate) trait Lifecycle: Driver {
+    /// Builds the state of a file, on either node or for a lease. Only then is the file listed.
+    fn open(device: &Device<Self>, opener: Opener) -> Result<Self::File>;
+
+    /// Follows [`Lifecycle::open`] when no other file is open.
+    fn firstopen(device: &Device<Self>);
+
+    /// The last descriptor and mapping of a file are gone. It still has all that it owned.
+    fn preclose(file: &File<Self>);
+
+    /// The core has released what the file owned. Its state is dropped when this returns.
+    fn postclose(device: &Device<Self>, state: &Self::File);
+
+    /// Follows the last [`Lifecycle::postclose`], after which the core restores the console.
+    ///
+    /// It also runs when the device is unplugged while files are open, so it may run twice for
+    /// one [`Lifecycle::firstopen`].
+    fn lastclose(device: &Device<Self>);
+}
+
+/// Who opens a file.
+#[derive(Clone, Copy)]
+pub(crate) struct Opener {
+    /// The `drm-client-id` of fdinfo.
+    pub(crate) client: u64,
+    pub(crate) render_node: bool,
+    pub(crate) pid: i32,
+}
+
+/// A file that user space has open.
+///
+/// # Invariants
+///
+/// The file belongs to a `Device<T>`, and its `driver_priv` is a `Handle<T::File>`.
+#[repr(transparent)]
+pub(crate) struct File<T>(Opaque<bindings::drm_file>, PhantomData<T>);
+
+// SAFETY: The core locks what it shares of a file, and `T::File` is `Sync`.
+unsafe impl<T: Driver> Sync for File<T> {}
+
+impl<T: Driver> File<T> {
+    /// Returns `None` for no file, and for the files of in-kernel clients.
+    ///
+    /// # Safety
+    ///
+    /// `raw` is null, or a file of a `Device<T>` that stays open throughout `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_file) -> Option<&'a Self> {
+        // SAFETY: By the contract. Only the driver's `open` sets `driver_priv`.
+        unsafe { (!raw.is_null() && !(*raw).driver_priv.is_null()).then(|| &*raw.cast()) }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::drm_file {
+        self.0.get()
+    }
+
+    pub(crate) fn device(&self) -> &Device<T> {
+        // SAFETY: An open file keeps its minor and its device alive.
+        unsafe { Device::from_raw((*(*self.as_raw()).minor).dev) }
+    }
+
+    pub(crate) fn state(&self) -> &T::File {
+        // SAFETY: By the type invariant.
+        unsafe { &*(*self.as_raw()).driver_priv.cast::<Handle<T::File>>() }
+    }
+
+    /// Whether no other file of the device is open.
+    pub(crate) fn is_singular(&self) -> bool {
+        self.device().handles().count() == 1
+    }
+
+    /// Whether the client has asked to see primary and cursor planes.
+    pub(crate) fn has_universal_planes(&self) -> bool {
+        // SAFETY: The file is live. Another thread may be setting the flag.
+        unsafe { (&raw const (*self.as_raw()).universal_planes).read_volatile() }
+    }
+
+    /// Whether this is a lessee, or is or was the device's master. It never stops being so.
+    pub(super) fn has_own_master(&self) -> bool {
+        // SAFETY: The file is live. Another thread may be setting the flag.
+        unsafe { (&raw const (*self.as_raw()).is_master).read_volatile() }
+    }
+}
+
+/// A file that an ioctl is running on, which therefore is not being closed.
+#[repr(transparent)]
+pub(crate) struct Caller<T>(File<T>);
+
+impl<T: Driver> Caller<T> {
+    /// # Safety
+    ///
+    /// `raw` is a file of a `Device<T>`, with an ioctl running on it throughout `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_file) -> &'a Self {
+        // SAFETY: By the contract. Ioctls come from user space, whose files all have a handle.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(super) fn filp(&self) -> *mut bindings::file {
+        // SAFETY: The file is live, and the field is set once, when it is opened.
+        unsafe { (*self.as_raw()).filp }
+    }
+
+    /// Keeps the file open, as one more descriptor would.
+    pub(crate) fn hold(&self) -> Hold {
+        // SAFETY: The ioctl holds a reference, so the count is not zero and the pointer not null.
+        // INVARIANT: The result owns the new reference.
+        Hold(unsafe { NonNull::new_unchecked(bindings::get_file(self.filp())) })
+    }
+}
+
+impl<T> Deref for Caller<T> {
+    type Target = File<T>;
+
+    fn deref(&self) -> &File<T> {
+        &self.0
+    }
+}
+
+/// Keeps a file open. If this is the last reference, the file closes soon after it is dropped, not
+/// during the drop, so it may be dropped under any lock.
+///
+/// # Invariants
+///
+/// This owns a reference to the file.
+pub(crate) struct Hold(NonNull<bindings::file>);
+
+// SAFETY: Any thread may drop a reference to a file.
+unsafe impl Send for Hold {}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        // SAFETY: By the type invariant.
+        unsafe { bindings::fput(self.0.as_ptr()) };
+    }
+}

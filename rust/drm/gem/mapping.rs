@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Buffers that are held in memory, where the kernel and a device can read them.
+
+use super::Object;
+use crate::kapi::{
+    bindings,
+    drm::Core,
+    memory::{Drawable, Sink, Source},
+    raw_device,
+};
+use core::ptr::NonNull;
+use kernel::{
+    device,
+    error::{from_err_ptr, to_result},
+    prelude::*,
+    sync::aref::ARef,
+};
+
+const TO_DEVICE: bindings::dma_data_direction = bindings::dma_data_direction::DMA_TO_DEVICE;
+
+/// How a device addresses memory.
+#[derive(Clone)]
+pub(crate) enum DmaTarget {
+    /// By physical address, as a hypervisor does.
+    Physical,
+    /// Through the DMA API, on behalf of this device.
+    Device(ARef<device::Device>),
+}
+
+/// A buffer's pages as a device sees them.
+///
+/// # Invariants
+///
+/// This owns `table`, which is mapped for the target if that is a device.
+struct Scatter {
+    table: NonNull<bindings::sg_table>,
+    target: DmaTarget,
+}
+
+impl Scatter {
+    /// # Safety
+    ///
+    /// `object` is not imported, and its pages stay pinned while the result lives.
+    unsafe fn new(object: &Object, target: &DmaTarget) -> Result<Self> {
+        // SAFETY: By the contract.
+        let table = from_err_ptr(unsafe { bindings::drm_gem_shmem_get_sg_table(object.shmem()) })?;
+        let mut this = Self { table: NonNull::new(table).ok_or(ENOMEM)?, target: DmaTarget::Physical };
+        if let DmaTarget::Device(device) = target {
+            let quiet = bindings::DMA_ATTR_NO_WARN as c_ulong;
+            // SAFETY: The device is live, and the table is not mapped yet.
+            to_result(unsafe { bindings::dma_map_sgtable(raw_device(device), table, TO_DEVICE, quiet) })?;
+            this.target = target.clone();
+        }
+        Ok(this)
+    }
+}
+
+impl Drop for Scatter {
+    fn drop(&mut self) {
+        let table = self.table.as_ptr();
+        // SAFETY: By the type invariant. The helper allocated the table with `kmalloc()`.
+        unsafe {
+            if let DmaTarget::Device(device) = &self.target {
+                bindings::dma_unmap_sg_attrs(raw_device(device), (*table).sgl, (*table).orig_nents as c_int, TO_DEVICE, 0);
+            }
+            bindings::sg_free_table(table);
+            bindings::kfree(table.cast());
+        }
+    }
+}
+
+/// A buffer that is pinned and mapped into the kernel.
+///
+/// # Invariants
+///
+/// This owns a reference to `object`, and `map` is a `drm_gem_vmap()` of it that covers its size.
+pub(crate) struct Mapping {
+    object: NonNull<bindings::drm_gem_object>,
+    map: bindings::iosys_map,
+    scatter: Option<Scatter>,
+    /// An object does not keep its device alive, and needs it in order to be freed.
+    _device: ARef<Core>,
+}
+
+// SAFETY: The mapping belongs to no thread, and its memory is only reached by copying.
+unsafe impl Send for Mapping {}
+// SAFETY: As above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    /// Maps `object` for the CPU and, where that is possible, for `target`.
+    pub(crate) fn new(object: &Object, target: Option<&DmaTarget>) -> Result<Self> {
+        let raw = object.as_raw();
+        let mut map = bindings::iosys_map::default();
+        // SAFETY: The object and its device are live.
+        // INVARIANT: The result owns the new reference, and the mapping.
+        let mut this = unsafe {
+            to_result(bindings::drm_gem_vmap(raw, &mut map))?;
+            bindings::ochre_drm_gem_object_get(raw);
+            Self { object: NonNull::from(object).cast(), map, scatter: None, _device: Core::from_raw((*raw).dev).into() }
+        };
+        // Another GPU's video memory cannot be read with plain loads on every architecture.
+        if this.map.is_iomem {
+            return Err(EINVAL);
+        }
+        if let (Some(target), None) = (target, object.imported()) {
+            // SAFETY: The kernel mapping pins the pages, and is dropped after the table.
+            this.scatter = match unsafe { Scatter::new(object, target) } {
+                // Bounce buffers and IOMMU space are scarce; the buffer can still be copied.
+                Err(error) if error != ENOMEM || matches!(target, DmaTarget::Device(_)) => None,
+                scatter => Some(scatter?),
+            };
+        }
+        Ok(this)
+    }
+
+    /// Allocates and maps a zeroed buffer that user space cannot reach.
+    pub(crate) fn allocate(device: &Core, size: usize, target: Option<&DmaTarget>) -> Result<Self> {
+        if size == 0 || size > isize::MAX as usize {
+            return Err(EINVAL);
+        }
+        // SAFETY: The device is live. The first reference is held until the mapping has its own.
+        unsafe {
+            let object = from_err_ptr(bindings::drm_gem_shmem_create(device.as_raw(), size))?.cast();
+            let mapping = Self::new(Object::from_raw(object), target);
+            bindings::ochre_drm_gem_object_put(object);
+            mapping
+        }
+    }
+
+    fn object(&self) -> &Object {
+        // SAFETY: By the type invariant, the object and its device are live.
+        unsafe { Object::from_raw(self.object.as_ptr()) }
+    }
+
+    fn start(&self) -> *mut u8 {
+        // SAFETY: Both members of the union are the same pointer.
+        unsafe { self.map.__bindgen_anon_1.vaddr.cast() }
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.object().size()
+    }
+
+    pub(crate) fn is_of(&self, object: &Object) -> bool {
+        self.object.as_ptr() == object.as_raw()
+    }
+
+    /// Lets `read` copy from the buffer, with the cache maintenance that its exporter needs.
+    pub(crate) fn read<R>(&self, read: impl FnOnce(Source<'_>) -> R) -> R {
+        let from_device = bindings::dma_data_direction::DMA_FROM_DEVICE;
+        // Beginning CPU access waits, without limit, for the buffer's fences. Commits have done
+        // their own bounded wait, so a buffer that is still busy is read as it is.
+        // SAFETY: The object keeps the dma-buf alive.
+        let begun = self.object().imported().filter(|buffer| unsafe {
+            bindings::dma_resv_test_signaled((*buffer.as_ptr()).resv, bindings::dma_resv_usage_DMA_RESV_USAGE_WRITE)
+                && bindings::dma_buf_begin_cpu_access(buffer.as_ptr(), from_device) == 0
+        });
+        // SAFETY: By the type invariant, the memory is mapped for as long as `self` lives.
+        let result = read(unsafe { Source::new(self.start(), self.size()) });
+        if let Some(buffer) = begun {
+            // SAFETY: This ends the access that was begun above.
+            unsafe { bindings::dma_buf_end_cpu_access(buffer.as_ptr(), from_device) };
+        }
+        result
+    }
+
+    /// How many [`Mapping::segments`] there are, if the buffer is mapped for a device.
+    pub(crate) fn segment_count(&self) -> Option<usize> {
+        // SAFETY: The table is live. If it is not mapped, `nents` is its length.
+        self.scatter.as_ref().map(|scatter| unsafe { (*scatter.table.as_ptr()).nents as usize })
+    }
+
+    /// The address and length of each piece of the buffer, as the device sees it.
+    pub(crate) fn segments(&self) -> impl Iterator<Item = (u64, u32)> + '_ {
+        self.scatter.iter().flat_map(|scatter| {
+            // SAFETY: The table is live.
+            let mut entry = unsafe { (*scatter.table.as_ptr()).sgl };
+            (0..self.segment_count().unwrap_or(0)).map(move |_| {
+                // SAFETY: The table has that many entries, with DMA addresses if it is mapped.
+                unsafe {
+                    let segment = match scatter.target {
+                        DmaTarget::Physical => (bindings::ochre_sg_phys(entry), (*entry).length),
+                        DmaTarget::Device(_) => (bindings::sg_dma_address(entry), bindings::sg_dma_len(entry)),
+                    };
+                    entry = bindings::sg_next(entry);
+                    segment
+                }
+            })
+        })
+    }
+
+    /// Makes what the CPU has written visible to the device.
+    pub(crate) fn sync_for_device(&self) {
+        if let Some(Scatter { table, target: DmaTarget::Device(device) }) = &self.scatter {
+            // SAFETY: The table is mapped for this device.
+            unsafe { bindings::ochre_dma_sync_sgtable_for_device(raw_device(device), table.as_ptr()) };
+        }
+    }
+}
+
+impl Drawable for Mapping {
+    /// An imported buffer may be mapped read-only, so its sink is empty.
+    fn sink(&self) -> Sink<'_> {
+        let size = self.object().imported().map_or(self.size(), |_| 0);
+        // SAFETY: The shmem helper maps its own pages for writing, for as long as `self` lives.
+        unsafe { Sink::new(self.start(), size) }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        self.scatter = None;
+        // SAFETY: By the type invariant.
+        unsafe {
+            bindings::drm_gem_vunmap(self.object.as_ptr(), &mut self.map);
+            bindings::ochre_drm_gem_object_put(self.object.as_ptr());
+        }
+    }
+}

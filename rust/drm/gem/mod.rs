@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Buffers: GEM objects in shmem, or imported from another driver.
+
+mod fault;
+mod mapping;
+
+pub(crate) use mapping::{DmaTarget, Mapping};
+
+use super::{Core, Driver, File};
+use crate::kapi::bindings;
+use core::ptr::NonNull;
+use kernel::{
+    error::{from_err_ptr, from_result, to_result},
+    prelude::*,
+    types::Opaque,
+};
+
+/// A buffer.
+///
+/// # Invariants
+///
+/// The object was allocated by [`create_object`], and both it and its device are live.
+#[repr(transparent)]
+pub(crate) struct Object(Opaque<bindings::drm_gem_shmem_object>);
+
+impl Object {
+    /// # Safety
+    ///
+    /// `raw` satisfies the type invariant throughout `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_gem_object) -> &'a Self {
+        // SAFETY: By the contract; the GEM object is the first field of the shmem object.
+        unsafe { &*raw.cast() }
+    }
+
+    fn shmem(&self) -> *mut bindings::drm_gem_shmem_object {
+        self.0.get()
+    }
+
+    fn as_raw(&self) -> *mut bindings::drm_gem_object {
+        self.shmem().cast()
+    }
+
+    /// The size in bytes, which is a whole number of pages.
+    pub(crate) fn size(&self) -> usize {
+        // SAFETY: The object is live, and its size never changes.
+        unsafe { (*self.as_raw()).size }
+    }
+
+    /// The other driver's buffer that this one stands for.
+    fn imported(&self) -> Option<NonNull<bindings::dma_buf>> {
+        // SAFETY: The object is live, and its attachment lasts as long as it does.
+        unsafe { NonNull::new((*self.as_raw()).import_attach).and_then(|attachment| NonNull::new((*attachment.as_ptr()).dmabuf)) }
+    }
+}
+
+/// Defines a GEM callback that passes its arguments on to a shmem helper.
+macro_rules! forward {
+    ($name:ident => $helper:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?) => {
+        /// # Safety
+        ///
+        /// Called by the core, as the `drm_gem_object_funcs` callback of this name.
+        unsafe extern "C" fn $name(object: *mut bindings::drm_gem_object, $($argument: $type),*) $(-> $result)? {
+            // SAFETY: The object is a shmem object, and the helper's contract is the callback's.
+            unsafe { bindings::$helper(object.cast(), $($argument),*) }
+        }
+    };
+}
+
+forward!(free => drm_gem_shmem_free());
+forward!(pin => drm_gem_shmem_pin_locked() -> c_int);
+forward!(unpin => drm_gem_shmem_unpin_locked());
+forward!(get_sg_table => drm_gem_shmem_get_sg_table() -> *mut bindings::sg_table);
+forward!(vmap => drm_gem_shmem_vmap_locked(map: *mut bindings::iosys_map) -> c_int);
+forward!(vunmap => drm_gem_shmem_vunmap_locked(map: *mut bindings::iosys_map));
+
+/// # Safety
+///
+/// Called by the core, as `drm_gem_object_funcs::status`.
+unsafe extern "C" fn status(object: *mut bindings::drm_gem_object) -> bindings::drm_gem_object_status {
+    // SAFETY: The object is live. The answer is a statistic, so it is read without the lock.
+    let pages = unsafe { (&raw const (*Object::from_raw(object).shmem()).pages).read_volatile() };
+    if pages.is_null() { 0 } else { bindings::drm_gem_object_status_DRM_GEM_OBJECT_RESIDENT }
+}
+
+const FUNCTIONS: &bindings::drm_gem_object_funcs = &bindings::drm_gem_object_funcs {
+    free: Some(free),
+    pin: Some(pin),
+    unpin: Some(unpin),
+    get_sg_table: Some(get_sg_table),
+    vmap: Some(vmap),
+    vunmap: Some(vunmap),
+    status: Some(status),
+    mmap: Some(fault::mmap),
+    vm_ops: fault::OPERATIONS,
+    // SAFETY: Every other field is an optional callback.
+    ..unsafe { core::mem::zeroed() }
+};
+
+/// The `drm_driver::gem_create_object` callback. The shmem helper frees the result with `kfree()`.
+pub(super) extern "C" fn create_object(_: *mut bindings::drm_device, _: usize) -> *mut bindings::drm_gem_object {
+    match KBox::new(bindings::drm_gem_shmem_object::default(), GFP_KERNEL_ACCOUNT) {
+        Ok(mut object) => {
+            object.base.funcs = FUNCTIONS;
+            KBox::into_raw(object).cast()
+        }
+        Err(_) => ENOMEM.to_ptr(),
+    }
+}
+
+/// # Safety
+///
+/// `file` is an open file of `device`.
+unsafe fn create_with_handle(device: *mut bindings::drm_device, file: *mut bindings::drm_file, size: usize) -> Result<u32> {
+    if size == 0 || size > isize::MAX as usize {
+        return Err(EINVAL);
+    }
+    let mut handle = 0;
+    // SAFETY: By the contract. The handle takes a reference of its own.
+    unsafe {
+        let object = from_err_ptr(bindings::drm_gem_shmem_create(device, size))?.cast();
+        let created = bindings::drm_gem_handle_create(file, object, &mut handle);
+        bindings::ochre_drm_gem_object_put(object);
+        to_result(created)?;
+    }
+    Ok(handle)
+}
+
+/// # Safety
+///
+/// Called by the core, as `drm_driver::dumb_create`.
+pub(super) unsafe extern "C" fn dumb_create<T: Driver>(
+    file: *mut bindings::drm_file,
+    device: *mut bindings::drm_device,
+    request: *mut bindings::drm_mode_create_dumb,
+) -> c_int {
+    from_result(|| {
+        // SAFETY: By the contract, the file belongs to the device, and the request is ours alone.
+        unsafe {
+            let mut dumb = request.read_unaligned();
+            let (pitch, size) = T::dumb_layout(dumb.width, dumb.height, dumb.bpp)?;
+            dumb.handle = create_with_handle(device, file, size)?;
+            (dumb.pitch, dumb.size) = (pitch, size as u64);
+            request.write_unaligned(dumb);
+        }
+        Ok(0)
+    })
+}
+
+/// Lets the device's buffers use huge pages, where the kernel has them.
+///
+/// # Safety
+///
+/// No one else is using the device yet.
+pub(super) unsafe fn enable_huge_pages(_device: &Core) {
+    #[cfg(all(CONFIG_TRANSPARENT_HUGEPAGE, CONFIG_ARCH_SUPPORTS_PMD_PFNMAP))]
+    // SAFETY: By the contract. If this fails, buffers use small pages. The helper may then leave
+    // an error pointer or a released mount behind, which must not be used.
+    unsafe {
+        let device = _device.as_raw();
+        if bindings::ochre_has_transparent_hugepage()
+            && (bindings::drm_gem_huge_mnt_create(device, c"within_size".as_char_ptr()) != 0
+                || from_err_ptr((*device).huge_mnt).is_err())
+        {
+            (*device).huge_mnt = core::ptr::null_mut();
+        }
+    }
+}
+
+impl<T: Driver> File<T> {
+    /// Creates a zeroed buffer, and returns its handle. Its pages are allocated on first use.
+    pub(crate) fn create_buffer(&self, size: usize) -> Result<u32> {
+        // SAFETY: The file is open.
+        unsafe { create_with_handle(self.device().core().as_raw(), self.as_raw(), size) }
+    }
+
+    /// The offset at which this file can `mmap()` the buffer with `handle`.
+    pub(crate) fn mmap_offset(&self, handle: u32) -> Result<u64> {
+        let mut offset = 0;
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::drm_gem_dumb_map_offset(self.as_raw(), self.device().core().as_raw(), handle, &mut offset) })?;
+        Ok(offset)
+    }
+}

@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The table of private ioctls. The DRM core copies their arguments and gates them.
+
+mod calls;
+mod request;
+
+pub(super) use calls::Calls;
+pub(super) use request::Dispatcher;
+pub(crate) use request::Request;
+
+use super::{Caller, Driver};
+use crate::kapi::bindings;
+use core::marker::PhantomData;
+use kernel::{
+    error::from_result,
+    ioctl::{_IOC_NR, _IOC_SIZE},
+    prelude::*,
+};
+
+/// Who may call an ioctl: a set of the flags below.
+pub(crate) type Gate = bindings::drm_ioctl_flags;
+
+/// Any file on the primary node.
+pub(crate) const ANYONE: Gate = 0;
+/// On the primary node, only a file that the master has authenticated.
+pub(crate) const AUTH: Gate = bindings::drm_ioctl_flags_DRM_AUTH;
+/// Only the current master, or one of its lessees.
+pub(crate) const MASTER: Gate = bindings::drm_ioctl_flags_DRM_MASTER;
+/// Only a task with `CAP_SYS_ADMIN`.
+pub(crate) const ROOT_ONLY: Gate = bindings::drm_ioctl_flags_DRM_ROOT_ONLY;
+/// Files on the render node too.
+pub(crate) const RENDER_ALLOW: Gate = bindings::drm_ioctl_flags_DRM_RENDER_ALLOW;
+
+/// The argument of an ioctl, and what the ioctl does with it.
+pub(crate) trait Handler<T>: FromBytes + IntoBytes {
+    fn handle(&mut self, caller: &Caller<T>) -> Result;
+}
+
+/// # Safety
+///
+/// `data` holds at least an `A`, and an ioctl is running on `file`, a file of a `Device<T>`.
+unsafe extern "C" fn trampoline<T: Driver, A: Handler<T>>(
+    _: *mut bindings::drm_device,
+    data: *mut c_void,
+    file: *mut bindings::drm_file,
+) -> c_int {
+    let data = data.cast::<A>();
+    // SAFETY: By the contract; any bytes are an `A`. The core's buffer is a `char` array.
+    let (mut argument, caller) = unsafe { (data.read_unaligned(), Caller::<T>::from_raw(file)) };
+    from_result(|| {
+        argument.handle(caller)?;
+        // SAFETY: As above, and an `A` has no padding that could leak.
+        unsafe { data.write_unaligned(argument) };
+        Ok(0)
+    })
+}
+
+/// One private ioctl.
+///
+/// # Invariants
+///
+/// The size in the command is that of the argument which the function expects.
+#[repr(transparent)]
+pub(crate) struct Ioctl<T>(bindings::drm_ioctl_desc, PhantomData<T>);
+
+impl<T: Driver> Ioctl<T> {
+    /// Describes an ioctl. The build fails if `command` was defined with a struct of another size.
+    pub(crate) const fn new<const COMMAND: u32, A: Handler<T>>(name: &'static CStr, gate: Gate) -> Self {
+        const { assert!(_IOC_SIZE(COMMAND) == size_of::<A>()) };
+        let entry = bindings::drm_ioctl_desc {
+            cmd: COMMAND,
+            flags: gate,
+            func: Some(trampoline::<T, A>),
+            name: name.as_ptr().cast(),
+        };
+        Self(entry, PhantomData)
+    }
+}
+
+const FIRST: u32 = bindings::DRM_COMMAND_BASE;
+const SLOTS: usize = (bindings::DRM_COMMAND_END - FIRST) as usize;
+
+/// All private ioctls, by number. The core answers the unassigned ones with `EINVAL`.
+pub(crate) struct Table<T>([bindings::drm_ioctl_desc; SLOTS], PhantomData<T>);
+
+impl<T> Table<T> {
+    /// For use in a constant, where a number that is used twice or is not private fails the build.
+    pub(crate) const fn new(ioctls: &[Ioctl<T>]) -> Self {
+        const UNASSIGNED: bindings::drm_ioctl_desc =
+            bindings::drm_ioctl_desc { cmd: 0, flags: 0, func: None, name: c"".as_ptr().cast() };
+        let mut slots = [UNASSIGNED; SLOTS];
+        let mut rest = ioctls;
+        while let [Ioctl(entry, _), tail @ ..] = rest {
+            let slot = &mut slots[(_IOC_NR(entry.cmd) - FIRST) as usize];
+            assert!(slot.func.is_none());
+            *slot = *entry;
+            rest = tail;
+        }
+        Self(slots, PhantomData)
+    }
+
+    pub(super) const fn as_ptr(&self) -> *const bindings::drm_ioctl_desc {
+        self.0.as_ptr()
+    }
+
+    pub(super) const fn count(&self) -> c_int {
+        SLOTS as c_int
+    }
+
+    /// The number, counted from `DRM_COMMAND_BASE`, the command and the gate of each ioctl.
+    #[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
+    pub(crate) fn assigned(&self) -> impl Iterator<Item = (usize, u32, Gate)> + '_ {
+        let entries = self.0.iter().enumerate().filter(|(_, entry)| entry.func.is_some());
+        entries.map(|(number, entry)| (number, entry.cmd, entry.flags))
+    }
+}

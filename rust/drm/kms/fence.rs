@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The fences that a commit waits for.
+//!
+//! The helpers wait without limit, and user space can make a fence that never signals. These waits
+//! end at a deadline, or when the head is needed for something else.
+
+use super::{change::Proposal, Head, Kind};
+use crate::kapi::{bindings, drm::Driver, signal::Signal};
+use core::ptr::{null_mut, NonNull};
+use kernel::{
+    error::to_result,
+    prelude::*,
+    sync::atomic::Acquire,
+    time::{Delta, Instant, Monotonic},
+    types::Opaque,
+};
+
+/// How long a commit waits, from its submission. The helpers give up on a commit after 10 s.
+const PATIENCE: Delta = Delta::from_secs(5);
+
+/// # Invariants
+///
+/// This owns a reference to the fence.
+struct Fence(NonNull<bindings::dma_fence>);
+
+// SAFETY: Fences may be used and released from any thread.
+unsafe impl Send for Fence {}
+
+impl Drop for Fence {
+    fn drop(&mut self) {
+        // SAFETY: By the type invariant.
+        unsafe { bindings::ochre_dma_fence_put(self.0.as_ptr()) };
+    }
+}
+
+#[repr(C)]
+struct Waker<'a> {
+    callback: Opaque<bindings::dma_fence_cb>,
+    signal: &'a Signal,
+}
+
+/// # Safety
+///
+/// `callback` is the first field of a live [`Waker`].
+unsafe extern "C" fn wake(_: *mut bindings::dma_fence, callback: *mut bindings::dma_fence_cb) {
+    // SAFETY: By the contract.
+    unsafe { (*callback.cast::<Waker<'_>>()).signal }.raise();
+}
+
+/// The fences of one head's planes.
+pub(super) struct Fences {
+    fences: [Option<Fence>; 2],
+    deadline: Instant<Monotonic>,
+    /// The head's count of hurries when the commit was submitted.
+    hurried: u32,
+}
+
+impl Fences {
+    /// Takes the explicit and the implicit fences out of a commit.
+    pub(super) fn take<T: Driver>(proposal: &mut Proposal<'_, T>, head: &Head) -> Result<Self> {
+        let take = |kind| -> Result<Option<Fence>> {
+            let state = proposal.plane_state(head, kind);
+            if state.is_null() {
+                return Ok(None);
+            }
+            // SAFETY: The state is ours, nothing borrows it, and it owns a reference to its fence.
+            unsafe {
+                to_result(bindings::drm_gem_plane_helper_prepare_fb(head.plane(kind), state))?;
+                Ok(NonNull::new(core::mem::replace(&mut (*state).fence, null_mut())).map(Fence))
+            }
+        };
+        Ok(Self {
+            hurried: head.hurried.load(Acquire),
+            fences: [take(Kind::Primary)?, take(Kind::Cursor)?],
+            deadline: Instant::now() + PATIENCE,
+        })
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.fences.iter().all(Option::is_none)
+    }
+
+    /// Waits until the commit may go ahead. It fails only if `interruptible`, with `ERESTARTSYS`.
+    pub(super) fn wait(&mut self, head: &Head, interruptible: bool) -> Result {
+        let signal = &head.device().fences;
+        let sleep = if interruptible { Signal::wait_interruptible } else { Signal::wait };
+        for fence in self.fences.iter_mut().filter_map(Option::take) {
+            let raw = fence.0.as_ptr();
+            let waker = Waker { callback: Opaque::zeroed(), signal };
+            let callback = core::ptr::from_ref(&waker).cast_mut().cast();
+            // SAFETY: The fence is live, and `waker` stays in place until the callback is removed.
+            if unsafe { bindings::dma_fence_add_callback(raw, callback, Some(wake)) } != 0 {
+                continue;
+            }
+            let mut waited = Ok(());
+            while waited.is_ok() {
+                let mark = signal.mark();
+                // SAFETY: The fence is live.
+                if unsafe { bindings::ochre_dma_fence_is_signaled(raw) } || head.hurried.load(Acquire) != self.hurried {
+                    break;
+                }
+                waited = sleep(signal, mark, self.deadline);
+            }
+            // SAFETY: It was added above. This takes the lock under which the callback runs.
+            unsafe { bindings::dma_fence_remove_callback(raw, callback) };
+            if waited == Err(ERESTARTSYS) {
+                return waited;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,37 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Walking the DRM core's lists, and holding its locks.
+
+use crate::kapi::bindings;
+use kernel::types::ScopeGuard;
+
+/// Yields the entries of a C list, whose link is `offset` bytes into a `T`.
+///
+/// # Safety
+///
+/// `head` is a list of such entries. While the iterator is in use, the only change to the list
+/// may be to remove the entry that was yielded last.
+pub(super) unsafe fn entries<T>(head: *mut bindings::list_head, offset: usize) -> impl Iterator<Item = *mut T> {
+    // SAFETY: By the contract.
+    let mut next = unsafe { (*head).next };
+    core::iter::from_fn(move || {
+        let link = next;
+        (link != head).then(|| {
+            // SAFETY: By the contract, `link` is still in the list.
+            next = unsafe { (*link).next };
+            link.wrapping_byte_sub(offset).cast()
+        })
+    })
+}
+
+/// Holds a C mutex until the result is dropped.
+///
+/// # Safety
+///
+/// `mutex` is initialised, and outlives the result.
+pub(super) unsafe fn lock(mutex: *mut bindings::mutex) -> ScopeGuard<*mut bindings::mutex, fn(*mut bindings::mutex)> {
+    // SAFETY: By the contract.
+    unsafe { bindings::mutex_lock(mutex) };
+    // SAFETY: This task locked it, and a guard with a raw pointer cannot move to another.
+    ScopeGuard::new_with_data(mutex, |mutex| unsafe { bindings::mutex_unlock(mutex) })
+}

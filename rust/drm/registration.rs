@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The time during which user space can open a device.
+
+use super::{file::Lifecycle, kms::Kms, DebugFile, Device};
+use crate::kapi::{bindings, power::Power, work};
+use core::ptr::null_mut;
+use kernel::{
+    error::to_result,
+    prelude::*,
+    seq_file::SeqFile,
+    sync::{aref::ARef, atomic::Relaxed, new_mutex, Mutex},
+};
+
+/// A registered device. Dropping this unplugs it.
+pub(crate) struct Registration<T: Lifecycle + Kms> {
+    device: ARef<Device<T>>,
+    /// Whether the core has registered the device, and it still has to be unregistered.
+    published: bool,
+    /// Whether the core holds a state to resume to.
+    suspended: Pin<KBox<Mutex<bool>>>,
+}
+
+impl<T: Lifecycle + Kms> Registration<T> {
+    /// Creates the device's nodes, and starts a console on it. A device is registered only once.
+    pub(crate) fn new(device: ARef<Device<T>>) -> Result<Self> {
+        let suspended = KBox::pin_init(new_mutex!(false), GFP_KERNEL)?;
+        // SAFETY: The name is a C string.
+        let queue = unsafe { bindings::ochre_alloc_unbound_workqueue(T::INFO.name.as_char_ptr()) };
+        if queue.is_null() {
+            return Err(ENOMEM);
+        }
+        let core = device.core();
+        if core.while_plugged(|| core.queue.cmpxchg(null_mut(), queue, Relaxed).is_ok()) != Some(true) {
+            // SAFETY: No one else has seen the queue.
+            unsafe { bindings::destroy_workqueue(queue) };
+            return Err(EBUSY);
+        }
+
+        let mut this = Self { device, published: false, suspended };
+        let raw = this.device.core().as_raw();
+        this.device.core().probe_connectors();
+        // SAFETY: The device is complete, and setting its queue proved that this is the only try.
+        to_result(unsafe { bindings::drm_dev_register(raw, 0) })?;
+        this.published = true;
+
+        for file in T::DEBUG_FILES {
+            let data = core::ptr::from_ref(file).cast_mut().cast();
+            // SAFETY: The name and the data are static, and the data is what `show` expects.
+            unsafe { bindings::ochre_drm_debugfs_add_file(raw, file.0.as_char_ptr(), Some(Self::show), data) };
+        }
+        // SAFETY: The device is registered.
+        unsafe { bindings::ochre_drm_client_setup(raw) };
+        Ok(this)
+    }
+
+    pub(crate) fn device(&self) -> &Device<T> {
+        &self.device
+    }
+
+    /// # Safety
+    ///
+    /// `file` is being read, and was created by [`Registration::new`].
+    unsafe extern "C" fn show(file: *mut bindings::seq_file, _: *mut c_void) -> c_int {
+        // SAFETY: The core passes its entry as the private data. debugfs waits for readers before
+        // it removes a file, which unregistering does, so the device is live.
+        unsafe {
+            let entry = (*file).private.cast::<bindings::drm_debugfs_entry>();
+            let (_, print) = *(*entry).file.data.cast::<DebugFile<T>>();
+            print(Device::from_raw((*entry).dev), SeqFile::from_raw(file));
+        }
+        0
+    }
+}
+
+impl<T: Lifecycle + Kms> Power for Registration<T> {
+    /// Saves the display state, and switches every head off.
+    fn suspend(&self) -> Result {
+        let mut suspended = self.suspended.lock();
+        if !*suspended {
+            // SAFETY: The device is registered, and holds no saved state.
+            to_result(unsafe { bindings::drm_mode_config_helper_suspend(self.device.core().as_raw()) })?;
+            *suspended = true;
+        }
+        Ok(())
+    }
+
+    /// Commits the saved state again.
+    fn resume(&self) -> Result {
+        let mut suspended = self.suspended.lock();
+        if !core::mem::take(&mut *suspended) {
+            return Ok(());
+        }
+        // SAFETY: The device is registered, and holds a saved state.
+        to_result(unsafe { bindings::drm_mode_config_helper_resume(self.device.core().as_raw()) })
+    }
+}
+
+impl<T: Lifecycle + Kms> Drop for Registration<T> {
+    fn drop(&mut self) {
+        // A saved state holds references to the device. Failing to commit it still frees it.
+        let _ = self.resume();
+        let device = &*self.device;
+        let core = device.core();
+        if self.published {
+            // SAFETY: The device is registered. A failed registration marks it unplugged itself.
+            unsafe { bindings::drm_dev_unplug(core.as_raw()) };
+        }
+        core.heads().for_each(|head| head.hurry());
+        T::unplug(device);
+
+        // This reaches no hardware, but delivers the pending events and frees the framebuffers.
+        let _ = work::uninterrupted(|| {
+            // SAFETY: The device is live.
+            unsafe { bindings::drm_atomic_helper_shutdown(core.as_raw()) };
+            Ok(())
+        });
+        device.handles.unplug(|| T::lastclose(device));
+
+        core.heads().for_each(|head| head.cancel_chores());
+        // SAFETY: The device is unplugged, so nothing more is queued, and no timer will queue a
+        // chore. This waits for the commits that are left.
+        unsafe { bindings::destroy_workqueue(core.queue.xchg(null_mut(), Relaxed)) };
+        // The shutdown above can fail for lack of memory.
+        core.heads().for_each(|head| head.stop_vblank());
+    }
+}

@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Memory that user space or a device can reach at any moment.
+//!
+//! No Rust reference may point into such memory, so it is only ever copied in or out.
+
+use core::marker::PhantomData;
+use kernel::prelude::*;
+
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+struct Unaligned<T: Copy>(T);
+
+/// Copies as many whole runs of `N` `T`s as fit between `done` and `length`, and returns the
+/// offset that it reached.
+///
+/// # Safety
+///
+/// As for [`copy`], and `done` is at most `length`. `T` is an integer.
+#[inline(always)]
+unsafe fn copy_runs<T: Copy, const N: usize>(
+    to: *mut u8,
+    from: *const u8,
+    done: usize,
+    length: usize,
+) -> usize {
+    let run = size_of::<[T; N]>();
+    let runs = (length - done) / run;
+    // SAFETY: `done` is within both areas, or at their end.
+    let (mut to, mut from) = unsafe {
+        (to.add(done).cast::<Unaligned<T>>(), from.add(done).cast::<Unaligned<T>>())
+    };
+    for _ in 0..runs {
+        for _ in 0..N {
+            // SAFETY: `runs * N` words fit in what is left of both areas, and `Unaligned` needs
+            // no alignment. Volatile accesses make no assumption about what others do to the
+            // memory, and every bit pattern is a valid integer.
+            unsafe {
+                to.write_volatile(from.read_volatile());
+                to = to.add(1);
+                from = from.add(1);
+            }
+        }
+    }
+    done + runs * run
+}
+
+/// Copies in 64-bit words, in an unrolled loop.
+///
+/// That fills write-combining buffers as well as a string instruction does, and an emulator runs
+/// it much faster.
+///
+/// # Safety
+///
+/// `from` is mapped for reading, and `to` for writing, for `length` bytes.
+unsafe fn copy(to: *mut u8, from: *const u8, length: usize) {
+    // SAFETY: By the contract; each step returns an offset of at most `length`.
+    unsafe {
+        let done = copy_runs::<u64, 32>(to, from, 0, length);
+        let done = copy_runs::<u64, 1>(to, from, done, length);
+        copy_runs::<u8, 1>(to, from, done, length);
+    }
+}
+
+fn check(size: usize, offset: usize, length: usize) -> Result {
+    match offset.checked_add(length) {
+        Some(end) if end <= size => Ok(()),
+        _ => Err(ERANGE),
+    }
+}
+
+/// Shared memory that can be read.
+///
+/// # Invariants
+///
+/// `size` bytes at `start` stay mapped for reading throughout `'a`.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    start: *const u8,
+    size: usize,
+    _mapping: PhantomData<&'a ()>,
+}
+
+impl Source<'_> {
+    /// # Safety
+    ///
+    /// The arguments satisfy the type invariant.
+    pub(super) unsafe fn new(start: *const u8, size: usize) -> Self {
+        Self { start, size, _mapping: PhantomData }
+    }
+
+    /// Fills `bytes` from `offset` on, or gives `ERANGE`.
+    pub(crate) fn read(&self, offset: usize, bytes: &mut [u8]) -> Result {
+        check(self.size, offset, bytes.len())?;
+        // SAFETY: The range was checked, and is mapped by the type invariant.
+        unsafe { copy(bytes.as_mut_ptr(), self.start.add(offset), bytes.len()) };
+        Ok(())
+    }
+}
+
+/// Shared memory that can be written, and not read: reading video memory is very slow.
+///
+/// # Invariants
+///
+/// `size` bytes at `start` stay mapped for writing throughout `'a`, and hold no Rust value.
+#[derive(Clone, Copy)]
+pub(crate) struct Sink<'a> {
+    start: *mut u8,
+    size: usize,
+    _mapping: PhantomData<&'a ()>,
+}
+
+impl Sink<'_> {
+    /// # Safety
+    ///
+    /// The arguments satisfy the type invariant.
+    pub(super) unsafe fn new(start: *mut u8, size: usize) -> Self {
+        Self { start, size, _mapping: PhantomData }
+    }
+
+    /// The address of `length` bytes at `offset`, or `ERANGE`.
+    pub(super) fn range(&self, offset: usize, length: usize) -> Result<*mut u8> {
+        check(self.size, offset, length)?;
+        Ok(self.start.wrapping_add(offset))
+    }
+
+    /// Stores `bytes` from `offset` on, or gives `ERANGE`.
+    pub(crate) fn write(&self, offset: usize, bytes: &[u8]) -> Result {
+        let to = self.range(offset, bytes.len())?;
+        // SAFETY: The range was checked, and is mapped by the type invariant.
+        unsafe { copy(to, bytes.as_ptr(), bytes.len()) };
+        Ok(())
+    }
+
+    /// Stores at `offset` the `length` bytes that `source` has at `from`, or gives `ERANGE`.
+    pub(crate) fn copy(&self, offset: usize, source: Source<'_>, from: usize, length: usize) -> Result {
+        let to = self.range(offset, length)?;
+        check(source.size, from, length)?;
+        // SAFETY: Both ranges were checked, and are mapped by the types' invariants.
+        unsafe { copy(to, source.start.add(from), length) };
+        Ok(())
+    }
+}
+
+/// Owns memory that a picture can be drawn into.
+pub(crate) trait Drawable: Send + Sync {
+    fn sink(&self) -> Sink<'_>;
+}

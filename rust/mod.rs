@@ -1,0 +1,29 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Safe abstractions that the `kernel` crate lacks.
+//!
+//! All of Ochre's `unsafe` code is here, and none of its policy.
+
+mod bindings;
+pub(crate) mod drm;
+pub(crate) mod handles;
+pub(crate) mod memory;
+#[cfg(CONFIG_PCI)]
+pub(crate) mod pci;
+pub(crate) mod power;
+pub(crate) mod signal;
+#[cfg(CONFIG_DRM_OCHRE_FIRMWARE)]
+pub(crate) mod sysfb;
+pub(crate) mod uapi;
+#[cfg(CONFIG_DRM_OCHRE_VIRTIO)]
+pub(crate) mod virtio;
+pub(crate) mod vram;
+mod work;
+
+use kernel::device::{Device, DeviceContext};
+
+/// The C pointer behind a device, which the `kernel` crate keeps to itself.
+fn raw_device<Ctx: DeviceContext>(device: &Device<Ctx>) -> *mut bindings::device {
+    // `Device` is a transparent wrapper around an `Opaque<bindings::device>`.
+    core::ptr::from_ref(device).cast_mut().cast()
+}

@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a display driver needs on top of [`kernel::pci`].
+
+use super::{bindings, vram::Vram};
+use kernel::{device::Bound, error::to_result, pci, prelude::*};
+
+/// Matches a device of a vendor that [`pci::Vendor`] does not list.
+pub(crate) const fn device_id(vendor: u16, device: u16) -> pci::DeviceId {
+    let id = bindings::pci_device_id {
+        vendor: vendor as u32,
+        device: device as u32,
+        subvendor: u32::MAX,
+        subdevice: u32::MAX,
+        ..pin_init::zeroed()
+    };
+    // SAFETY: `DeviceId` is a transparent wrapper around `pci_device_id`.
+    unsafe { core::mem::transmute::<bindings::pci_device_id, pci::DeviceId>(id) }
+}
+
+/// Removes the drivers of firmware framebuffers and of the VGA console that live on `device`.
+pub(crate) fn evict_firmware(device: &pci::Device, name: &CStr) -> Result {
+    // SAFETY: `pci::Device` is a transparent wrapper around a live `pci_dev`.
+    to_result(unsafe {
+        bindings::ochre_aperture_remove_conflicting_pci_devices(raw(device), name.as_char_ptr())
+    })
+}
+
+/// Whether the firmware may have used `device` for its console.
+pub(super) fn is_vga(device: &pci::Device) -> bool {
+    // SAFETY: `pci::Device` is a transparent wrapper around a live `pci_dev`.
+    unsafe { bindings::ochre_pci_is_vga(raw(device)) }
+}
+
+/// Maps a whole memory BAR as video memory.
+pub(crate) fn map_vram(device: &pci::Device<Bound>, bar: u32, name: &'static CStr) -> Result<Vram> {
+    // SAFETY: The device is live, and its resources do not change while a driver is bound.
+    let resources = unsafe { &(*raw(device)).resource };
+    let resource = resources.get(usize::try_from(bar)?).ok_or(EINVAL)?;
+    if resource.flags & bindings::IORESOURCE_MEM as c_ulong == 0 {
+        return Err(ENODEV);
+    }
+    let size = usize::try_from(device.resource_len(bar)?)?;
+    // SAFETY: The range is a memory BAR of a bound device.
+    unsafe { Vram::map(device.resource_start(bar)?, size, name) }
+}
+
+fn raw(device: &pci::Device) -> *mut bindings::pci_dev {
+    core::ptr::from_ref(device).cast_mut().cast()
+}

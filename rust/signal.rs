@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Waiting, with a deadline, for something that an interrupt handler announces.
+
+use super::bindings;
+use kernel::{
+    prelude::*,
+    sync::atomic::{Acquire, Atomic, Full},
+    time::{msecs_to_jiffies, Delta, Instant, Jiffies, Monotonic},
+    types::Opaque,
+};
+
+/// Converts a duration for the C timer functions, rounding up. A negative one becomes zero.
+pub(super) fn jiffies(delta: Delta) -> Jiffies {
+    msecs_to_jiffies(delta.as_millis_ceil().clamp(0, i32::MAX.into()) as u32)
+}
+
+/// Tells sleepers to look at their condition again.
+///
+/// A waiter takes a [`Mark`], checks its condition, and then waits with the mark. It cannot miss
+/// a [`Signal::raise`] in between, and the check may itself sleep.
+///
+/// # Invariants
+///
+/// `queue` is an initialised wait queue.
+#[pin_data]
+pub(crate) struct Signal {
+    #[pin]
+    queue: Opaque<bindings::wait_queue_head>,
+    count: Atomic<u32>,
+}
+
+/// How often a [`Signal`] had been raised at some moment.
+#[derive(Clone, Copy)]
+pub(crate) struct Mark(u32);
+
+// SAFETY: A wait queue has its own lock, and belongs to no thread.
+unsafe impl Send for Signal {}
+// SAFETY: As above.
+unsafe impl Sync for Signal {}
+
+impl Signal {
+    pub(crate) fn new() -> impl PinInit<Self> {
+        pin_init!(Self {
+            // SAFETY: `slot` is pinned memory for a wait queue.
+            queue <- Opaque::ffi_init(|slot| unsafe { bindings::ochre_init_waitqueue_head(slot) }),
+            count: Atomic::new(0),
+        })
+    }
+
+    pub(crate) fn mark(&self) -> Mark {
+        Mark(self.count.load(Acquire))
+    }
+
+    /// Wakes all waiters. May be called in any context.
+    pub(crate) fn raise(&self) {
+        self.count.fetch_add(1, Full);
+        // SAFETY: The queue is initialised, by the type invariant.
+        unsafe { bindings::ochre_wake_up_all(self.queue.get()) };
+    }
+
+    /// Sleeps until the signal has been raised since `mark`. Past `deadline` it gives `ETIMEDOUT`.
+    pub(crate) fn wait(&self, mark: Mark, deadline: Instant<Monotonic>) -> Result {
+        self.sleep(bindings::ochre_wait_event_timeout, mark, deadline)
+    }
+
+    /// Like [`Signal::wait`], but gives `ERESTARTSYS` if the task is interrupted.
+    pub(crate) fn wait_interruptible(&self, mark: Mark, deadline: Instant<Monotonic>) -> Result {
+        self.sleep(bindings::ochre_wait_event_interruptible_timeout, mark, deadline)
+    }
+
+    fn sleep(
+        &self,
+        wait_event: unsafe extern "C" fn(*mut bindings::wait_queue_head, *const u32, u32, c_long) -> c_long,
+        mark: Mark,
+        deadline: Instant<Monotonic>,
+    ) -> Result {
+        // Checked first, so that a signal that never stops cannot keep a waiter for ever.
+        let timeout = match jiffies(deadline - Instant::now()) {
+            0 => return Err(ETIMEDOUT),
+            left => c_long::try_from(left)?,
+        };
+        // SAFETY: `wait_event` is one of the two shims above. The queue is initialised, and the
+        // shims read the counter with `READ_ONCE()`, which is an atomic load.
+        match unsafe { wait_event(self.queue.get(), self.count.as_ptr(), mark.0, timeout) } {
+            ..0 => Err(ERESTARTSYS),
+            _ => Ok(()),
+        }
+    }
+}

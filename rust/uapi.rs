@@ -1,0 +1,37 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Structs and numbers of the user-space interface, generated from the C headers.
+
+pub(crate) use super::bindings::{
+    drm_color_lut, drm_clip_rect, drm_mode_connector_set_property, drm_mode_create_lease,
+    drm_mode_crtc_lut, drm_mode_cursor, drm_mode_get_connector, drm_mode_get_encoder,
+    drm_mode_obj_set_property, drm_mode_rect, drm_mode_revoke_lease, drm_ochre_change_lease,
+    drm_ochre_event_lessee_closed, drm_ochre_gem_create, drm_ochre_gem_mmap_offset,
+    drm_ochre_get_param, drm_ochre_reclaim, DRM_OCHRE_BACKEND_BOCHS, DRM_OCHRE_BACKEND_FIRMWARE,
+    DRM_OCHRE_BACKEND_VIRTIO, DRM_OCHRE_EVENT_LESSEE_CLOSED, DRM_OCHRE_LEASE_EXCLUSIVE,
+    DRM_OCHRE_LEASE_KEEP_LESSOR, DRM_OCHRE_LEASE_NOTIFY, DRM_OCHRE_LEASE_SUBLEASE,
+    DRM_OCHRE_PARAM_BACKEND, DRM_OCHRE_PARAM_HEADS, DRM_OCHRE_PARAM_IS_SINGULAR,
+    DRM_OCHRE_PARAM_MAX_BUFFER_SIZE, DRM_OCHRE_PARAM_MAX_HEIGHT, DRM_OCHRE_PARAM_MAX_LEASE_DEPTH,
+    DRM_OCHRE_PARAM_MAX_WIDTH, DRM_OCHRE_PARAM_OPEN_HANDLES, DRM_OCHRE_PARAM_UAPI_VERSION,
+    DRM_OCHRE_UAPI_VERSION,
+};
+
+/// `connection` in [`drm_mode_get_connector`], when nothing is attached.
+pub(crate) const DISCONNECTED: u32 =
+    super::bindings::drm_connector_status_connector_status_disconnected;
+
+/// Whole ioctl commands: direction, size, type and number.
+pub(crate) mod command {
+    pub(crate) use super::super::bindings::{
+        OCHRE_DRM_IOCTL_MODE_CREATE_LEASE as CREATE_LEASE, OCHRE_DRM_IOCTL_MODE_CURSOR as CURSOR,
+        OCHRE_DRM_IOCTL_MODE_CURSOR2 as CURSOR2, OCHRE_DRM_IOCTL_MODE_GETCONNECTOR as GETCONNECTOR,
+        OCHRE_DRM_IOCTL_MODE_GETENCODER as GETENCODER,
+        OCHRE_DRM_IOCTL_MODE_OBJ_SETPROPERTY as OBJ_SETPROPERTY,
+        OCHRE_DRM_IOCTL_MODE_REVOKE_LEASE as REVOKE_LEASE, OCHRE_DRM_IOCTL_MODE_RMFB as RMFB,
+        OCHRE_DRM_IOCTL_MODE_SETGAMMA as SETGAMMA, OCHRE_DRM_IOCTL_MODE_SETPROPERTY as SETPROPERTY,
+        OCHRE_DRM_IOCTL_OCHRE_CHANGE_LEASE as CHANGE_LEASE,
+        OCHRE_DRM_IOCTL_OCHRE_GEM_CREATE as GEM_CREATE,
+        OCHRE_DRM_IOCTL_OCHRE_GEM_MMAP_OFFSET as GEM_MMAP_OFFSET,
+        OCHRE_DRM_IOCTL_OCHRE_GET_PARAM as GET_PARAM, OCHRE_DRM_IOCTL_OCHRE_RECLAIM as RECLAIM,
+    };
+}

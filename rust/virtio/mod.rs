@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Drivers on the virtio bus, for devices with two queues.
+
+mod adapter;
+mod queue;
+
+pub(crate) use adapter::Adapter;
+pub(crate) use queue::{Message, Queue, Refused, MAX_PAYLOAD_PARTS};
+
+use super::{bindings, drm::gem::DmaTarget, power::Power};
+use core::marker::PhantomData;
+use kernel::{device, prelude::*, sync::Arc, types::Opaque};
+
+const QUEUES: usize = 2;
+
+/// The device id of a GPU.
+pub(crate) const ID_GPU: u32 = bindings::VIRTIO_ID_GPU;
+
+/// A virtio driver. A value of the type is the state of one bound device.
+pub(crate) trait Driver: Power + Send + Sized + 'static {
+    const DEVICE_ID: u32;
+    /// The feature bits to accept.
+    const FEATURES: &'static [u32];
+    const QUEUE_NAMES: [&'static CStr; QUEUES];
+    /// The size of the device's configuration space, as far as the driver uses it.
+    const CONFIG_SIZE: u32;
+
+    /// Binds to a device whose queues are running. They stop after the result has been dropped,
+    /// and while the device is suspended.
+    fn probe(device: &Device<Self>, queues: [Arc<Queue>; QUEUES]) -> Result<Self>;
+
+    /// The configuration space has changed. This may sleep.
+    fn config_changed(&self, device: &Device<Self>);
+}
+
+/// A virtio device that is bound to `T`.
+///
+/// # Invariants
+///
+/// The device follows virtio 1.0 or later, and has a configuration space.
+#[repr(transparent)]
+pub(crate) struct Device<T>(Opaque<bindings::virtio_device>, PhantomData<T>);
+
+impl<T: Driver> Device<T> {
+    pub(crate) fn has_feature(&self, bit: u32) -> bool {
+        // SAFETY: The device is live, and the bit is within the first word of its features.
+        bit < u64::BITS && unsafe { bindings::ochre_virtio_test_bit(self.0.get(), bit) }
+    }
+
+    pub(crate) fn read_config<const OFFSET: u32>(&self) -> u32 {
+        const { assert!(OFFSET % 4 == 0 && OFFSET + 4 <= T::CONFIG_SIZE) };
+        // SAFETY: The device is bound and has a configuration space, which the offset is within.
+        unsafe { bindings::ochre_virtio_cread32(self.0.get(), OFFSET) }
+    }
+
+    pub(crate) fn write_config<const OFFSET: u32>(&self, value: u32) {
+        const { assert!(OFFSET % 4 == 0 && OFFSET + 4 <= T::CONFIG_SIZE) };
+        // SAFETY: The device is bound and has a configuration space, which the offset is within.
+        unsafe { bindings::ochre_virtio_cwrite32(self.0.get(), OFFSET, value) }
+    }
+
+    /// The PCI or platform device that carries this one.
+    pub(crate) fn transport(&self) -> &device::Device {
+        // SAFETY: Every transport registers its virtio devices as children, and a child keeps
+        // its parent alive.
+        unsafe { device::Device::from_raw((*self.0.get()).dev.parent) }
+    }
+
+    /// How the device addresses guest memory.
+    pub(crate) fn dma_target(&self) -> DmaTarget {
+        if self.has_feature(bindings::VIRTIO_F_ACCESS_PLATFORM) {
+            DmaTarget::Device(self.transport().into())
+        } else {
+            DmaTarget::Physical
+        }
+    }
+
+    /// Removes the firmware's console, if the transport is also a VGA card.
+    pub(crate) fn evict_firmware(&self, _name: &CStr) -> Result {
+        #[cfg(CONFIG_PCI)]
+        if let Ok(card) = <&kernel::pci::Device>::try_from(self.transport()) {
+            if super::pci::is_vga(card) {
+                return super::pci::evict_firmware(card, _name);
+            }
+        }
+        Ok(())
+    }
+}

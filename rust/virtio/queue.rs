@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Virtqueues that own the messages which the device is working on.
+
+use crate::kapi::{bindings, signal::Signal};
+use core::{mem::MaybeUninit, ptr::NonNull};
+use kernel::{
+    error::to_result,
+    prelude::*,
+    sync::{new_spinlock, SpinLock},
+};
+
+/// The most parts that [`Message::payload`] may have.
+pub(crate) const MAX_PAYLOAD_PARTS: usize = 8;
+
+/// A request, and room for its reply. All of it is `kmalloc()` memory, which is fit for DMA.
+pub(crate) struct Message {
+    pub(crate) request: KVec<u8>,
+    /// The rest of a request that is too long for one allocation.
+    pub(crate) payload: KVec<KVec<u8>>,
+    /// Comes back cut to the length that the device claims to have written.
+    pub(crate) reply: KVec<u8>,
+    /// For the sender's own use.
+    pub(crate) tag: usize,
+}
+
+/// A message that was not queued, and why not. `ENOSPC` means that the queue is full for now.
+pub(crate) type Refused = (Error, KBox<Message>);
+
+/// A live virtqueue.
+///
+/// # Invariants
+///
+/// The pointer is valid, and each token in the queue is a `KBox<Message>` that the queue owns.
+pub(super) struct Ring(NonNull<bindings::virtqueue>);
+
+// SAFETY: A virtqueue may be used from any thread, by one at a time.
+unsafe impl Send for Ring {}
+
+impl Ring {
+    /// # Safety
+    ///
+    /// `queue` is empty, is used by no one else, and outlives the result.
+    pub(super) unsafe fn new(queue: NonNull<bindings::virtqueue>) -> Self {
+        Self(queue)
+    }
+
+    fn add(&mut self, mut message: KBox<Message>) -> Result<(), Refused> {
+        let readable = 1 + message.payload.len();
+        let writable = u32::from(!message.reply.is_empty());
+        // SAFETY: The queue is valid, by the type invariant.
+        let capacity = unsafe { bindings::virtqueue_get_vring_size(self.0.as_ptr()) };
+        let fits = |part: &KVec<u8>| (1..=i32::MAX as usize).contains(&part.len());
+        if message.payload.len() > MAX_PAYLOAD_PARTS
+            || readable as u32 + writable > capacity
+            || !fits(&message.request)
+            || !message.payload.iter().all(fits)
+        {
+            return Err((EINVAL, message));
+        }
+
+        let mut request = MaybeUninit::<[bindings::scatterlist; 1 + MAX_PAYLOAD_PARTS]>::uninit();
+        let mut reply = MaybeUninit::<bindings::scatterlist>::uninit();
+        let mut lists = [request.as_mut_ptr().cast::<bindings::scatterlist>(), reply.as_mut_ptr()];
+        // SAFETY: Both lists have room for the entries, and the buffers are `kmalloc()` memory
+        // whose length fits in 32 bits.
+        unsafe {
+            bindings::sg_init_table(lists[0], readable as u32);
+            for (index, part) in [&message.request].into_iter().chain(&*message.payload).enumerate() {
+                bindings::ochre_sg_set_buf(lists[0].add(index), part.as_ptr().cast(), part.len() as u32);
+            }
+            if writable != 0 {
+                let length = message.reply.len() as u32;
+                bindings::sg_init_one(lists[1], message.reply.as_mut_ptr().cast(), length);
+            }
+        }
+
+        let token = KBox::into_raw(message);
+        // SAFETY: The queue is valid, and `&mut self` serialises its use. The buffers belong to
+        // the message, which no one can reach until the device has handed it back.
+        // INVARIANT: On success, the queue owns the token.
+        let added = to_result(unsafe {
+            let queue = self.0.as_ptr();
+            bindings::virtqueue_add_sgs(queue, lists.as_mut_ptr(), 1, writable, token.cast(), bindings::GFP_ATOMIC)
+        });
+        // SAFETY: On failure the queue did not take the token.
+        added.map_err(|error| (error, unsafe { KBox::from_raw(token) }))
+    }
+
+    fn kick(&mut self) -> bool {
+        let queue = self.0.as_ptr();
+        // SAFETY: The queue is valid, and `&mut self` serialises its use.
+        unsafe { bindings::virtqueue_kick_prepare(queue) && bindings::virtqueue_notify(queue) }
+    }
+
+    /// Frees the messages that the device never answered.
+    ///
+    /// # Safety
+    ///
+    /// The device has been reset.
+    pub(super) unsafe fn drain(self) {
+        // SAFETY: The queue is valid, and the device no longer uses it.
+        while let Some(token) = NonNull::new(unsafe { bindings::virtqueue_detach_unused_buf(self.0.as_ptr()) }) {
+            // SAFETY: By the type invariant the token is a message, which the queue has given up.
+            drop(unsafe { KBox::<Message>::from_raw(token.as_ptr().cast()) });
+        }
+    }
+}
+
+/// A virtqueue. While the device is suspended or gone, it refuses messages with `ENODEV`.
+#[pin_data]
+pub(crate) struct Queue {
+    #[pin]
+    pub(super) ring: SpinLock<Option<Ring>>,
+    #[pin]
+    signal: Signal,
+}
+
+impl Queue {
+    pub(super) fn new() -> impl PinInit<Self> {
+        pin_init!(Self { ring <- new_spinlock!(None), signal <- Signal::new() })
+    }
+
+    /// Raised by the queue's interrupt.
+    pub(crate) fn signal(&self) -> &Signal {
+        &self.signal
+    }
+
+    /// Offers a message to the device, which may not notice before [`Queue::kick`].
+    pub(crate) fn add(&self, message: KBox<Message>) -> Result<(), Refused> {
+        match &mut *self.ring.lock() {
+            Some(ring) => ring.add(message),
+            None => Err((ENODEV, message)),
+        }
+    }
+
+    /// Notifies the device unless it has asked not to be, and returns whether it did.
+    pub(crate) fn kick(&self) -> bool {
+        self.ring.lock().as_mut().is_some_and(Ring::kick)
+    }
+
+    /// Adds and kicks without ever waiting, for use in a panic. It may drop the message.
+    pub(crate) fn try_send(&self, message: KBox<Message>) {
+        if let Some(ring) = self.ring.try_lock().as_mut().and_then(|ring| ring.as_mut().get_mut().as_mut()) {
+            if ring.add(message).is_ok() {
+                ring.kick();
+            }
+        }
+    }
+
+    /// Takes back a message that the device has answered.
+    pub(crate) fn take(&self) -> Option<KBox<Message>> {
+        let mut written = 0;
+        let ring = self.ring.lock();
+        // SAFETY: The queue is valid, and the lock serialises its use.
+        let token = NonNull::new(unsafe { bindings::virtqueue_get_buf(ring.as_ref()?.0.as_ptr(), &mut written) })?;
+        // SAFETY: By `Ring`'s invariant the token is a message, which the queue has given up.
+        let mut message = unsafe { KBox::<Message>::from_raw(token.as_ptr().cast()) };
+        message.reply.truncate(written as usize);
+        Some(message)
+    }
+
+    /// Asks for an interrupt once most of the pending messages are answered. Returns `false` if
+    /// they already are, in which case none may come.
+    pub(crate) fn request_interrupt(&self) -> bool {
+        self.ring.lock().as_ref().is_none_or(|ring| {
+            // SAFETY: The queue is valid, and the lock serialises its use.
+            unsafe { bindings::virtqueue_enable_cb_delayed(ring.0.as_ptr()) }
+        })
+    }
+}

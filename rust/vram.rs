@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Video memory, mapped write-combined.
+
+use super::{
+    bindings,
+    memory::{Drawable, Sink},
+};
+use core::ptr::NonNull;
+use kernel::prelude::*;
+
+/// A write-only mapping of video memory.
+///
+/// # Invariants
+///
+/// `mapping` is a `memremap()` of the `size` bytes of video memory at `start`. If `reserved`, this
+/// owns the `request_mem_region()` of that range.
+pub(crate) struct Vram {
+    mapping: NonNull<u8>,
+    start: bindings::resource_size_t,
+    size: usize,
+    reserved: bool,
+}
+
+// SAFETY: The mapping belongs to no thread, and is written with volatile accesses only.
+unsafe impl Send for Vram {}
+// SAFETY: As above.
+unsafe impl Sync for Vram {}
+
+impl Vram {
+    /// Maps a range, and lists it in `/proc/iomem` under `name` if no one else has done so.
+    ///
+    /// # Safety
+    ///
+    /// The range is video memory of a device that the caller is bound to.
+    pub(super) unsafe fn map(start: u64, size: usize, name: &'static CStr) -> Result<Self> {
+        let start = bindings::resource_size_t::try_from(start).map_err(|_| EINVAL)?;
+        let length = bindings::resource_size_t::try_from(size)?;
+        if start == 0 || size == 0 || start.checked_add(length).is_none() {
+            return Err(EINVAL);
+        }
+        // SAFETY: This only searches the resource tree.
+        if unsafe { bindings::ochre_region_intersects_ram(start, size) } {
+            return Err(EINVAL);
+        }
+        // SAFETY: The range is not the kernel's own memory, so no other mapping type conflicts.
+        let mapping = unsafe { bindings::memremap(start, size, bindings::MEMREMAP_WC as c_ulong) };
+        let mapping = NonNull::new(mapping.cast()).ok_or(ENOMEM)?;
+        // Some firmware reserves its framebuffer's range itself, so failure is no error.
+        // SAFETY: `name` is a C string that outlives the reservation.
+        let reserved = unsafe { bindings::ochre_request_mem_region(start, length, name.as_char_ptr()) };
+        // INVARIANT: Established above.
+        Ok(Self { mapping, start, size, reserved })
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.size
+    }
+}
+
+impl Drawable for Vram {
+    fn sink(&self) -> Sink<'_> {
+        // SAFETY: By the type invariant, the mapping lasts as long as `self`.
+        unsafe { Sink::new(self.mapping.as_ptr(), self.size) }
+    }
+}
+
+impl Drop for Vram {
+    fn drop(&mut self) {
+        // SAFETY: By the type invariant. No `Sink` outlives `self`.
+        unsafe { bindings::memunmap(self.mapping.as_ptr().cast()) };
+        if self.reserved {
+            let length = self.size as bindings::resource_size_t;
+            // SAFETY: By the type invariant.
+            unsafe { bindings::ochre_release_mem_region(self.start, length) };
+        }
+    }
+}

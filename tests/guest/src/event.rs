@@ -97,7 +97,7 @@ impl Card {
 
     fn vblank(&self, head: &Head, flags: u32, count: u32, user_data: u64) -> Result<Stamp> {
         let request = with!(drm_wait_vblank_reply {
-            type_: _DRM_VBLANK_RELATIVE | flags | head.index << 1,
+            type_: _DRM_VBLANK_RELATIVE | flags | (head.index << 1),
             sequence: count,
             tval_sec: user_data as _,
         });

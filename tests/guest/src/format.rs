@@ -56,7 +56,7 @@ impl Format {
             Rgbx8888 | Rgba8888 => store(pixels, bytes, |argb| argb.rotate_left(8).to_le_bytes()),
             Xbgr8888 | Abgr8888 => store(pixels, bytes, |argb| argb.rotate_left(8).to_be_bytes()),
             Rgb565 => store(pixels, bytes, |argb| {
-                ((argb >> 8 & 0xf800 | argb >> 5 & 0x07e0 | argb >> 3 & 0x001f) as u16)
+                (((argb >> 8) & 0xf800 | (argb >> 5) & 0x07e0 | (argb >> 3) & 0x001f) as u16)
                     .to_le_bytes()
             }),
         }
@@ -66,7 +66,7 @@ impl Format {
     /// to full range by repeating their top bits.
     pub fn quantize(self, argb: u32) -> u32 {
         match self {
-            Rgb565 => argb & 0xfff8_fcf8 | argb >> 5 & 0x07_0007 | argb >> 6 & 0x0300,
+            Rgb565 => argb & 0xfff8_fcf8 | (argb >> 5) & 0x07_0007 | (argb >> 6) & 0x0300,
             _ => argb,
         }
     }

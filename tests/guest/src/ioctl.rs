@@ -16,7 +16,7 @@ pub const OUT: u32 = 2;
 
 /// Encodes an ioctl number as `_IOC()` does.
 pub const fn number(direction: u32, kind: u8, nr: u32, size: usize) -> u32 {
-    direction << 30 | (size as u32) << 16 | (kind as u32) << 8 | nr
+    (direction << 30) | ((size as u32) << 16) | ((kind as u32) << 8) | nr
 }
 
 /// Issues an ioctl, again if a signal interrupts it, and returns its result.

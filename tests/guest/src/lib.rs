@@ -24,6 +24,7 @@ macro_rules! with {
 }
 
 mod atomic;
+mod binding;
 mod buffer;
 mod card;
 mod event;
@@ -42,6 +43,7 @@ pub mod system;
 pub mod uapi;
 
 pub use atomic::Commit;
+pub use binding::Binding;
 pub use buffer::{Framebuffer, Layout, Mapping};
 pub use card::{Backend, Card, Version};
 pub use drm_sys as sys;

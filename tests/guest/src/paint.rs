@@ -39,10 +39,10 @@ impl Rect {
 
 /// Noise in all four channels, so that no shift, swap or stale pixel goes unseen.
 fn noise(x: u32, y: u32, seed: u32) -> u32 {
-    let mixed = (x | y << 16)
+    let mixed = (x | (y << 16))
         .wrapping_add(seed.wrapping_mul(0x632b_e5ab))
         .wrapping_mul(0x9e37_79b1);
-    mixed ^ mixed >> 15
+    mixed ^ (mixed >> 15)
 }
 
 /// A picture that is the same for the same seed, and unlike any other.

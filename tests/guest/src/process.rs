@@ -93,7 +93,7 @@ impl Unprivileged {
             open_up(device.primary_path())?,
             open_up(device.render_path())?,
         ];
-        set_user(NOBODY);
+        give_up_root();
         Ok(Self { nodes })
     }
 }
@@ -105,6 +105,11 @@ impl Drop for Unprivileged {
             fs::set_permissions(path, permissions.clone()).expect("restore a node's mode");
         }
     }
+}
+
+/// Makes the process an ordinary user, without capabilities.
+pub fn give_up_root() {
+    set_user(NOBODY);
 }
 
 fn set_user(user: u32) {

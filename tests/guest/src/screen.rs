@@ -22,7 +22,7 @@ pub fn expect_off(head: &Head) -> Outcome {
     let notice = machine().device.is_virtio();
     host::wait_screen(head.index, "the head to go dark", |seen| {
         let lit = || seen.pixels.iter().filter(|&&pixel| pixel & 0xff_ffff != 0);
-        let grey = |&pixel: &u32| (pixel ^ pixel >> 8) & 0xffff == 0;
+        let grey = |&pixel: &u32| (pixel ^ (pixel >> 8)) & 0xffff == 0;
         lit().count() <= if notice { seen.pixels.len() / 50 } else { 0 } && lit().all(grey)
     })?;
     Ok(())

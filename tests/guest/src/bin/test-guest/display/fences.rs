@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! In-fences, out-fences and sync objects.
+
+use guest::fence::ManualFence;
+
+use crate::fixture::*;
+
+pub fn tests() -> Vec<Test> {
+    vec![
+        case!(a_flip_waits_for_its_in_fence),
+        case!(a_fence_that_never_signals_is_given_up).once(),
+        case!(syncobjs_carry_fences_both_ways).once(),
+    ]
+}
+
+fn a_flip_waits_for_its_in_fence() -> Outcome {
+    let (card, lit) = Lit::first(90)?;
+    let head = lit.head;
+    let mut next = card.framebuffer(lit.framebuffer.layout)?;
+    let picture = paint::pattern(lit.size(), 91);
+    lit.expect()?;
+
+    let rendered = ManualFence::new()?;
+    let flags = DRM_MODE_ATOMIC_NONBLOCK | DRM_MODE_PAGE_FLIP_EVENT;
+    let commit = card
+        .commit()
+        .flip(&head, &next)
+        .in_fence(&head, &rendered.fd);
+    let shown = commit.send_with_out_fence(&head, flags)?;
+    refused!(card.commit().flip(&head, &lit.framebuffer).queue(), BUSY);
+    card.wait_vblank(&head, 3)?;
+    assert!(!readable(&shown, Duration::ZERO) && !readable(&card, Duration::ZERO));
+
+    // Pixels that were read before the fence signalled would be black.
+    next.draw(&picture);
+    rendered.signal()?;
+    assert!(readable(&shown, patience()));
+    card.next_flip();
+    screen::expect(&head, &picture)
+}
+
+fn a_fence_that_never_signals_is_given_up() -> Outcome {
+    let (card, mut lit) = Lit::first(92)?;
+    let never = ManualFence::new()?;
+    card.commit()
+        .flip(&lit.head, &lit.framebuffer)
+        .in_fence(&lit.head, &never.fd)
+        .queue()?;
+    card.next_flip();
+    lit.advance(&card, 93)
+}
+
+fn syncobjs_carry_fences_both_ways() -> Outcome {
+    let (card, lit) = Lit::first(94)?;
+    let (head, (picture, next)) = (lit.head, lit.frame(&card, 95));
+    let renderer = Node::first().open_render();
+    let (acquire, release, timeline) = (
+        renderer.create_syncobj()?,
+        card.create_syncobj()?,
+        card.create_syncobj()?,
+    );
+    let rendered = ManualFence::new()?;
+    renderer.fill_syncobj(acquire, &rendered.fd)?;
+
+    let in_fence = renderer.syncobj_fence(acquire)?;
+    let commit = card.commit().flip(&head, &next).in_fence(&head, &in_fence);
+    card.fill_syncobj(
+        release,
+        &commit.send_with_out_fence(&head, DRM_MODE_ATOMIC_NONBLOCK)?,
+    )?;
+    let transfer = with!(drm_syncobj_transfer {
+        src_handle: release,
+        dst_handle: timeline,
+        dst_point: 7
+    });
+    ioctl::SYNCOBJ_TRANSFER.call(&card, transfer)?;
+    refused!(
+        card.wait_syncobj(timeline, 7, Duration::from_millis(50)),
+        TIME
+    );
+
+    rendered.signal()?;
+    card.wait_syncobj(timeline, 7, patience())?;
+    card.wait_syncobj(release, 0, patience())?;
+    screen::expect(&head, &picture)
+}

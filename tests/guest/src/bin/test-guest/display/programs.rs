@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Unmodified programs.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+
+use crate::fixture::*;
+
+pub fn tests() -> Vec<Test> {
+    vec![
+        test("display/programs/kmscube", || kmscube(&[])).once(),
+        test("display/programs/kmscube_atomic", || kmscube(&["-A"])).once(),
+        test(
+            "display/programs/kmscube_on_other_backends",
+            || kmscube(&[]),
+        )
+        .on(|m| m.device != Device::Virtio)
+        .slow(),
+        case!(modetest_flips),
+        case!(drm_info_reads_everything).once(),
+    ]
+}
+
+/// Both programs run until their input has something to read.
+fn start(program: &str, arguments: &[&str]) -> Outcome<Child> {
+    let mut command = Command::new(program);
+    Ok(command
+        .args(arguments)
+        .stdin(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()?)
+}
+
+/// Whether this is a colourful thing in the middle of kmscube's grey.
+fn is_cube(seen: &Picture) -> bool {
+    let grey = |x, y| matches!(seen.at(x, y) & 0xff_ffff, 0x7f_7f7f | 0x80_8080);
+    let (right, bottom) = (seen.width - 1, seen.height - 1);
+    seen.size() == machine().size
+        && grey(0, 0)
+        && grey(right, bottom)
+        && !grey(right / 2, bottom / 2)
+}
+
+fn kmscube(options: &[&str]) -> Outcome {
+    let mut child = start("kmscube", &[&["-D", "/dev/dri/card0"], options].concat())?;
+    let turning = host::wait_screen(0, "the cube", is_cube).and_then(|first| {
+        host::wait_screen(0, "the cube to turn", |seen| {
+            is_cube(seen) && *seen != first
+        })
+    });
+    let ended = child.try_wait()?;
+    child.kill()?;
+    println!(
+        "{}",
+        String::from_utf8_lossy(&child.wait_with_output()?.stderr)
+    );
+    assert_eq!(ended, None, "kmscube ended early");
+    turning?;
+    Ok(())
+}
+
+fn modetest_flips() -> Outcome {
+    let card = Card::open();
+    let head = card.heads()[0];
+    let (width, height) = mode_size(&card.small_mode(&head));
+    drop(card);
+    let output = format!("{}:{width}x{height}", head.connector);
+    let mut child = start("modetest", &["-M", "ochre", "-s", &output, "-v"])?;
+    // It flips between colour bars and a frame of 0x77, and prints the rate after 60 flips.
+    host::wait_screen(0, "a frame of modetest", |seen| {
+        seen.size() == (width, height) && matches!(seen.at(0, 0) & 0xff_ffff, 0x77_7777 | 0xc0_c0c0)
+    })?;
+    let mut lines = BufReader::new(child.stderr.take().expect("a pipe")).lines();
+    let report = lines.next().expect("a line from modetest")?;
+    assert!(report.starts_with("freq: "), "{report}");
+    drop(child.stdin.take());
+    assert!(child.wait()?.success());
+    Ok(())
+}
+
+fn drm_info_reads_everything() -> Outcome {
+    let report = process::run("drm_info", &["/dev/dri/card0"])?;
+    for wanted in [
+        "Driver: ochre",
+        "DRM_CLIENT_CAP_ATOMIC supported",
+        "RGB565",
+        "FB_DAMAGE_CLIPS",
+        "GAMMA_LUT",
+    ] {
+        assert!(report.contains(wanted), "no {wanted} in:\n{report}");
+    }
+    Ok(())
+}

@@ -1,0 +1,225 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Every allocation of an operation fails in turn. The runner's kmemleak scan looks for leaks.
+
+use std::fs::{File, OpenOptions};
+use std::os::unix::fs::FileExt;
+
+use guest::uapi::*;
+
+use crate::fixture::*;
+
+pub fn tests() -> Vec<Test> {
+    let debug = |test: Test| test.on(|m| m.kernel == Kernel::Debug).slow().limit(300);
+    let tests = [
+        case!(in_open).once(),
+        case!(in_buffer_creation).once(),
+        case!(in_a_commit),
+        case!(in_lease_changes).once(),
+        case!(in_probe),
+    ];
+    tests.map(debug).into()
+}
+
+/// The kernel's `fail-nth`, which makes this thread's nth allocation fail.
+struct Injector(File);
+
+impl Injector {
+    fn new() -> Outcome<Self> {
+        for allocator in ["failslab", "fail_page_alloc"] {
+            node::write(
+                format!("/sys/kernel/debug/{allocator}/ignore-gfp-wait"),
+                "N",
+            );
+            node::write(format!("/sys/kernel/debug/{allocator}/verbose"), 0);
+        }
+        node::write("/sys/kernel/debug/fail_page_alloc/min-order", 0);
+        Ok(Self(
+            OpenOptions::new()
+                .read(true)
+                .write(true)
+                .open("/proc/thread-self/fail-nth")?,
+        ))
+    }
+
+    /// Returns the result, and whether the operation got as far as the failure.
+    fn run<T>(&self, nth: u32, operation: impl FnOnce() -> T) -> Outcome<(T, bool)> {
+        let (text, mut left) = (nth.to_string(), [0; 16]);
+        self.0.write_at(text.as_bytes(), 0)?;
+        let result = operation();
+        self.0.read_at(&mut left, 0)?;
+        self.0.write_at(b"0", 0)?;
+        Ok((result, left.starts_with(b"0\n")))
+    }
+}
+
+/// Fails each allocation of `operation` in turn. After an error, `state` must be as before.
+/// The kernel can do without some allocations; `undo` follows each success.
+fn sweep<T, S: PartialEq + std::fmt::Debug>(
+    operation: impl Fn() -> Result<T>,
+    state: impl Fn() -> S,
+    mut undo: impl FnMut(T) -> Outcome,
+) -> Outcome {
+    let (injector, mut errors) = (Injector::new()?, 0);
+    for nth in 1.. {
+        let before = state();
+        let (result, injected) = injector.run(nth, &operation)?;
+        match result {
+            Ok(value) => undo(value)?,
+            Err(errno) => {
+                assert!(
+                    injected && errno == Errno::NOMEM,
+                    "allocation {nth} gave {errno}"
+                );
+                assert_eq!(state(), before, "after allocation {nth} failed");
+                errors += 1;
+            }
+        }
+        if !injected {
+            println!("{} allocations, {errors} errors", nth - 1);
+            break;
+        }
+    }
+    assert!(errors > 0, "no failure was injected");
+    Ok(())
+}
+
+fn in_open() -> Outcome {
+    let node = Node::first();
+    let state = || {
+        let unclosed = node.hook_count("open") - node.hook_count("postclose");
+        let in_use = node.hook_count("firstopen") - node.hook_count("lastclose");
+        (node.debugfs("ochre_handles"), unclosed, in_use)
+    };
+    for path in [node.primary_path(), node.render_path()] {
+        sweep(
+            || Card::open_path(&path),
+            state,
+            |card| Ok(card.version().map(drop)?),
+        )?;
+    }
+    Ok(())
+}
+
+fn in_buffer_creation() -> Outcome {
+    let card = Card::open();
+    let state = || node::field(&card.fdinfo(), "drm-total-memory");
+    let close = |handle| Ok(card.close_buffer(handle)?);
+    sweep(|| card.create_buffer(8192), state, close)?;
+    sweep(|| Ok(card.create_dumb((64, 64), 32)?.handle), state, close)?;
+    let (handle, layout) = (
+        card.create_buffer(16_384)?,
+        Layout::packed((64, 64), Format::Xrgb8888),
+    );
+    let framebuffers = || Node::first().debugfs("framebuffer");
+    sweep(
+        || card.add_framebuffer(handle, &layout),
+        framebuffers,
+        |id| Ok(card.remove_framebuffer(id)?),
+    )
+}
+
+fn in_a_commit() -> Outcome {
+    let (card, lit) = Lit::first(620)?;
+    let head = lit.head;
+    // A commit that changes the mode where it can, the format, the cursor and the gamma table.
+    let mode = if virtio(machine()) {
+        custom_mode((320, 200))
+    } else {
+        card.preferred_mode(&head)
+    };
+    let picture = paint::pattern(mode_size(&mode), 621);
+    let (frame, (image, cursor)) = (
+        card.framebuffer_of(&picture, Format::Rgb565),
+        cursor_image(&card, (64, 64), 622),
+    );
+    let identity: Vec<_> = (0..=255u16).map(|level| [level * 0x101; 4]).collect();
+    let commit = card
+        .commit()
+        .light(&head, &mode, &frame)
+        .cursor(&head, &cursor, (9, 9));
+    let commit = commit.set_blob(head.crtc, "GAMMA_LUT", &identity);
+    let state = || {
+        lit.expect().expect("the old picture");
+        Node::first().debugfs("state")
+    };
+    sweep(
+        || commit.modeset(),
+        state,
+        |()| {
+            expect_cursor(
+                &head,
+                &paint::quantize(&picture, Format::Rgb565),
+                &image,
+                (9, 9),
+            )?;
+            let back = card
+                .commit()
+                .light(&head, &lit.mode, &lit.framebuffer)
+                .detach(head.cursor);
+            Ok(back.set(head.crtc, "GAMMA_LUT", 0u32).modeset()?)
+        },
+    )
+}
+
+fn in_lease_changes() -> Outcome {
+    let (owner, first, second) = owner_of_two_heads();
+    let (from, to) = (first.objects(), second.objects());
+    let lease = owner.lease_with(&from, LEASE_SUBLEASE)?;
+    let nested = lease.create_lease(&from)?;
+    let state = || {
+        (
+            Node::first().debugfs("ochre_leases"),
+            Node::first().debugfs("ochre_handles"),
+        )
+    };
+    let terms = LEASE_EXCLUSIVE | LEASE_SUBLEASE | LEASE_KEEP_LESSOR | LEASE_NOTIFY;
+    sweep(
+        || owner.change_lease(lease.id, &to, terms),
+        state,
+        |()| {
+            assert_eq!((lease.leased()?, nested.leased()?), (to.clone(), vec![]));
+            owner.change_lease(lease.id, &from, LEASE_SUBLEASE)?;
+            Ok(lease.change_lease(nested.id, &from, 0)?)
+        },
+    )?;
+    drop(nested);
+    sweep(
+        || lease.create_lease(&from),
+        state,
+        |nested| {
+            assert_eq!(nested.leased()?, from);
+            Ok(())
+        },
+    )
+}
+
+/// Probe gives other errors than ENOMEM, as the buses and sysfs choose.
+fn in_probe() -> Outcome {
+    let (binding, injector) = (Binding::find(), Injector::new()?);
+    harness::driver::bind_console(false)?;
+    let bind = OpenOptions::new()
+        .write(true)
+        .open(binding.driver.join("bind"))?;
+    binding.unbind()?;
+    let mut errors = 0;
+    for nth in 1.. {
+        let (result, injected) =
+            injector.run(nth, || bind.write_at(binding.device.as_bytes(), 0))?;
+        if !injected {
+            println!("{} allocations, {errors} errors", nth - 1);
+            result?;
+            break;
+        }
+        match result {
+            Ok(_) => binding.unbind()?,
+            Err(_) => errors += 1,
+        }
+        assert_eq!(Node::all(), [], "after allocation {nth} failed");
+    }
+    assert!(errors > 0, "no failure was injected");
+    let (card, lit) = Lit::first(623)?;
+    lit.expect()?;
+    drop((card, lit));
+    Ok(harness::driver::unload()?)
+}

@@ -1,0 +1,21 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Open files, their buffers, and who may call what.
+
+mod buffers;
+mod lifecycle;
+mod permissions;
+mod private;
+mod sharing;
+
+pub fn tests() -> impl Iterator<Item = harness::Test> {
+    [
+        lifecycle::tests(),
+        private::tests(),
+        buffers::tests(),
+        sharing::tests(),
+        permissions::tests(),
+    ]
+    .into_iter()
+    .flatten()
+}

@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tries every cell of the tables in `Documentation/permissions.rst`.
+
+use std::os::fd::OwnedFd;
+
+use guest::process::Unprivileged;
+
+use crate::fixture::*;
+
+pub fn tests() -> Vec<Test> {
+    vec![
+        test("files/permissions/as_root", || check_table("As root", true)).once(),
+        test("files/permissions/as_an_ordinary_user", || {
+            check_table("As an ordinary user", false)
+        })
+        .once(),
+    ]
+}
+
+const MANUAL: &str = include_str!("../../../../../../Documentation/permissions.rst");
+const CALLERS: [&str; 6] = ["master", "former", "lessee", "auth", "unauth", "render"];
+
+/// A caller, and valid arguments for everything that it will try.
+struct Stage {
+    caller: Card,
+    /// The master and a lessee of it, unless the caller is that master.
+    _others: (Option<Card>, Lease),
+    head: Head,
+    handle: u32,
+    name: u32,
+    dma_buf: OwnedFd,
+    lessee_id: u32,
+}
+
+type Attempt = fn(&Stage) -> Result<()>;
+
+const ATTEMPTS: [(&str, Attempt); 15] = [
+    ("GET_PARAM", |s| s.caller.param(uapi::PARAM_HEADS).map(drop)),
+    ("GEM_CREATE", |s| s.caller.create_buffer(4096).map(drop)),
+    ("GEM_MMAP_OFFSET", |s| {
+        s.caller.mmap_offset(s.handle).map(drop)
+    }),
+    ("RECLAIM", |s| s.caller.reclaim()),
+    ("CHANGE_LEASE", |s| {
+        s.caller.change_lease(s.lessee_id, &[], 0)
+    }),
+    ("GEM_FLINK", |s| s.caller.flink(s.handle).map(drop)),
+    ("GEM_OPEN", |s| s.caller.open_name(s.name).map(drop)),
+    ("GEM_CLOSE", |s| s.caller.close_buffer(s.handle)),
+    ("PRIME_HANDLE_TO_FD", |s| {
+        s.caller.export(s.handle).map(drop)
+    }),
+    ("PRIME_FD_TO_HANDLE", |s| {
+        s.caller.import(&s.dma_buf).map(drop)
+    }),
+    ("CREATE_DUMB", |s| {
+        s.caller.create_dumb((8, 8), 32).map(drop)
+    }),
+    ("SETCRTC", |s| s.caller.disable_crtc(&s.head)),
+    ("CREATE_LEASE", |s| {
+        s.caller.create_lease(&s.head.objects()).map(drop)
+    }),
+    ("SET_MASTER", |s| s.caller.set_master()),
+    ("DROP_MASTER", |s| s.caller.drop_master()),
+];
+
+/// Every file is opened by an ordinary user, since root's are authenticated from the start.
+fn stage(kind: &str, node: Node, head: Head) -> Outcome<Stage> {
+    let _user = Unprivileged::with_access_to(node)?;
+    let former = node.open();
+    former.drop_master()?;
+    let master = node.open();
+    let handle = master.create_buffer(4096)?;
+    let (name, dma_buf) = (master.flink(handle)?, master.export(handle)?);
+    let bystander = master.create_lease(&[])?;
+    let (caller, master) = match kind {
+        "master" => (master, None),
+        "former" => (former, Some(master)),
+        "lessee" => (master.create_lease(&head.objects())?.card, Some(master)),
+        "render" => (node.open_render(), Some(master)),
+        _ => {
+            let client = node.open();
+            if kind == "auth" {
+                master.authenticate(&client)?;
+            }
+            (client, Some(master))
+        }
+    };
+    let (handle, lessee_id) = (caller.import(&dma_buf)?, bystander.id);
+    Ok(Stage {
+        caller,
+        _others: (master, bystander),
+        head,
+        handle,
+        name,
+        dma_buf,
+        lessee_id,
+    })
+}
+
+/// The rows of the table under a heading, its own heading first.
+fn table(heading: &str) -> Vec<Vec<&'static str>> {
+    let (_, section) = MANUAL
+        .split_once(&format!("\n{heading}\n"))
+        .expect("the heading");
+    let is_rule = |line: &&str| line.starts_with("==") && line.contains(' ');
+    let lines = section
+        .lines()
+        .skip_while(|line| !is_rule(line))
+        .take_while(|line| !line.is_empty());
+    lines
+        .filter(|line| !is_rule(line))
+        .map(|line| line.split_whitespace().collect())
+        .collect()
+}
+
+fn check_table(heading: &str, root: bool) -> Outcome {
+    let rows = table(heading);
+    assert_eq!(rows[0][1..], CALLERS);
+    assert_eq!(
+        rows[1..].iter().map(|row| row[0]).collect::<Vec<_>>(),
+        ATTEMPTS.map(|attempt| attempt.0)
+    );
+    assert!(
+        uapi::REQUESTS
+            .iter()
+            .all(|request| ATTEMPTS.iter().any(|attempt| attempt.0 == request.0))
+    );
+
+    let node = Node::first();
+    let _keeps_the_console_away = node.open_render();
+    let head = node.open().heads()[0];
+    let mut wrong = Vec::new();
+    for ((name, attempt), row) in ATTEMPTS.iter().zip(&rows[1..]) {
+        assert_eq!(row.len(), 1 + CALLERS.len(), "the row of {name}");
+        for (kind, &documented) in CALLERS.iter().zip(&row[1..]) {
+            let stage = stage(kind, node, head)?;
+            let _user = (!root)
+                .then(|| Unprivileged::with_access_to(node))
+                .transpose()?;
+            let seen = match attempt(&stage) {
+                Ok(()) => "ok".into(),
+                Err(Errno::ACCESS) => "EACCES".into(),
+                Err(Errno::BUSY) => "EBUSY".into(),
+                Err(Errno::INVAL) => "EINVAL".into(),
+                Err(other) => other.to_string(),
+            };
+            if seen != documented {
+                wrong.push(format!("{name} as {kind}: {seen}, not {documented}"));
+            }
+        }
+    }
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+    Ok(())
+}

@@ -1,0 +1,19 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The guest tests of the driver itself.
+
+mod display;
+mod faults;
+mod files;
+mod fixture;
+mod leases;
+mod speed;
+
+fn main() -> std::process::ExitCode {
+    let tests = display::tests()
+        .chain(files::tests())
+        .chain(leases::tests())
+        .chain(speed::tests())
+        .chain(faults::tests());
+    harness::run(tests.collect())
+}

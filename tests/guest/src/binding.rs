@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Takes a device from the driver, and gives it back.
+
+use std::fs;
+use std::path::PathBuf;
+
+use crate::{Node, Outcome, node};
+
+/// The first card's place on its bus.
+pub struct Binding {
+    /// The driver's directory in sysfs.
+    pub driver: PathBuf,
+    pub device: String,
+}
+
+impl Binding {
+    pub fn find() -> Self {
+        let parent = Node::first()
+            .sysfs()
+            .join("device")
+            .canonicalize()
+            .expect("a parent device");
+        let on_bus = |bus| {
+            let driver = PathBuf::from(format!("/sys/bus/{bus}/drivers/ochre"));
+            let ours = |name: &String| {
+                driver
+                    .join(name)
+                    .canonicalize()
+                    .is_ok_and(|path| path.starts_with(&parent))
+            };
+            let device = node::names_in(&driver).into_iter().find(ours)?;
+            Some(Self { driver, device })
+        };
+        ["virtio", "pci", "platform"]
+            .into_iter()
+            .find_map(on_bus)
+            .expect("a device bound to ochre")
+    }
+
+    pub fn unbind(&self) -> Outcome {
+        Ok(fs::write(self.driver.join("unbind"), &self.device)?)
+    }
+
+    pub fn bind(&self) -> Outcome {
+        Ok(fs::write(self.driver.join("bind"), &self.device)?)
+    }
+}

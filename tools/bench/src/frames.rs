@@ -6,13 +6,15 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use guest::{
-    Card, Format, Framebuffer, Head, Layout, Node, Outcome, Rect, mode_size, node, paint, sys,
+    Card, Format, Framebuffer, Head, Layout, Node, Outcome, Picture, Rect, mode_size, node, paint,
+    sys,
 };
 use harness::machine;
 
 use crate::measure::{cost, micros, time_each, traffic};
 use crate::table::{Sample, median};
 
+const BACKGROUND: u32 = 0x40_4040;
 const DAMAGE: Rect = Rect::new((128, 128), (64, 64));
 /// Just under a refresh at 75 Hz, the quickest mode in use.
 const SHORTEST_FRAME: Duration = Duration::from_millis(12);
@@ -26,17 +28,46 @@ pub struct Screen {
     front: usize,
 }
 
+/// The picture in one of the two buffers. They differ only in the damaged area.
+fn picture(index: usize) -> Picture {
+    let (width, height) = machine().size;
+    let mut picture = Picture::filled(width, height, BACKGROUND);
+    paint::repaint(&mut picture, DAMAGE, index as u32);
+    picture
+}
+
+/// The C virtio driver can show only a dumb buffer of the framebuffer's own shape.
+fn buffer(card: &Card, index: usize) -> Outcome<Framebuffer> {
+    let dumb = card.create_dumb(machine().size, 32)?;
+    let layout = Layout {
+        pitch: dumb.pitch,
+        ..Layout::packed(machine().size, Format::Xrgb8888)
+    };
+    let mut buffer = Framebuffer {
+        id: card.add_framebuffer(dumb.handle, &layout)?,
+        handle: dumb.handle,
+        layout,
+        memory: card.map_dumb(dumb.handle, dumb.size)?,
+    };
+    buffer.memory.fill(BACKGROUND as u8);
+    let mut corner = Picture::filled(DAMAGE.x + DAMAGE.width, DAMAGE.y + DAMAGE.height, 0);
+    paint::repaint(&mut corner, DAMAGE, index as u32);
+    buffer.draw_area(&corner, DAMAGE);
+    Ok(buffer)
+}
+
+/// Fails unless flips reach the screen: a driver that shows nothing would win every row.
+pub fn check_pixels() -> Outcome {
+    let mut screen = Screen::first()?;
+    screen.damaged_flips(1)?;
+    guest::screen::expect(&screen.head, &picture(screen.front))
+}
+
 impl Screen {
     pub fn light(card: Card, head: Head) -> Outcome<Self> {
         let mode = card.preferred_mode(&head);
         assert_eq!(mode_size(&mode), machine().size);
-        let buffer = |shade| -> Outcome<_> {
-            let mut buffer =
-                card.framebuffer(Layout::packed(mode_size(&mode), Format::Xrgb8888))?;
-            buffer.memory.fill(shade);
-            Ok(buffer)
-        };
-        let buffers = [buffer(0x40)?, buffer(0xc0)?];
+        let buffers = [buffer(&card, 0)?, buffer(&card, 1)?];
         card.show(&head, &mode, &buffers[0])?;
         let mut screen = Self {
             card,
@@ -138,14 +169,15 @@ pub fn dirty() -> Outcome<Vec<Sample>> {
     let screen = Screen::first()?;
     let mut times = Vec::new();
     let mut calls = |count| {
-        (0..count).try_for_each(|_| {
+        (0..count).try_for_each(|step| {
             let start = Instant::now();
             screen
                 .card
                 .dirty(screen.buffers[screen.front].id, &[DAMAGE])?;
             times.push(micros(start.elapsed()));
-            // More than a refresh, so that no call is merged with the next.
-            sleep(SHORTEST_FRAME * 2);
+            // More than a refresh, so that no call is merged with the next, and varied, so that
+            // calls fall all over the refresh period.
+            sleep(Duration::from_millis((18 + step * 5 % 13).into()));
             Ok(())
         })
     };

@@ -70,6 +70,9 @@ struct Options {
     /// How often each driver is loaded and measured
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
+    /// Leave this module out, to profile the other
+    #[arg(long, value_name = "MODULE")]
+    without: Option<String>,
     /// Run only the work whose name contains one of these
     only: Vec<String>,
 }
@@ -122,12 +125,16 @@ fn compare(options: &Options) -> Outcome {
         eprintln!("round {} of {}", round + 1, options.rounds);
         // Each goes first in turn, so that a drift in the machine's speed favours neither.
         for column in if round % 2 == 0 { [0, 1] } else { [1, 0] } {
+            if options.without.as_deref() == Some(modules[column]) {
+                continue;
+            }
             load(modules[column])?;
             for work in &chosen {
                 let context = || format!("{} on {}", work.name, modules[column]);
                 let samples = (work.run)().map_err(|failure| failure.0.context(context()))?;
                 table.add(column, work.name, samples);
             }
+            frames::check_pixels().map_err(|failure| failure.0.context(modules[column]))?;
             unload(modules[column])?;
         }
     }

@@ -13,7 +13,7 @@ use super::session::Session;
 use crate::program::{Program, wallpaper};
 
 /// How many times the usual patience a large program gets to start under emulation.
-const START_PATIENCE: u32 = 5;
+const START_PATIENCE: u32 = 3;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Client {
@@ -84,7 +84,7 @@ impl Client {
             Self::Mpv => {
                 // It follows VT switches through its controlling terminal.
                 let terminal = if wrapper.is_empty() {
-                    format!("openvt --exec --force --console {vt} --")
+                    format!("setsid openvt --exec --force --console {vt} --")
                 } else {
                     String::new()
                 };

@@ -4,8 +4,9 @@
 define HELP
 make run            kmscube on each of two leased heads: in windows, or saved as out/screen.png
 make vm             a root shell in the guest or, with CMD='...', that command line
-make test           lint, KUnit, the guest tests on every machine, and part of IGT
-make test-all       the same, and the slow suites: desktops, debug kernel, IGT, power, packages
+make test           lint, unit tests, KUnit, and the guest tests on every machine
+make test-all       the same, and the slow suites: desktops, debug kernel, IGT, power, packages;
+                    SUITES='power debug' picks some, JOBS=2 is the number of machines at a time
 make check          the guest tests on one machine; TESTS='part-of-a-name --slow --verbose'
 make kunit          the KUnit suites
 make igt            IGT on one machine; TESTS='part-of-a-name'
@@ -35,7 +36,7 @@ endef
 
 # These reach the scripts as text: make expands nothing in them, and the environment sets none.
 SETTINGS := ACCEL CARDS CMD DEPTH DEVICE DRIVER HEADS IMAGE JOBS KEEP_GOING KERNEL KSRC MODULE \
-	PARAMS QEMU_ARGS SHARE SIZE TESTS TIMEOUT
+	PARAMS QEMU_ARGS SHARE SIZE SUITES TESTS TIMEOUT
 define pass_on
 unexport $(1)
 ifeq ($$(origin $(1)),command line)
@@ -74,7 +75,7 @@ kunit:
 	export OCHRE_MODULE_KIND=kunit && $(call boot,base,) tools/test/kunit
 
 igt:
-	$(call boot,igt,ochre-igt) tools/test/igt
+	$(call boot,igt,) tools/test/igt
 
 bench:
 	$(call boot,base,ochre-bench) tools/bench/run
@@ -99,7 +100,7 @@ deb:
 	$(SANDBOX) tools/package/build
 
 in-tree:
-	tools/kernel/add-to-tree "$$OCHRE_KSRC"
+	tools/kernel/add-to-tree "$${OCHRE_KSRC:-}"
 
 rust-analyzer:
 	$(SANDBOX) tools/kernel/rust-analyzer

@@ -14,22 +14,22 @@ install_host_tools() {
 		--no-install-recommends mmdebstrap bubblewrap debian-archive-keyring ca-certificates gpg >&2
 }
 
-# bootstrap TARGET PACKAGES [OPTION...]: runs mmdebstrap for trixie with its backports.
+# bootstrap SUITE TARGET PACKAGES [OPTION...]: runs mmdebstrap. Trixie comes with its backports.
 bootstrap() {
-	local target=$1 packages=$2
+	local suite=$1 target=$2 packages=$3
 	# shellcheck disable=SC2016 # mmdebstrap's shell expands $1
 	local backports='cd "$1/etc/apt" && sed -n "1s/ trixie / trixie-backports /p" sources.list >sources.list.d/backports.list'
-	shift 2
+	shift 3
 	as_root mmdebstrap --mode=root --variant=apt --include="${packages//$'\n'/,}" \
 		--aptopt='Acquire::Retries "5"' --dpkgopt=force-unsafe-io \
 		--dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/locale/*' \
-		--setup-hook="$backports" "$@" trixie "$target" ${OCHRE_MIRROR:+"$OCHRE_MIRROR"} </dev/null
+		--setup-hook="$backports" "$@" "$suite" "$target" ${OCHRE_MIRROR:+"$OCHRE_MIRROR"} </dev/null
 }
 
 make_sandbox() {
 	say "making the build sandbox (about 2 minutes, once)"
 	as_root rm -rf --one-file-system "$2"
-	bootstrap "$2" "$1"
+	bootstrap trixie "$2" "$1"
 }
 
 # Prints the path of the sandbox's root.

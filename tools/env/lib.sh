@@ -6,9 +6,11 @@ set -euo pipefail
 shopt -s inherit_errexit
 
 TOP=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd -P)
-CACHE=${OCHRE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/ochre}
+CACHE=${OCHRE_CACHE:-${XDG_CACHE_HOME:-${HOME:-/var}/.cache}/ochre}
 # shellcheck disable=SC2034 # for the scripts that source this
 KERNEL_SERIES=7.3
+# shellcheck disable=SC2034 # likewise
+MODULE_SOURCES=(Kbuild Kconfig ochre_main.rs rust src tests/kunit)
 
 say() { printf '>> %s\n' "$*" >&2; }
 
@@ -68,4 +70,9 @@ build_dir() {
 	path=$CACHE/build-$(digest <<<"${OCHRE_CHECKOUT:-$TOP}")
 	mkdir -p "$path"
 	echo "$path"
+}
+
+# The argument of make that selects the toolchain which built the kernel at $1.
+toolchain_of() {
+	if grep -qx CONFIG_CC_IS_CLANG=y "$1/include/config/auto.conf"; then echo "LLVM=${LLVM:-1}"; else echo LLVM=; fi
 }

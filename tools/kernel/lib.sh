@@ -28,21 +28,18 @@ settings() {
 
 # configure SOURCE BUILD SETTINGS [MAKE-ARGUMENT...]: tinyconfig plus SETTINGS, all of which must hold.
 configure() {
-	local source=$1 build=$2 wanted=$3 lost
+	local source=$1 build=$2 wanted=$3 lost actual
 	shift 3
 	make -s -C "$source" O="$build" "$@" tinyconfig >/dev/null
-	settings "$build/.config" <(echo "$wanted") >"$build/.config.new"
-	mv "$build/.config.new" "$build/.config"
-	make -s -C "$source" O="$build" "$@" olddefconfig
-	lost=$(comm -3 <(sort <<<"$wanted") <(settings "$build/.config" | sort) | grep '^CONFIG' |
-		while IFS='=' read -r option value; do
-			[[ $value == n ]] && ! grep -q "^$option=" "$build/.config" || echo "$option=$value"
-		done) || true
+	# The later of two settings wins, also within a choice, and Kconfig remarks on each.
+	echo "$wanted" >>"$build/.config"
+	make -s -C "$source" O="$build" "$@" olddefconfig 2>&1 | sed '/warning: override/d'
+	lost=$(while IFS='=' read -r option value; do
+		actual=$(sed -n "s/^$option=//p" "$build/.config")
+		[[ ${actual:-n} == "$value" ]] || echo "$option=$value"
+	done <<<"$wanted")
 	[[ -z $lost ]] || die "the kernel's configuration did not keep: ${lost//$'\n'/ }"
 }
 
 # Turns Kbuild's line per file into a line per 200.
 progress() { awk '/^  (CC|RUSTC)/ && ++n % 200 == 0 { print "   " n " files: " $NF; fflush() }'; }
-
-# The argument that selects the toolchain which built the kernel at $1.
-toolchain_of() { if grep -q '^CONFIG_CC_IS_CLANG=y' "$1/.config"; then echo LLVM=1; else echo LLVM=; fi; }

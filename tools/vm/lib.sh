@@ -12,7 +12,7 @@ BOOT_MODULES=(virtio_pci virtio_mmio virtio_blk virtio_console erofs overlay 9p 
 # Every program of the workspace.
 all_programs() {
 	cargo metadata --no-deps --format-version 1 |
-		grep -oP '"kind":\["bin"\],"crate_types":\["bin"\],"name":"\K[^"]+'
+		jq -r '.packages[].targets[] | select(.kind == ["bin"]) | .name'
 }
 
 # stage_programs ROOT PATTERN: builds the programs whose whole names match, and puts them in ROOT.
@@ -32,6 +32,7 @@ stage_programs() {
 		gcc -O2 -Wall -Wextra -Werror -I"$TOP/uapi" -I/usr/include/libdrm "$source" -o "${name}32" -m32 -static
 	done
 	cp "$TOP"/tools/vm/guest/ochre-* "$bin"
+	install -D -m 644 "$TOP/tests/igt/subtests" "$1/etc/igt-subtests"
 	install -D -m 644 "$TOP/tools/vm/guest/fstab" "$1/etc/fstab.ochre"
 }
 
@@ -46,7 +47,8 @@ stage_initrd() {
 		while read -r path; do cp "$path" "$1/modules/$((number++)).ko"; done
 }
 
-# make_kit KERNEL plain|kunit|none PROGRAM-PATTERN: fills $KIT with what ochre-vm boots.
+# make_kit KERNEL KIND PROGRAM-PATTERN: fills $KIT with what ochre-vm boots. The KIND of Ochre
+# is plain, kunit, none, or installed for an image that has all the modules itself.
 make_kit() {
 	local kernel root=$KIT/root release modules
 	kernel=$("$TOP/tools/kernel/build" "$1")
@@ -57,13 +59,14 @@ make_kit() {
 	mkdir -p "$modules/updates"
 	if [[ -n ${OCHRE_MODULE:-} ]]; then
 		cp -- "$OCHRE_MODULE" "$modules/updates/ochre.ko"
-	elif [[ $2 != none ]]; then
+	elif [[ $2 == plain || $2 == kunit ]]; then
 		"$TOP/tools/kernel/module" "$1" "$2" "$modules/updates/ochre.ko"
 	fi
 	depmod -b "$root/usr" "$release"
 	stage_programs "$root" "$3"
 	mv "$root/usr/local/bin/ochre-vm" "$KIT"
 	stage_initrd "$KIT/initrd" "$root/usr" "$release"
+	[[ $2 != installed ]] || rm -r "$root/usr/lib/modules"
 	(cd "$KIT/initrd" && find . | cpio --quiet -o -H newc -R 0:0) >"$KIT/initrd.cpio"
 	# Tests run as other users too, whatever the umask was.
 	chmod -R go=u-w "$root"

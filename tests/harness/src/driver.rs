@@ -10,7 +10,7 @@ use std::process::Command;
 
 use anyhow::{Context, ensure};
 
-use crate::{Result, machine, wait_until};
+use crate::{Kernel, Result, machine, wait_until};
 
 /// Exists while the module may differ from how it was loaded at boot.
 const DISTURBED: &str = "/run/driver-disturbed";
@@ -82,6 +82,10 @@ pub fn start() -> Result {
     if machine().module().is_some() {
         load(&machine().params)?;
         fs::remove_file(DISTURBED)?;
+        if machine().kernel == Kernel::Debian && machine().device.is_firmware() {
+            // A built-in driver has had the framebuffer since boot.
+            run(Command::new("ochrectl").arg("take-over"))?;
+        }
     }
     Ok(())
 }

@@ -126,6 +126,10 @@ impl Machine {
         Some(match (self.driver, self.device) {
             (Driver::None, _) => return None,
             (Driver::Ochre, _) => "ochre",
+            // Debian's kernel has efifb and vesafb built in instead.
+            (Driver::Upstream, device) if device.is_firmware() && self.kernel == Kernel::Debian => {
+                return None;
+            }
             (Driver::Upstream, Device::Uefi) => "efidrm",
             (Driver::Upstream, Device::Vesa) => "vesadrm",
             (Driver::Upstream, device) if device.is_virtio() => "virtio_gpu",

@@ -77,6 +77,15 @@ impl Picture {
         self.pixels[index] = colour;
     }
 
+    /// How many different pixels there are.
+    pub fn colours(&self) -> usize {
+        let mut colours = self.pixels.clone();
+        colours.dedup();
+        colours.sort_unstable();
+        colours.dedup();
+        colours.len()
+    }
+
     fn index(&self, x: u32, y: u32) -> usize {
         assert!(
             x < self.width && y < self.height,

@@ -14,7 +14,7 @@ use crate::protocol::Request;
 use crate::{Machine, Result, Role, driver, host, machine, wait_until};
 
 const USAGE: &str =
-    "usage: PROGRAM [--slow | --slow-only] [--list] [--verbose] [PART-OF-A-NAME...]";
+    "usage: PROGRAM [--slow | --slow-only] [--last] [--list] [--verbose] [PART-OF-A-NAME...]";
 const CGROUP: &str = "/sys/fs/cgroup/test";
 const OUTPUT: &str = "/run/test-output";
 /// How much of a failed test's output is shown.
@@ -27,6 +27,7 @@ pub struct Test {
     applies: fn(&Machine) -> bool,
     last_role: Role,
     slow: bool,
+    last: bool,
     limit: Duration,
 }
 
@@ -39,6 +40,7 @@ impl Test {
             applies: |_| true,
             last_role: Role::Backend,
             slow: false,
+            last: false,
             limit: Duration::from_secs(120),
         }
     }
@@ -69,6 +71,12 @@ impl Test {
         Self { slow: true, ..self }
     }
 
+    /// The test leaves the machine unfit for others, so it runs after all of them, with `--last`.
+    /// A machine can have one such test.
+    pub fn last(self) -> Self {
+        Self { last: true, ..self }
+    }
+
     /// Sets the time limit on the fast kernel. It grows on slower ones.
     pub fn limit(self, seconds: u64) -> Self {
         Self {
@@ -82,6 +90,7 @@ impl Test {
 struct Options {
     slow: bool,
     slow_only: bool,
+    last: bool,
     list: bool,
     verbose: bool,
     filters: Vec<String>,
@@ -109,6 +118,7 @@ fn parse(arguments: Vec<String>) -> Result<Options> {
         match argument.as_str() {
             "--slow" => options.slow = true,
             "--slow-only" => options.slow_only = true,
+            "--last" => options.last = true,
             "--list" => options.list = true,
             "--verbose" => options.verbose = true,
             flag if flag.starts_with('-') => bail!("unknown option {flag}\n{USAGE}"),
@@ -137,6 +147,7 @@ fn run_selected(tests: &[Test], options: &Options) -> Result {
     for test in tests {
         let name = format!("{suite}/{}", test.name);
         let selected = (test.applies)(machine())
+            && test.last == options.last
             && machine().role <= test.last_role
             && (options.slow || test.slow == options.slow_only)
             && (options.filters.is_empty() || options.filters.iter().any(|f| name.contains(f)));
@@ -171,7 +182,9 @@ fn run_reported(test: &Test, name: &str, verbose: bool) -> Result<bool> {
             why.replace('\n', "\n     ")
         ),
     }
-    driver::restore().with_context(|| format!("cannot restore the driver after {name}"))?;
+    if !test.last {
+        driver::restore().with_context(|| format!("cannot restore the driver after {name}"))?;
+    }
     Ok(failure.is_none())
 }
 

@@ -2,8 +2,6 @@
 
 //! `make run`: a cube on every head, in windows or in a screenshot.
 
-use std::collections::HashSet;
-
 use anyhow::{bail, ensure};
 use harness::{Picture, Result};
 
@@ -45,7 +43,7 @@ pub fn run(mut setup: Setup) -> Result {
     let mut screens = Vec::new();
     let ending = Session::start(&setup)?.run(|vm| {
         screens = vm.screens()?;
-        Ok(screens.iter().all(shows_cube))
+        Ok(screens.iter().all(|screen| screen.colours() > CUBE_COLOURS))
     })?;
     if ending != Ending::Stopped {
         bail!("kmscube ended before every head showed it");
@@ -55,16 +53,6 @@ pub fn run(mut setup: Setup) -> Result {
         output::save_png("screen", &side_by_side(&screens))?
     );
     Ok(())
-}
-
-fn shows_cube(screen: &Picture) -> bool {
-    screen
-        .pixels
-        .iter()
-        .step_by(7)
-        .collect::<HashSet<_>>()
-        .len()
-        > CUBE_COLOURS
 }
 
 fn side_by_side(screens: &[Picture]) -> Picture {

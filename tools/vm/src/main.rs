@@ -8,6 +8,7 @@ mod log;
 mod options;
 mod output;
 mod plan;
+mod power;
 mod qemu;
 mod qmp;
 mod session;
@@ -58,6 +59,14 @@ enum Action {
         )]
         tests: String,
     },
+    /// Hibernate, reboot, power off, kexec, panic and starve machines
+    Power {
+        #[command(flatten)]
+        options: Options,
+        /// Parts of the names of the scenarios to run
+        #[arg(long, env = "OCHRE_TESTS", default_value = "")]
+        tests: String,
+    },
     /// Run guest tests on every machine
     Plan {
         #[command(flatten)]
@@ -96,6 +105,7 @@ fn run(action: Action) -> Result<u8> {
             ensure!(passed + failed > 0, "no test was selected");
             Ok((failed > 0).into())
         }
+        Action::Power { options, tests } => Ok((!power::run_all(options.kernel, &tests)?).into()),
         Action::Plan {
             options,
             tests,

@@ -210,7 +210,7 @@ impl Vm {
     }
 
     pub fn screendump(&self, head: u32) -> Result<Picture> {
-        let path = self.dir.path().join("dump.ppm");
+        let path = self.file("dump.ppm");
         let (card, head) = (
             display::card_id(head / self.machine.heads),
             head % self.machine.heads,
@@ -326,14 +326,15 @@ impl Vm {
         Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
     }
 
-    pub fn log_path(&self) -> PathBuf {
-        self.dir.path().join(qemu::LOG)
+    /// The path of one of this boot's files.
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
     }
 
     /// Saves the kernel's log, and says where.
     pub fn save_log(&self) -> Result<String> {
         let path = output::path(&format!("{}.log", self.name))?;
-        fs::copy(self.log_path(), &path)?;
+        fs::copy(self.file(qemu::LOG), &path)?;
         Ok(output::outside(&path))
     }
 }

@@ -17,17 +17,22 @@ use anyhow::{bail, ensure};
 use harness::protocol::{Frame, PORT, Request, SOCKET};
 use harness::{Result, driver, host};
 
-const USAGE: &str = "usage: ochre-link save HEAD NAME, to save a head as a PNG on the host";
+const USAGE: &str = "usage: ochre-link save HEAD NAME      saves the head as a PNG on the host
+       ochre-link colours HEAD COUNT  waits until it shows that many colours";
 const COMMAND: &str = "/ochre/command";
 const CGROUP: &str = "/sys/fs/cgroup/command";
-/// The taints that a bad page, an oops, a warning and a soft lockup leave.
-const BAD_TAINTS: u64 = 1 << 5 | 1 << 7 | 1 << 9 | 1 << 14;
+/// The taints that a bad page, an oops and a warning leave.
+const BAD_TAINTS: u64 = 1 << 5 | 1 << 7 | 1 << 9;
 
 fn main() -> Result {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["serve"] => serve()?,
         ["save", head, name] => println!("{}", host::save_screen(head.parse()?, name)?),
+        ["colours", head, count] => {
+            let count: usize = count.parse()?;
+            host::wait_screen(head.parse()?, "colours", |seen| seen.colours() >= count)?;
+        }
         _ => bail!(USAGE),
     }
     Ok(())

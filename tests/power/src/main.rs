@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The guest's part in the tests that need a machine of their own. `ochre-vm power` plays the host's.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::process::Command;
+use std::thread;
+
+use anyhow::{anyhow, ensure};
+use guest::{
+    Card, Format, Framebuffer, Head, Outcome, Picture, custom_mode, mode_size, paint, screen,
+};
+use harness::{Result, host};
+use rustix::system::{RebootCommand, reboot};
+
+const SWAP: &str = "/dev/vdc";
+/// Marks the command line of the second kernel.
+const SECOND_KERNEL: &str = "ochre_second_kernel";
+
+fn main() -> Result {
+    let outcome = match std::env::args().nth(1).as_deref() {
+        Some("hibernate") => hibernate(),
+        Some("reboot") => go_down_in_a_flood(RebootCommand::Restart),
+        Some("power-off") => go_down_in_a_flood(RebootCommand::PowerOff),
+        Some("kexec") => kexec(false),
+        Some("crash-kexec") => kexec(true),
+        Some("panic") => Showing::start(1).and_then(|_showing| crash()),
+        Some("small-host") => small_host(),
+        other => Err(anyhow!("no such scenario: {other:?}").into()),
+    };
+    outcome.map_err(|failure| failure.0)
+}
+
+fn run(program: &str, arguments: &[&str]) -> Result {
+    let status = Command::new(program).args(arguments).status()?;
+    ensure!(status.success(), "{program}: {status}");
+    Ok(())
+}
+
+/// A client with a different picture on every head.
+struct Showing {
+    card: Card,
+    heads: Vec<(Head, Picture, Framebuffer)>,
+}
+
+impl Showing {
+    fn start(seed: u32) -> Outcome<Self> {
+        let card = Card::open();
+        let mut heads = Vec::new();
+        for (head, seed) in card.heads().into_iter().zip(seed..) {
+            let mode = card.preferred_mode(&head);
+            let picture = paint::pattern(mode_size(&mode), seed);
+            let framebuffer = card.framebuffer_of(&picture, Format::Xrgb8888);
+            card.show(&head, &mode, &framebuffer)?;
+            heads.push((head, picture, framebuffer));
+        }
+        let showing = Self { card, heads };
+        showing.check()?;
+        Ok(showing)
+    }
+
+    fn check(&self) -> Outcome {
+        self.heads
+            .iter()
+            .try_for_each(|(head, picture, _)| screen::expect(head, picture))
+    }
+}
+
+fn hibernate() -> Outcome {
+    run("mkswap", &["--quiet", SWAP])?;
+    run("swapon", &[SWAP])?;
+    fs::write("/sys/power/disk", "reboot")?;
+    let showing = Showing::start(1)?;
+    host::enter_sleep_state("disk")?;
+    showing.check()?;
+    for (head, picture, _) in &showing.heads {
+        let next = paint::pattern(picture.size(), 99);
+        let framebuffer = showing.card.framebuffer_of(&next, Format::Xrgb8888);
+        showing.card.flip(head, framebuffer.id)?;
+        screen::expect(head, &next)?;
+    }
+    Ok(())
+}
+
+fn go_down_in_a_flood(command: RebootCommand) -> Outcome {
+    let quiet = host::screen(0)?;
+    fs::write("/proc/sys/kernel/printk_devkmsg", "on\n")?;
+    for path in ["/dev/tty1", "/dev/kmsg"] {
+        let mut console = File::options().write(true).open(path)?;
+        thread::spawn(move || {
+            (0u64..).try_for_each(|n| console.write_all(format!("<4>flood {n}\n").as_bytes()))
+        });
+    }
+    let first = host::wait_screen(0, "the flood to show", |seen| *seen != quiet)?;
+    host::wait_screen(0, "the flood to go on", |seen| *seen != first)?;
+    reboot(command)?;
+    Err(anyhow!("the machine is still running").into())
+}
+
+fn crash() -> Outcome {
+    fs::write("/proc/sysrq-trigger", "c")?;
+    Err(anyhow!("the kernel did not panic").into())
+}
+
+/// Starts another kernel while a picture is up. After a crash, nothing has shut the device down.
+fn kexec(by_crash: bool) -> Outcome {
+    let command_line = fs::read_to_string("/proc/cmdline")?;
+    if command_line.contains(SECOND_KERNEL) {
+        return Showing::start(50).map(drop);
+    }
+    let (load, extra) = if by_crash {
+        ("--load-panic", "nr_cpus=1")
+    } else {
+        ("--load", "")
+    };
+    let append = format!("--append={} {SECOND_KERNEL} {extra}", command_line.trim());
+    run(
+        "kexec",
+        &[
+            "--kexec-syscall",
+            load,
+            "/share/vmlinuz",
+            "--initrd=/share/initrd",
+            &append,
+        ],
+    )?;
+    let _showing = Showing::start(1)?;
+    if by_crash {
+        return crash();
+    }
+    reboot(RebootCommand::Kexec)?;
+    Err(anyhow!("the first kernel is still running").into())
+}
+
+/// The host has room for two 1024x768 pictures. Each request fails or shows, and the display recovers.
+fn small_host() -> Outcome {
+    let card = Card::open();
+    let head = card.heads()[0];
+    let mut kept = Vec::new();
+    let sizes = [
+        (1024, 768),
+        (1920, 1200),
+        (1024, 768),
+        (1280, 1024),
+        (1024, 768),
+        (1600, 1200),
+    ];
+    for (seed, size) in (1..).zip(sizes) {
+        let picture = paint::pattern(size, seed);
+        let framebuffer = card.framebuffer_of(&picture, Format::Xrgb8888);
+        match card.show(&head, &custom_mode(size), &framebuffer) {
+            Ok(()) => screen::expect(&head, &picture)?,
+            Err(errno) => println!("{size:?} is refused: {errno}"),
+        }
+        kept.push(framebuffer);
+    }
+    kept.into_iter()
+        .try_for_each(|framebuffer| card.destroy(framebuffer))?;
+    drop(card);
+    Showing::start(20).map(drop)
+}

@@ -28,4 +28,6 @@ pub(super) use kernel::bindings::*;
 use kernel::ffi;
 use zerocopy_derive::{FromBytes, IntoBytes};
 
+type __kernel_size_t = usize;
+
 include!(env!("OCHRE_BINDINGS"));

@@ -59,7 +59,10 @@ impl<H> Handles<H> {
 
         let mut list = self.list.lock();
         let serial = list.opened_ever;
-        let handle = Arc::from(room.write(Handle { serial, state: open()? }));
+        let handle = Arc::from(room.write(Handle {
+            serial,
+            state: open()?,
+        }));
         list.open.insert(node.into_node(serial, handle.clone()));
         list.opened_ever += 1;
         list.count += 1;
@@ -102,6 +105,10 @@ impl<H> Handles<H> {
 
     /// Visits the files in the order in which they were opened.
     pub(crate) fn for_each(&self, mut visit: impl FnMut(&H)) {
-        self.list.lock().open.values().for_each(|handle| visit(handle));
+        self.list
+            .lock()
+            .open
+            .values()
+            .for_each(|handle| visit(handle));
     }
 }

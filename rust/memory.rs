@@ -28,7 +28,10 @@ unsafe fn copy_runs<T: Copy, const N: usize>(
     let runs = (length - done) / run;
     // SAFETY: `done` is within both areas, or at their end.
     let (mut to, mut from) = unsafe {
-        (to.add(done).cast::<Unaligned<T>>(), from.add(done).cast::<Unaligned<T>>())
+        (
+            to.add(done).cast::<Unaligned<T>>(),
+            from.add(done).cast::<Unaligned<T>>(),
+        )
     };
     for _ in 0..runs {
         for _ in 0..N {
@@ -86,7 +89,11 @@ impl Source<'_> {
     ///
     /// The arguments satisfy the type invariant.
     pub(super) unsafe fn new(start: *const u8, size: usize) -> Self {
-        Self { start, size, _mapping: PhantomData }
+        Self {
+            start,
+            size,
+            _mapping: PhantomData,
+        }
     }
 
     /// Fills `bytes` from `offset` on, or gives `ERANGE`.
@@ -115,7 +122,11 @@ impl Sink<'_> {
     ///
     /// The arguments satisfy the type invariant.
     pub(super) unsafe fn new(start: *mut u8, size: usize) -> Self {
-        Self { start, size, _mapping: PhantomData }
+        Self {
+            start,
+            size,
+            _mapping: PhantomData,
+        }
     }
 
     /// The address of `length` bytes at `offset`, or `ERANGE`.
@@ -133,7 +144,13 @@ impl Sink<'_> {
     }
 
     /// Stores at `offset` the `length` bytes that `source` has at `from`, or gives `ERANGE`.
-    pub(crate) fn copy(&self, offset: usize, source: Source<'_>, from: usize, length: usize) -> Result {
+    pub(crate) fn copy(
+        &self,
+        offset: usize,
+        source: Source<'_>,
+        from: usize,
+        length: usize,
+    ) -> Result {
         let to = self.range(offset, length)?;
         check(source.size, from, length)?;
         // SAFETY: Both ranges were checked, and are mapped by the types' invariants.

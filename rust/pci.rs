@@ -3,7 +3,12 @@
 //! What a display driver needs on top of [`kernel::pci`].
 
 use super::{bindings, vram::Vram};
-use kernel::{device::Bound, error::to_result, pci, prelude::*};
+use kernel::{
+    device::{Bound, Core},
+    error::to_result,
+    pci,
+    prelude::*,
+};
 
 /// Matches a device of a vendor that [`pci::Vendor`] does not list.
 pub(crate) const fn device_id(vendor: u16, device: u16) -> pci::DeviceId {
@@ -16,6 +21,12 @@ pub(crate) const fn device_id(vendor: u16, device: u16) -> pci::DeviceId {
     };
     // SAFETY: `DeviceId` is a transparent wrapper around `pci_device_id`.
     unsafe { core::mem::transmute::<bindings::pci_device_id, pci::DeviceId>(id) }
+}
+
+/// Enables `device` until it is unbound. `kernel::pci` would leave it enabled for good.
+pub(crate) fn enable(device: &pci::Device<Core<'_>>) -> Result {
+    // SAFETY: The device is live and is being probed, so devres undoes this.
+    to_result(unsafe { bindings::pcim_enable_device(raw(device)) })
 }
 
 /// Removes the drivers of firmware framebuffers and of the VGA console that live on `device`.

@@ -54,7 +54,14 @@ where
         let data = unsafe {
             (*device.cast::<Device<BoundInternal>>()).drvdata_borrow::<A::DriverData<'_>>()
         };
-        from_result(|| if WAKING { data.resume() } else { data.suspend() }.map(|()| 0))
+        from_result(|| {
+            if WAKING {
+                data.resume()
+            } else {
+                data.suspend()
+            }
+            .map(|()| 0)
+        })
     }
 }
 

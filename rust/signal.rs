@@ -66,12 +66,21 @@ impl Signal {
 
     /// Like [`Signal::wait`], but gives `ERESTARTSYS` if the task is interrupted.
     pub(crate) fn wait_interruptible(&self, mark: Mark, deadline: Instant<Monotonic>) -> Result {
-        self.sleep(bindings::ochre_wait_event_interruptible_timeout, mark, deadline)
+        self.sleep(
+            bindings::ochre_wait_event_interruptible_timeout,
+            mark,
+            deadline,
+        )
     }
 
     fn sleep(
         &self,
-        wait_event: unsafe extern "C" fn(*mut bindings::wait_queue_head, *const u32, u32, c_long) -> c_long,
+        wait_event: unsafe extern "C" fn(
+            *mut bindings::wait_queue_head,
+            *const u32,
+            u32,
+            c_long,
+        ) -> c_long,
         mark: Mark,
         deadline: Instant<Monotonic>,
     ) -> Result {

@@ -74,7 +74,13 @@ pub(crate) enum Pixels<'a> {
     /// A name of the `simple-framebuffer` binding, such as `x8r8g8b8`.
     Named(&'a CStr),
     /// The fields of `struct screen_info`.
-    Masks { depth: u16, red: Bits, green: Bits, blue: Bits, reserved: Bits },
+    Masks {
+        depth: u16,
+        red: Bits,
+        green: Bits,
+        blue: Bits,
+        reserved: Bits,
+    },
 }
 
 /// What firmware says of its framebuffer. None of it has been checked.
@@ -103,10 +109,17 @@ pub(crate) struct Framebuffer<'a> {
 impl<'a> Framebuffer<'a> {
     /// Reads a device's platform data. Any other kind of device gives `ENODEV`.
     pub(crate) fn new(platform: &'a platform::Device<Bound>) -> Result<Self> {
-        let device = core::ptr::from_ref(platform).cast_mut().cast::<bindings::platform_device>();
+        let device = core::ptr::from_ref(platform)
+            .cast_mut()
+            .cast::<bindings::platform_device>();
         // SAFETY: `platform::Device` is a transparent wrapper around a live device, whose name
         // and platform data stay as they are.
-        let (name, data) = unsafe { (CStr::from_char_ptr((*device).name), (*device).dev.platform_data) };
+        let (name, data) = unsafe {
+            (
+                CStr::from_char_ptr((*device).name),
+                (*device).dev.platform_data,
+            )
+        };
         if data.is_null() {
             return Err(ENODEV);
         }
@@ -114,7 +127,10 @@ impl<'a> Framebuffer<'a> {
         if name == SIMPLE {
             // SAFETY: This is the platform data of devices with that name.
             let data = unsafe { &*data.cast::<bindings::simplefb_platform_data>() };
-            let memory = platform.resource_by_index(0).filter(|_| !data.format.is_null()).ok_or(ENODEV)?;
+            let memory = platform
+                .resource_by_index(0)
+                .filter(|_| !data.format.is_null())
+                .ok_or(ENODEV)?;
             let description = Description {
                 width: data.width,
                 height: data.height,
@@ -123,7 +139,12 @@ impl<'a> Framebuffer<'a> {
                 pixels: Pixels::Named(unsafe { CStr::from_char_ptr(data.format) }),
                 size: memory.size(),
             };
-            Ok(Self { device, start: memory.start(), description, edid: &[] })
+            Ok(Self {
+                device,
+                start: memory.start(),
+                description,
+                edid: &[],
+            })
         } else if name == EFI || name == VESA {
             // SAFETY: This is the platform data of devices with those names.
             Ok(Self::from_display_info(device, unsafe { &*data.cast() }))
@@ -140,7 +161,10 @@ impl<'a> Framebuffer<'a> {
         let bits = |shift, count| Bits { shift, count };
         // SAFETY: Both only read `screen`.
         let (start, size) = unsafe {
-            (bindings::ochre_screen_info_lfb_base(screen), bindings::ochre_screen_info_lfb_size(screen))
+            (
+                bindings::ochre_screen_info_lfb_base(screen),
+                bindings::ochre_screen_info_lfb_size(screen),
+            )
         };
         let description = Description {
             width: screen.lfb_width.into(),
@@ -159,7 +183,12 @@ impl<'a> Framebuffer<'a> {
         let edid = &info.edid.dummy;
         #[cfg(not(CONFIG_FIRMWARE_EDID))]
         let edid = &[];
-        Self { device, start, description, edid }
+        Self {
+            device,
+            start,
+            description,
+            edid,
+        }
     }
 
     pub(crate) fn description(&self) -> &Description<'a> {
@@ -181,7 +210,9 @@ impl<'a> Framebuffer<'a> {
         // SAFETY: By the type invariant, the range is the bound device's video memory.
         let vram = unsafe { Vram::map(self.start, size, name) }?;
         // SAFETY: The device is bound, so the aperture is released when it is unbound.
-        to_result(unsafe { bindings::ochre_devm_aperture_acquire(self.device, self.start, length) })?;
+        to_result(unsafe {
+            bindings::ochre_devm_aperture_acquire(self.device, self.start, length)
+        })?;
         Ok(vram)
     }
 }

@@ -3,7 +3,7 @@
 //! Structs and numbers of the user-space interface, generated from the C headers.
 
 pub(crate) use super::bindings::{
-    drm_color_lut, drm_clip_rect, drm_mode_connector_set_property, drm_mode_create_lease,
+    drm_clip_rect, drm_color_lut, drm_mode_connector_set_property, drm_mode_create_lease,
     drm_mode_crtc_lut, drm_mode_cursor, drm_mode_get_connector, drm_mode_get_encoder,
     drm_mode_obj_set_property, drm_mode_rect, drm_mode_revoke_lease, drm_ochre_change_lease,
     drm_ochre_event_lessee_closed, drm_ochre_gem_create, drm_ochre_gem_mmap_offset,

@@ -48,9 +48,15 @@ impl Vram {
         let mapping = NonNull::new(mapping.cast()).ok_or(ENOMEM)?;
         // Some firmware reserves its framebuffer's range itself, so failure is no error.
         // SAFETY: `name` is a C string that outlives the reservation.
-        let reserved = unsafe { bindings::ochre_request_mem_region(start, length, name.as_char_ptr()) };
+        let reserved =
+            unsafe { bindings::ochre_request_mem_region(start, length, name.as_char_ptr()) };
         // INVARIANT: Established above.
-        Ok(Self { mapping, start, size, reserved })
+        Ok(Self {
+            mapping,
+            start,
+            size,
+            reserved,
+        })
     }
 
     pub(crate) fn size(&self) -> usize {

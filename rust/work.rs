@@ -32,7 +32,9 @@ pub(super) fn uninterrupted(mut task: impl FnMut() -> Result + Send) -> Result {
         work: Opaque::uninit(),
         run: UnsafeCell::new(&mut run),
     };
-    let work = core::ptr::from_ref(&errand).cast_mut().cast::<bindings::work_struct>();
+    let work = core::ptr::from_ref(&errand)
+        .cast_mut()
+        .cast::<bindings::work_struct>();
     // SAFETY: `errand` stays in place and untouched until `flush_work()` has returned, and the
     // worker is done with it by then. The system's queue lives for ever.
     unsafe {

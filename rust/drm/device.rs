@@ -99,9 +99,11 @@ impl Core {
 
     /// Passes the workqueue to `enqueue` if the device is registered, and returns whether it did.
     pub(super) fn with_queue(&self, enqueue: impl FnOnce(*mut bindings::workqueue_struct)) -> bool {
-        self.while_plugged(|| NonNull::new(self.queue.load(Relaxed)).map(|queue| enqueue(queue.as_ptr())))
-            .flatten()
-            .is_some()
+        self.while_plugged(|| {
+            NonNull::new(self.queue.load(Relaxed)).map(|queue| enqueue(queue.as_ptr()))
+        })
+        .flatten()
+        .is_some()
     }
 }
 
@@ -220,7 +222,9 @@ impl<T: Lifecycle + Kms> Device<T> {
         // Managed actions run in reverse, so this one runs after the mode-setting objects, which
         // live in the contents, have been cleaned up.
         // SAFETY: The contents are initialised, and on failure the action runs at once.
-        to_result(unsafe { bindings::ochre_drmm_add_action_or_reset(raw, Some(Self::drop_contents)) })?;
+        to_result(unsafe {
+            bindings::ochre_drmm_add_action_or_reset(raw, Some(Self::drop_contents))
+        })?;
 
         // SAFETY: The device is initialised, and no one else knows of it yet.
         unsafe {

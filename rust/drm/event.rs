@@ -58,18 +58,33 @@ impl<T: Driver> Caller<T> {
     /// Reserves an event for this file. It gives `ENOMEM` when the file's queue is full.
     pub(crate) fn reserve_event(&self, kind: u32, payload: Payload) -> Result<Reserved> {
         let length = (size_of::<bindings::drm_event>() + size_of::<Payload>()) as u32;
-        let header = bindings::drm_event { type_: kind, length };
-        let pending = Pending { pending: Default::default(), header, payload };
+        let header = bindings::drm_event {
+            type_: kind,
+            length,
+        };
+        let pending = Pending {
+            pending: Default::default(),
+            header,
+            payload,
+        };
         let raw = KBox::into_raw(KBox::new(pending, GFP_KERNEL_ACCOUNT)?);
         let device = self.device().core();
         // SAFETY: The file and its device are live, and the payload directly follows the header.
         to_result(unsafe {
-            bindings::drm_event_reserve_init(device.as_raw(), self.as_raw(), raw.cast(), &raw mut (*raw).header)
+            bindings::drm_event_reserve_init(
+                device.as_raw(),
+                self.as_raw(),
+                raw.cast(),
+                &raw mut (*raw).header,
+            )
         })
         // SAFETY: On failure the core did not keep the pointer.
         .inspect_err(|_| drop(unsafe { KBox::from_raw(raw) }))?;
         // INVARIANT: It has just been reserved.
-        Ok(Reserved { device: device.into(), event: NonNull::new(raw.cast()).ok_or(ENOMEM)? })
+        Ok(Reserved {
+            device: device.into(),
+            event: NonNull::new(raw.cast()).ok_or(ENOMEM)?,
+        })
     }
 }
 
@@ -87,7 +102,10 @@ impl<T: Driver> File<T> {
         // a vblank reference on the CRTC with the index `pipe`.
         unsafe {
             bindings::ochre_spin_lock_irq(&raw mut (*device).event_lock);
-            for event in list::entries::<bindings::drm_pending_vblank_event>(&raw mut (*device).vblank_event_list, link) {
+            for event in list::entries::<bindings::drm_pending_vblank_event>(
+                &raw mut (*device).vblank_event_list,
+                link,
+            ) {
                 let base = &raw mut (*event).base;
                 if (*base).file_priv != self.as_raw() {
                     continue;

@@ -86,12 +86,6 @@ impl<T: Driver> File<T> {
         // SAFETY: The file is live. Another thread may be setting the flag.
         unsafe { (&raw const (*self.as_raw()).universal_planes).read_volatile() }
     }
-
-    /// Whether this is a lessee, or is or was the device's master. It never stops being so.
-    pub(super) fn has_own_master(&self) -> bool {
-        // SAFETY: The file is live. Another thread may be setting the flag.
-        unsafe { (&raw const (*self.as_raw()).is_master).read_volatile() }
-    }
 }
 
 /// A file that an ioctl is running on, which therefore is not being closed.

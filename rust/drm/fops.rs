@@ -54,15 +54,24 @@ impl<T: Lifecycle> FileOperations<T> {
             let opened = ours.then_some(()).ok_or(ENODEV).and_then(|()| {
                 // SAFETY: As above, and the device has these operations, so it is a `Device<T>`.
                 let (device, opener) = unsafe {
-                    let render_node = (*minor).type_ == bindings::drm_minor_type_DRM_MINOR_RENDER;
-                    let opener = Opener { client: (*raw).client_id, render_node, pid: current!().tgid() };
+                    let render_node =
+                        (*minor).type_ == bindings::drm_minor_type_DRM_MINOR_RENDER as c_int;
+                    let opener = Opener {
+                        client: (*raw).client_id,
+                        render_node,
+                        pid: current!().tgid(),
+                    };
                     (Device::<T>::from_raw((*minor).dev), opener)
                 };
-                device.handles.open(|| T::open(device, opener), || T::firstopen(device))
+                device
+                    .handles
+                    .open(|| T::open(device, opener), || T::firstopen(device))
             });
             match opened {
                 // SAFETY: No one else uses the file yet. `postclose()` takes the handle back.
-                Ok(handle) => unsafe { (*raw).driver_priv = Arc::into_raw(handle).cast_mut().cast() },
+                Ok(handle) => unsafe {
+                    (*raw).driver_priv = Arc::into_raw(handle).cast_mut().cast()
+                },
                 Err(error) => {
                     // SAFETY: This undoes `drm_open()`; the VFS does not release a failed open.
                     unsafe { bindings::drm_release(inode, filp) };
@@ -88,7 +97,11 @@ impl<T: Lifecycle> FileOperations<T> {
     /// # Safety
     ///
     /// Called by the VFS, as `file_operations::unlocked_ioctl`.
-    unsafe extern "C" fn ioctl(filp: *mut bindings::file, command: c_uint, argument: c_ulong) -> c_long {
+    unsafe extern "C" fn ioctl(
+        filp: *mut bindings::file,
+        command: c_uint,
+        argument: c_ulong,
+    ) -> c_long {
         // SAFETY: By the contract.
         unsafe { Self::route(filp, command, argument, bindings::drm_ioctl) }
     }
@@ -97,7 +110,11 @@ impl<T: Lifecycle> FileOperations<T> {
     ///
     /// Called by the VFS, as `file_operations::compat_ioctl`.
     #[cfg(CONFIG_COMPAT)]
-    unsafe extern "C" fn compat_ioctl(filp: *mut bindings::file, command: c_uint, argument: c_ulong) -> c_long {
+    unsafe extern "C" fn compat_ioctl(
+        filp: *mut bindings::file,
+        command: c_uint,
+        argument: c_ulong,
+    ) -> c_long {
         // SAFETY: By the contract.
         unsafe { Self::route(filp, command, argument, bindings::drm_compat_ioctl) }
     }
@@ -105,25 +122,49 @@ impl<T: Lifecycle> FileOperations<T> {
     /// # Safety
     ///
     /// An ioctl is running on `filp`, and `core` is the DRM core's entry point for its kind.
-    unsafe fn route(filp: *mut bindings::file, command: c_uint, argument: c_ulong, core: Dispatcher) -> c_long {
+    unsafe fn route(
+        filp: *mut bindings::file,
+        command: c_uint,
+        argument: c_ulong,
+        core: Dispatcher,
+    ) -> c_long {
         // SAFETY: By the contract; the private data is a file of a `Device<T>`.
-        let request = unsafe { Request::new(Caller::<T>::from_raw((*filp).private_data.cast()), command, argument, core) };
-        request.run().map_or_else(|error| error.to_errno() as c_long, |()| 0)
+        let request = unsafe {
+            Request::new(
+                Caller::<T>::from_raw((*filp).private_data.cast()),
+                command,
+                argument,
+                core,
+            )
+        };
+        request
+            .run()
+            .map_or_else(|error| error.to_errno() as c_long, |()| 0)
     }
 }
 
 /// # Safety
 ///
 /// Called by the core, as `drm_driver::postclose` of a `Device<T>`.
-pub(super) unsafe extern "C" fn postclose<T: Lifecycle>(device: *mut bindings::drm_device, file: *mut bindings::drm_file) {
+pub(super) unsafe extern "C" fn postclose<T: Lifecycle>(
+    device: *mut bindings::drm_device,
+    file: *mut bindings::drm_file,
+) {
     // SAFETY: By the contract, both are live, and no one else uses the file.
     let (device, handle) = unsafe {
-        (Device::<T>::from_raw(device), core::mem::replace(&mut (*file).driver_priv, null_mut()))
+        (
+            Device::<T>::from_raw(device),
+            core::mem::replace(&mut (*file).driver_priv, null_mut()),
+        )
     };
     // In-kernel clients and failed opens have no handle.
     if !handle.is_null() {
         // SAFETY: `open()` got the pointer from `Arc::into_raw()`.
         let handle = unsafe { Arc::<Handle<T::File>>::from_raw(handle.cast()) };
-        device.handles.close(handle, |state| T::postclose(device, state), || T::lastclose(device));
+        device.handles.close(
+            handle,
+            |state| T::postclose(device, state),
+            || T::lastclose(device),
+        );
     }
 }

@@ -94,7 +94,11 @@ impl<'a> Member<'a> {
     pub(crate) fn records(&self) -> Records<'_> {
         // SAFETY: The mutex lives as long as the device.
         let lock = unsafe { list::lock(&raw mut (*self.device.as_raw()).mode_config.idr_mutex) };
-        Records { device: self.device, owner: self.owner(), _lock: lock }
+        Records {
+            device: self.device,
+            owner: self.owner(),
+            _lock: lock,
+        }
     }
 
     /// Adds a lessee below this member, if `approve` agrees, and opens a file for it.
@@ -120,23 +124,34 @@ impl<'a> Member<'a> {
             // way, the master is not in the tree yet, and destroying it frees its objects.
             unsafe {
                 records.replace_objects(master, objects)?;
-                let id = bindings::idr_alloc(&raw mut (*records.owner).lessee_idr, master.cast(), 1, 0, bindings::GFP_KERNEL);
+                let id = bindings::idr_alloc(
+                    &raw mut (*records.owner).lessee_idr,
+                    master.cast(),
+                    1,
+                    0,
+                    bindings::GFP_KERNEL,
+                );
                 to_result(id)?;
                 (*master).lessee_id = id;
                 (*master).lessor = bindings::drm_master_get(self.master.as_ptr());
-                bindings::ochre_list_add_tail(&raw mut (*master).lessee_list, &raw mut (*self.master.as_ptr()).lessees);
+                bindings::ochre_list_add_tail(
+                    &raw mut (*master).lessee_list,
+                    &raw mut (*self.master.as_ptr()).lessees,
+                );
             }
         }
 
         // SAFETY: The caller's file is open.
         let filp = from_err_ptr(unsafe { bindings::ochre_file_clone_open(caller.filp()) })?;
         // SAFETY: This owns the only reference to the new file, so no `fdget_pos()` is running.
-        let opened = unsafe { ARef::<kernel::fs::File>::from_raw(NonNull::new(filp.cast()).ok_or(ENOMEM)?) };
+        let opened =
+            unsafe { ARef::<kernel::fs::File>::from_raw(NonNull::new(filp.cast()).ok_or(ENOMEM)?) };
         // SAFETY: The file is open, and no one else uses it yet. It has the caller's operations
         // only if it is a DRM file of this driver.
         unsafe {
             let file = (*filp).private_data.cast::<bindings::drm_file>();
-            if (*filp).f_op != (*caller.filp()).f_op || (*(*file).minor).dev != self.device.as_raw() {
+            if (*filp).f_op != (*caller.filp()).f_op || (*(*file).minor).dev != self.device.as_raw()
+            {
                 return Err(ENODEV);
             }
             // It became the device's master if the owner dropped that role in the meantime.
@@ -144,7 +159,10 @@ impl<'a> Member<'a> {
                 return Err(EACCES);
             }
             bindings::spin_lock(&raw mut (*file).master_lookup_lock);
-            let mut shared = core::mem::replace(&mut (*file).master, bindings::drm_master_get(lessee.master.as_ptr()));
+            let mut shared = core::mem::replace(
+                &mut (*file).master,
+                bindings::drm_master_get(lessee.master.as_ptr()),
+            );
             (*file).is_master = true;
             (*file).authenticated = true;
             bindings::spin_unlock(&raw mut (*file).master_lookup_lock);
@@ -157,7 +175,10 @@ impl<'a> Member<'a> {
 
     /// Makes a master that is in no tree, in the state that the core's destructor expects.
     fn allocate_master(&self) -> Result<Self> {
-        let master = KBox::into_raw(KBox::new(bindings::drm_master::default(), GFP_KERNEL_ACCOUNT)?);
+        let master = KBox::into_raw(KBox::new(
+            bindings::drm_master::default(),
+            GFP_KERNEL_ACCOUNT,
+        )?);
         // SAFETY: The memory is zeroed and is not moved again. The core frees it with `kfree()`.
         unsafe {
             bindings::ochre_kref_init(&raw mut (*master).refcount);
@@ -168,7 +189,10 @@ impl<'a> Member<'a> {
             bindings::ochre_idr_init_base(&raw mut (*master).magic_map, 1);
             bindings::ochre_idr_init_base(&raw mut (*master).lessee_idr, 1);
         }
-        Ok(Self { device: self.device, master: NonNull::new(master).ok_or(ENOMEM)? })
+        Ok(Self {
+            device: self.device,
+            master: NonNull::new(master).ok_or(ENOMEM)?,
+        })
     }
 }
 
@@ -194,22 +218,30 @@ pub(crate) struct Records<'a> {
 impl Records<'_> {
     fn master(&self, id: u32) -> Option<*mut bindings::drm_master> {
         // SAFETY: By the type invariant.
-        let master = unsafe { bindings::idr_find(&raw const (*self.owner).lessee_idr, id as c_ulong) };
+        let master =
+            unsafe { bindings::idr_find(&raw const (*self.owner).lessee_idr, id as c_ulong) };
         (!master.is_null()).then_some(master.cast())
     }
 
     pub(crate) fn get(&self, id: u32) -> Option<Lease> {
         let master = self.master(id)?;
         // SAFETY: By the type invariant, the lessee and its lessor are live.
-        let (lessor, terms) = unsafe { ((*(*master).lessor).lessee_id, (*master).driver_priv.addr()) };
-        Some(Lease { id, lessor: lessor as u32, terms: terms as u32 })
+        let (lessor, terms) =
+            unsafe { ((*(*master).lessor).lessee_id, (*master).driver_priv.addr()) };
+        Some(Lease {
+            id,
+            lessor: lessor as u32,
+            terms: terms as u32,
+        })
     }
 
     /// The lessee with the lowest id above `id`.
     pub(crate) fn after(&self, id: u32) -> Option<Lease> {
         let mut next = c_int::try_from(id).ok()?.checked_add(1)?;
         // SAFETY: By the type invariant.
-        NonNull::new(unsafe { bindings::idr_get_next(&raw mut (*self.owner).lessee_idr, &mut next) })?;
+        NonNull::new(unsafe {
+            bindings::idr_get_next(&raw mut (*self.owner).lessee_idr, &mut next)
+        })?;
         self.get(next as u32)
     }
 
@@ -238,7 +270,9 @@ impl Records<'_> {
     }
 
     fn ids(&self, objects: ObjectSet) -> impl Iterator<Item = (Object, u32)> + '_ {
-        objects.iter().filter_map(|object| Some((object, self.device.object_id(object)?)))
+        objects
+            .iter()
+            .filter_map(|object| Some((object, self.device.object_id(object)?)))
     }
 
     /// # Safety
@@ -246,16 +280,30 @@ impl Records<'_> {
     /// `master` is a live master of this device.
     unsafe fn held_by(&self, master: *mut bindings::drm_master, objects: ObjectSet) -> ObjectSet {
         // SAFETY: By the contract, and the lock is held.
-        let holds = |id: u32| !unsafe { bindings::idr_find(&raw const (*master).leases, id as c_ulong) }.is_null();
-        self.ids(objects).filter(|(_, id)| holds(*id)).map(|(object, _)| object).collect()
+        let holds = |id: u32| {
+            !unsafe { bindings::idr_find(&raw const (*master).leases, id as c_ulong) }.is_null()
+        };
+        self.ids(objects)
+            .filter(|(_, id)| holds(*id))
+            .map(|(object, _)| object)
+            .collect()
     }
 
     /// # Safety
     ///
     /// `master` is a live master of this device.
-    unsafe fn replace_objects(&mut self, master: *mut bindings::drm_master, objects: ObjectSet) -> Result {
+    unsafe fn replace_objects(
+        &mut self,
+        master: *mut bindings::drm_master,
+        objects: ObjectSet,
+    ) -> Result {
         // SAFETY: By the contract.
-        let (leases, before) = unsafe { (&raw mut (*master).leases, self.held_by(master, self.device.objects())) };
+        let (leases, before) = unsafe {
+            (
+                &raw mut (*master).leases,
+                self.held_by(master, self.device.objects()),
+            )
+        };
         let remove = |objects| {
             for (_, id) in self.ids(objects) {
                 // SAFETY: The lock is held. Removing an absent id does nothing.
@@ -265,7 +313,15 @@ impl Records<'_> {
         for (_, id) in self.ids(objects - before) {
             let mut slot = id;
             // SAFETY: The lock is held. The core only compares an entry with null.
-            let added = unsafe { bindings::idr_alloc_u32(leases, master.cast(), &mut slot, id as c_ulong, bindings::GFP_KERNEL) };
+            let added = unsafe {
+                bindings::idr_alloc_u32(
+                    leases,
+                    master.cast(),
+                    &mut slot,
+                    id as c_ulong,
+                    bindings::GFP_KERNEL,
+                )
+            };
             to_result(added).inspect_err(|_| remove(objects - before))?;
         }
         remove(before - objects);
@@ -291,7 +347,10 @@ impl Core {
         // file's `pid` is replaced only under that mutex.
         unsafe {
             let _lock = list::lock(&raw mut (*device).filelist_mutex);
-            for file in list::entries::<bindings::drm_file>(&raw mut (*device).filelist, offset_of!(bindings::drm_file, lhead)) {
+            for file in list::entries::<bindings::drm_file>(
+                &raw mut (*device).filelist,
+                offset_of!(bindings::drm_file, lhead),
+            ) {
                 if let Some(member) = Member::of(self, file) {
                     visit(&member, bindings::pid_vnr((*file).pid));
                 }
@@ -305,7 +364,11 @@ impl Core {
         // SAFETY: The primary minor has its sysfs device from the start, and the list ends in null.
         self.while_plugged(|| unsafe {
             let node = &raw mut (*(*(*self.as_raw()).primary).kdev).kobj;
-            bindings::kobject_uevent_env(node, bindings::kobject_action_KOBJ_CHANGE, environment.as_mut_ptr());
+            bindings::kobject_uevent_env(
+                node,
+                bindings::kobject_action_KOBJ_CHANGE,
+                environment.as_mut_ptr(),
+            );
             bindings::drm_sysfs_hotplug_event(self.as_raw());
         });
     }

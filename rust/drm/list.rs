@@ -11,7 +11,10 @@ use kernel::types::ScopeGuard;
 ///
 /// `head` is a list of such entries. While the iterator is in use, the only change to the list
 /// may be to remove the entry that was yielded last.
-pub(super) unsafe fn entries<T>(head: *mut bindings::list_head, offset: usize) -> impl Iterator<Item = *mut T> {
+pub(super) unsafe fn entries<T>(
+    head: *mut bindings::list_head,
+    offset: usize,
+) -> impl Iterator<Item = *mut T> {
     // SAFETY: By the contract.
     let mut next = unsafe { (*head).next };
     core::iter::from_fn(move || {
@@ -29,7 +32,9 @@ pub(super) unsafe fn entries<T>(head: *mut bindings::list_head, offset: usize) -
 /// # Safety
 ///
 /// `mutex` is initialised, and outlives the result.
-pub(super) unsafe fn lock(mutex: *mut bindings::mutex) -> ScopeGuard<*mut bindings::mutex, fn(*mut bindings::mutex)> {
+pub(super) unsafe fn lock(
+    mutex: *mut bindings::mutex,
+) -> ScopeGuard<*mut bindings::mutex, fn(*mut bindings::mutex)> {
     // SAFETY: By the contract.
     unsafe { bindings::mutex_lock(mutex) };
     // SAFETY: This task locked it, and a guard with a raw pointer cannot move to another.

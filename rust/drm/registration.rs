@@ -31,13 +31,19 @@ impl<T: Lifecycle + Kms> Registration<T> {
             return Err(ENOMEM);
         }
         let core = device.core();
-        if core.while_plugged(|| core.queue.cmpxchg(null_mut(), queue, Relaxed).is_ok()) != Some(true) {
+        if core.while_plugged(|| core.queue.cmpxchg(null_mut(), queue, Relaxed).is_ok())
+            != Some(true)
+        {
             // SAFETY: No one else has seen the queue.
             unsafe { bindings::destroy_workqueue(queue) };
             return Err(EBUSY);
         }
 
-        let mut this = Self { device, published: false, suspended };
+        let mut this = Self {
+            device,
+            published: false,
+            suspended,
+        };
         let raw = this.device.core().as_raw();
         this.device.core().probe_connectors();
         // SAFETY: The device is complete, and setting its queue proved that this is the only try.
@@ -47,7 +53,14 @@ impl<T: Lifecycle + Kms> Registration<T> {
         for file in T::DEBUG_FILES {
             let data = core::ptr::from_ref(file).cast_mut().cast();
             // SAFETY: The name and the data are static, and the data is what `show` expects.
-            unsafe { bindings::ochre_drm_debugfs_add_file(raw, file.0.as_char_ptr(), Some(Self::show), data) };
+            unsafe {
+                bindings::ochre_drm_debugfs_add_file(
+                    raw,
+                    file.0.as_char_ptr(),
+                    Some(Self::show),
+                    data,
+                )
+            };
         }
         // SAFETY: The device is registered.
         unsafe { bindings::ochre_drm_client_setup(raw) };
@@ -79,7 +92,9 @@ impl<T: Lifecycle + Kms> Power for Registration<T> {
         let mut suspended = self.suspended.lock();
         if !*suspended {
             // SAFETY: The device is registered, and holds no saved state.
-            to_result(unsafe { bindings::drm_mode_config_helper_suspend(self.device.core().as_raw()) })?;
+            to_result(unsafe {
+                bindings::drm_mode_config_helper_suspend(self.device.core().as_raw())
+            })?;
             *suspended = true;
         }
         Ok(())

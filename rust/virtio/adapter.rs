@@ -63,7 +63,12 @@ impl<T: Driver> Binding<T> {
         });
         // SAFETY: By the contract. Both arrays have `QUEUES` entries, and the names are static.
         to_result(unsafe {
-            bindings::ochre_virtio_find_vqs(self.device, QUEUES as u32, rings.as_mut_ptr(), info.as_mut_ptr())
+            bindings::ochre_virtio_find_vqs(
+                self.device,
+                QUEUES as u32,
+                rings.as_mut_ptr(),
+                info.as_mut_ptr(),
+            )
         })?;
         // SAFETY: The queues are set up, and the device has not been declared ready yet.
         unsafe { bindings::ochre_virtio_device_ready(self.device) };
@@ -122,8 +127,14 @@ pub(crate) struct Adapter<T>(PhantomData<T>);
 
 impl<T: Driver> Adapter<T> {
     const IDS: &'static [bindings::virtio_device_id] = &[
-        bindings::virtio_device_id { device: T::DEVICE_ID, vendor: u32::MAX },
-        bindings::virtio_device_id { device: 0, vendor: 0 },
+        bindings::virtio_device_id {
+            device: T::DEVICE_ID,
+            vendor: u32::MAX,
+        },
+        bindings::virtio_device_id {
+            device: 0,
+            vendor: 0,
+        },
     ];
 
     /// # Safety
@@ -150,12 +161,16 @@ impl<T: Driver> Adapter<T> {
             let raw = KBox::into_raw(KBox::new(binding, GFP_KERNEL)?);
             // SAFETY: The binding stays where it is until `remove()` frees it.
             let binding = unsafe {
-                bindings::ochre_init_config_work((*raw).config_work.get(), Some(Binding::<T>::config_work));
+                bindings::ochre_init_config_work(
+                    (*raw).config_work.get(),
+                    Some(Binding::<T>::config_work),
+                );
                 (*device).priv_ = raw.cast();
                 &*raw
             };
             // SAFETY: The bus has negotiated the features.
-            let probed = unsafe { binding.start() }.and_then(|()| T::probe(binding.device(), binding.queues.clone()));
+            let probed = unsafe { binding.start() }
+                .and_then(|()| T::probe(binding.device(), binding.queues.clone()));
             match probed {
                 // SAFETY: Configuration changes are turned off until probe has returned.
                 Ok(driver) => unsafe { *binding.driver.get() = Some(driver) },
@@ -181,7 +196,11 @@ impl<T: Driver> Adapter<T> {
         drop(unsafe { (*binding.driver.get()).take() });
         binding.stop();
         // SAFETY: No interrupt can reach the binding any more. It came from `KBox::into_raw()`.
-        drop(unsafe { KBox::<Binding<T>>::from_raw(core::mem::replace(&mut (*device).priv_, null_mut()).cast()) });
+        drop(unsafe {
+            KBox::<Binding<T>>::from_raw(
+                core::mem::replace(&mut (*device).priv_, null_mut()).cast(),
+            )
+        });
     }
 
     /// # Safety
@@ -189,7 +208,12 @@ impl<T: Driver> Adapter<T> {
     /// Called by the bus, as `virtio_driver::config_changed`. This is interrupt context.
     unsafe extern "C" fn config_changed(device: *mut bindings::virtio_device) {
         // SAFETY: The device is bound, so it has a binding with an initialised work.
-        unsafe { bindings::ochre_queue_work(bindings::system_dfl_wq, Binding::<T>::of(device).config_work.get()) };
+        unsafe {
+            bindings::ochre_queue_work(
+                bindings::system_dfl_wq,
+                Binding::<T>::of(device).config_work.get(),
+            )
+        };
     }
 
     /// # Safety

@@ -61,13 +61,22 @@ impl Ring {
 
         let mut request = MaybeUninit::<[bindings::scatterlist; 1 + MAX_PAYLOAD_PARTS]>::uninit();
         let mut reply = MaybeUninit::<bindings::scatterlist>::uninit();
-        let mut lists = [request.as_mut_ptr().cast::<bindings::scatterlist>(), reply.as_mut_ptr()];
+        let mut lists = [
+            request.as_mut_ptr().cast::<bindings::scatterlist>(),
+            reply.as_mut_ptr(),
+        ];
         // SAFETY: Both lists have room for the entries, and the buffers are `kmalloc()` memory
         // whose length fits in 32 bits.
         unsafe {
             bindings::sg_init_table(lists[0], readable as u32);
-            for (index, part) in [&message.request].into_iter().chain(&*message.payload).enumerate() {
-                bindings::ochre_sg_set_buf(lists[0].add(index), part.as_ptr().cast(), part.len() as u32);
+            for (index, part) in
+                Iterator::chain([&message.request].into_iter(), &*message.payload).enumerate()
+            {
+                bindings::ochre_sg_set_buf(
+                    lists[0].add(index),
+                    part.as_ptr().cast(),
+                    part.len() as u32,
+                );
             }
             if writable != 0 {
                 let length = message.reply.len() as u32;
@@ -81,7 +90,14 @@ impl Ring {
         // INVARIANT: On success, the queue owns the token.
         let added = to_result(unsafe {
             let queue = self.0.as_ptr();
-            bindings::virtqueue_add_sgs(queue, lists.as_mut_ptr(), 1, writable, token.cast(), bindings::GFP_ATOMIC)
+            bindings::virtqueue_add_sgs(
+                queue,
+                lists.as_mut_ptr(),
+                1,
+                writable,
+                token.cast(),
+                bindings::GFP_ATOMIC,
+            )
         });
         // SAFETY: On failure the queue did not take the token.
         added.map_err(|error| (error, unsafe { KBox::from_raw(token) }))
@@ -100,7 +116,9 @@ impl Ring {
     /// The device has been reset.
     pub(super) unsafe fn drain(self) {
         // SAFETY: The queue is valid, and the device no longer uses it.
-        while let Some(token) = NonNull::new(unsafe { bindings::virtqueue_detach_unused_buf(self.0.as_ptr()) }) {
+        while let Some(token) =
+            NonNull::new(unsafe { bindings::virtqueue_detach_unused_buf(self.0.as_ptr()) })
+        {
             // SAFETY: By the type invariant the token is a message, which the queue has given up.
             drop(unsafe { KBox::<Message>::from_raw(token.as_ptr().cast()) });
         }
@@ -136,12 +154,12 @@ impl Queue {
 
     /// Notifies the device unless it has asked not to be, and returns whether it did.
     pub(crate) fn kick(&self) -> bool {
-        self.ring.lock().as_mut().is_some_and(Ring::kick)
+        (*self.ring.lock()).as_mut().is_some_and(Ring::kick)
     }
 
     /// Adds and kicks without ever waiting, for use in a panic. It may drop the message.
     pub(crate) fn try_send(&self, message: KBox<Message>) {
-        if let Some(ring) = self.ring.try_lock().as_mut().and_then(|ring| ring.as_mut().get_mut().as_mut()) {
+        if let Some(Some(ring)) = self.ring.try_lock().as_deref_mut() {
             if ring.add(message).is_ok() {
                 ring.kick();
             }
@@ -153,7 +171,9 @@ impl Queue {
         let mut written = 0;
         let ring = self.ring.lock();
         // SAFETY: The queue is valid, and the lock serialises its use.
-        let token = NonNull::new(unsafe { bindings::virtqueue_get_buf(ring.as_ref()?.0.as_ptr(), &mut written) })?;
+        let token = NonNull::new(unsafe {
+            bindings::virtqueue_get_buf(ring.as_ref()?.0.as_ptr(), &mut written)
+        })?;
         // SAFETY: By `Ring`'s invariant the token is a message, which the queue has given up.
         let mut message = unsafe { KBox::<Message>::from_raw(token.as_ptr().cast()) };
         message.reply.truncate(written as usize);

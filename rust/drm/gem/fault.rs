@@ -24,7 +24,10 @@ pub(super) const OPERATIONS: &bindings::vm_operations_struct = &bindings::vm_ope
 /// # Safety
 ///
 /// Called by the core, as `drm_gem_object_funcs::mmap`.
-pub(super) unsafe extern "C" fn mmap(raw: *mut bindings::drm_gem_object, area: *mut bindings::vm_area_struct) -> c_int {
+pub(super) unsafe extern "C" fn mmap(
+    raw: *mut bindings::drm_gem_object,
+    area: *mut bindings::vm_area_struct,
+) -> c_int {
     // SAFETY: By the contract. The reservation lock protects the flag.
     unsafe {
         let object = Object::from_raw(raw);
@@ -54,7 +57,11 @@ unsafe extern "C" fn open(area: *mut bindings::vm_area_struct) {
 /// Called as `vm_operations_struct::close`, for an area that [`mmap`] set up.
 unsafe extern "C" fn close(area: *mut bindings::vm_area_struct) {
     // SAFETY: The table is constant, and the shmem helper set the area up.
-    unsafe { bindings::drm_gem_shmem_vm_ops.close.map(|close| close(area)) };
+    unsafe {
+        bindings::drm_gem_shmem_vm_ops
+            .close
+            .map(|close| close(area))
+    };
 }
 
 /// The area of a fault, seen as part of its buffer.
@@ -75,16 +82,31 @@ impl Fault<'_> {
         // SAFETY: By the contract. The area holds a reference to the object and to its page
         // array, which the driver never purges, so the array stays as it is.
         unsafe {
-            let (area, address) = ((*fault).__bindgen_anon_1.vma, (*fault).__bindgen_anon_1.address);
+            let (area, address) = (
+                (*fault).__bindgen_anon_1.vma,
+                (*fault).__bindgen_anon_1.address,
+            );
             let range = (*area).__bindgen_anon_1.__bindgen_anon_1;
             let object = Object::from_raw((*area).vm_private_data.cast());
-            let all = core::slice::from_raw_parts((*object.shmem()).pages, object.size() / PAGE_SIZE);
+            let all =
+                core::slice::from_raw_parts((*object.shmem()).pages, object.size() / PAGE_SIZE);
             // An area that was split, or maps part of a dma-buf, starts inside the buffer.
-            let first = (*area).vm_pgoff.checked_sub(bindings::ochre_drm_vma_node_start(&raw const (*object.as_raw()).vma_node))?;
+            let first = (*area)
+                .vm_pgoff
+                .checked_sub(bindings::ochre_drm_vma_node_start(
+                    &raw const (*object.as_raw()).vma_node,
+                ))?;
             let rest = all.get(first..)?;
-            let pages = rest.get(..(range.vm_end - range.vm_start) / PAGE_SIZE).unwrap_or(rest);
+            let pages = rest
+                .get(..(range.vm_end - range.vm_start) / PAGE_SIZE)
+                .unwrap_or(rest);
             let index = address.checked_sub(range.vm_start)? / PAGE_SIZE;
-            (index < pages.len()).then_some(Self { area, start: range.vm_start, pages, index })
+            (index < pages.len()).then_some(Self {
+                area,
+                start: range.vm_start,
+                pages,
+                index,
+            })
         }
     }
 
@@ -94,10 +116,18 @@ impl Fault<'_> {
     }
 
     fn map(&self, index: usize) -> bindings::vm_fault_t {
-        self.pages.get(index).map_or(bindings::vm_fault_reason_VM_FAULT_SIGBUS, |page| {
-            // SAFETY: The area is a shared `VM_PFNMAP` one, and the page belongs at this address.
-            unsafe { bindings::vmf_insert_pfn(self.area, self.start + index * PAGE_SIZE, bindings::ochre_page_to_pfn(*page)) }
-        })
+        self.pages
+            .get(index)
+            .map_or(bindings::vm_fault_reason_VM_FAULT_SIGBUS, |page| {
+                // SAFETY: The area is a shared `VM_PFNMAP` one, and the page belongs at this address.
+                unsafe {
+                    bindings::vmf_insert_pfn(
+                        self.area,
+                        self.start + index * PAGE_SIZE,
+                        bindings::ochre_page_to_pfn(*page),
+                    )
+                }
+            })
     }
 }
 
@@ -114,7 +144,8 @@ unsafe extern "C" fn fault(raw: *mut bindings::vm_fault) -> bindings::vm_fault_t
         // The run is aligned, so it stays within the page table that has just been used.
         let before = fault.misalignment(FAULT_AROUND);
         let end = fault.pages.len().min(fault.index + FAULT_AROUND - before);
-        for index in (fault.index.saturating_sub(before)..end).filter(|index| *index != fault.index) {
+        for index in (fault.index.saturating_sub(before)..end).filter(|index| *index != fault.index)
+        {
             fault.map(index);
         }
     }
@@ -125,7 +156,10 @@ unsafe extern "C" fn fault(raw: *mut bindings::vm_fault) -> bindings::vm_fault_t
 ///
 /// Called as `vm_operations_struct::huge_fault`, for an area that [`mmap`] set up.
 #[cfg(all(CONFIG_TRANSPARENT_HUGEPAGE, CONFIG_ARCH_SUPPORTS_PMD_PFNMAP))]
-unsafe extern "C" fn huge_fault(raw: *mut bindings::vm_fault, order: c_uint) -> bindings::vm_fault_t {
+unsafe extern "C" fn huge_fault(
+    raw: *mut bindings::vm_fault,
+    order: c_uint,
+) -> bindings::vm_fault_t {
     // SAFETY: By the contract, and the page is live. An aligned page of a folio that is at least
     // this big is followed, in memory as in the buffer, by the rest of the run.
     let mapped = (|| unsafe {

@@ -45,11 +45,16 @@ impl Scatter {
     unsafe fn new(object: &Object, target: &DmaTarget) -> Result<Self> {
         // SAFETY: By the contract.
         let table = from_err_ptr(unsafe { bindings::drm_gem_shmem_get_sg_table(object.shmem()) })?;
-        let mut this = Self { table: NonNull::new(table).ok_or(ENOMEM)?, target: DmaTarget::Physical };
+        let mut this = Self {
+            table: NonNull::new(table).ok_or(ENOMEM)?,
+            target: DmaTarget::Physical,
+        };
         if let DmaTarget::Device(device) = target {
             let quiet = bindings::DMA_ATTR_NO_WARN as c_ulong;
             // SAFETY: The device is live, and the table is not mapped yet.
-            to_result(unsafe { bindings::dma_map_sgtable(raw_device(device), table, TO_DEVICE, quiet) })?;
+            to_result(unsafe {
+                bindings::dma_map_sgtable(raw_device(device), table, TO_DEVICE, quiet)
+            })?;
             this.target = target.clone();
         }
         Ok(this)
@@ -62,7 +67,13 @@ impl Drop for Scatter {
         // SAFETY: By the type invariant. The helper allocated the table with `kmalloc()`.
         unsafe {
             if let DmaTarget::Device(device) = &self.target {
-                bindings::dma_unmap_sg_attrs(raw_device(device), (*table).sgl, (*table).orig_nents as c_int, TO_DEVICE, 0);
+                bindings::dma_unmap_sg_attrs(
+                    raw_device(device),
+                    (*table).sgl,
+                    (*table).orig_nents as c_int,
+                    TO_DEVICE,
+                    0,
+                );
             }
             bindings::sg_free_table(table);
             bindings::kfree(table.cast());
@@ -98,7 +109,12 @@ impl Mapping {
         let mut this = unsafe {
             to_result(bindings::drm_gem_vmap(raw, &mut map))?;
             bindings::ochre_drm_gem_object_get(raw);
-            Self { object: NonNull::from(object).cast(), map, scatter: None, _device: Core::from_raw((*raw).dev).into() }
+            Self {
+                object: NonNull::from(object).cast(),
+                map,
+                scatter: None,
+                _device: Core::from_raw((*raw).dev).into(),
+            }
         };
         // Another GPU's video memory cannot be read with plain loads on every architecture.
         if this.map.is_iomem {
@@ -122,7 +138,8 @@ impl Mapping {
         }
         // SAFETY: The device is live. The first reference is held until the mapping has its own.
         unsafe {
-            let object = from_err_ptr(bindings::drm_gem_shmem_create(device.as_raw(), size))?.cast();
+            let object =
+                from_err_ptr(bindings::drm_gem_shmem_create(device.as_raw(), size))?.cast();
             let mapping = Self::new(Object::from_raw(object), target);
             bindings::ochre_drm_gem_object_put(object);
             mapping
@@ -154,8 +171,10 @@ impl Mapping {
         // their own bounded wait, so a buffer that is still busy is read as it is.
         // SAFETY: The object keeps the dma-buf alive.
         let begun = self.object().imported().filter(|buffer| unsafe {
-            bindings::dma_resv_test_signaled((*buffer.as_ptr()).resv, bindings::dma_resv_usage_DMA_RESV_USAGE_WRITE)
-                && bindings::dma_buf_begin_cpu_access(buffer.as_ptr(), from_device) == 0
+            bindings::dma_resv_test_signaled(
+                (*buffer.as_ptr()).resv,
+                bindings::dma_resv_usage_DMA_RESV_USAGE_WRITE,
+            ) && bindings::dma_buf_begin_cpu_access(buffer.as_ptr(), from_device) == 0
         });
         // SAFETY: By the type invariant, the memory is mapped for as long as `self` lives.
         let result = read(unsafe { Source::new(self.start(), self.size()) });
@@ -169,7 +188,9 @@ impl Mapping {
     /// How many [`Mapping::segments`] there are, if the buffer is mapped for a device.
     pub(crate) fn segment_count(&self) -> Option<usize> {
         // SAFETY: The table is live. If it is not mapped, `nents` is its length.
-        self.scatter.as_ref().map(|scatter| unsafe { (*scatter.table.as_ptr()).nents as usize })
+        self.scatter
+            .as_ref()
+            .map(|scatter| unsafe { (*scatter.table.as_ptr()).nents as usize })
     }
 
     /// The address and length of each piece of the buffer, as the device sees it.
@@ -182,7 +203,9 @@ impl Mapping {
                 unsafe {
                     let segment = match scatter.target {
                         DmaTarget::Physical => (bindings::ochre_sg_phys(entry), (*entry).length),
-                        DmaTarget::Device(_) => (bindings::sg_dma_address(entry), bindings::sg_dma_len(entry)),
+                        DmaTarget::Device(_) => {
+                            (bindings::sg_dma_address(entry), bindings::sg_dma_len(entry))
+                        }
                     };
                     entry = bindings::sg_next(entry);
                     segment
@@ -193,9 +216,15 @@ impl Mapping {
 
     /// Makes what the CPU has written visible to the device.
     pub(crate) fn sync_for_device(&self) {
-        if let Some(Scatter { table, target: DmaTarget::Device(device) }) = &self.scatter {
+        if let Some(Scatter {
+            table,
+            target: DmaTarget::Device(device),
+        }) = &self.scatter
+        {
             // SAFETY: The table is mapped for this device.
-            unsafe { bindings::ochre_dma_sync_sgtable_for_device(raw_device(device), table.as_ptr()) };
+            unsafe {
+                bindings::ochre_dma_sync_sgtable_for_device(raw_device(device), table.as_ptr())
+            };
         }
     }
 }

@@ -50,7 +50,10 @@ impl Object {
     /// The other driver's buffer that this one stands for.
     fn imported(&self) -> Option<NonNull<bindings::dma_buf>> {
         // SAFETY: The object is live, and its attachment lasts as long as it does.
-        unsafe { NonNull::new((*self.as_raw()).import_attach).and_then(|attachment| NonNull::new((*attachment.as_ptr()).dmabuf)) }
+        unsafe {
+            NonNull::new((*self.as_raw()).import_attach)
+                .and_then(|attachment| NonNull::new((*attachment.as_ptr()).dmabuf))
+        }
     }
 }
 
@@ -77,10 +80,16 @@ forward!(vunmap => drm_gem_shmem_vunmap_locked(map: *mut bindings::iosys_map));
 /// # Safety
 ///
 /// Called by the core, as `drm_gem_object_funcs::status`.
-unsafe extern "C" fn status(object: *mut bindings::drm_gem_object) -> bindings::drm_gem_object_status {
+unsafe extern "C" fn status(
+    object: *mut bindings::drm_gem_object,
+) -> bindings::drm_gem_object_status {
     // SAFETY: The object is live. The answer is a statistic, so it is read without the lock.
     let pages = unsafe { (&raw const (*Object::from_raw(object).shmem()).pages).read_volatile() };
-    if pages.is_null() { 0 } else { bindings::drm_gem_object_status_DRM_GEM_OBJECT_RESIDENT }
+    if pages.is_null() {
+        0
+    } else {
+        bindings::drm_gem_object_status_DRM_GEM_OBJECT_RESIDENT
+    }
 }
 
 const FUNCTIONS: &bindings::drm_gem_object_funcs = &bindings::drm_gem_object_funcs {
@@ -98,8 +107,14 @@ const FUNCTIONS: &bindings::drm_gem_object_funcs = &bindings::drm_gem_object_fun
 };
 
 /// The `drm_driver::gem_create_object` callback. The shmem helper frees the result with `kfree()`.
-pub(super) extern "C" fn create_object(_: *mut bindings::drm_device, _: usize) -> *mut bindings::drm_gem_object {
-    match KBox::new(bindings::drm_gem_shmem_object::default(), GFP_KERNEL_ACCOUNT) {
+pub(super) extern "C" fn create_object(
+    _: *mut bindings::drm_device,
+    _: usize,
+) -> *mut bindings::drm_gem_object {
+    match KBox::new(
+        bindings::drm_gem_shmem_object::default(),
+        GFP_KERNEL_ACCOUNT,
+    ) {
         Ok(mut object) => {
             object.base.funcs = FUNCTIONS;
             KBox::into_raw(object).cast()
@@ -111,7 +126,11 @@ pub(super) extern "C" fn create_object(_: *mut bindings::drm_device, _: usize) -
 /// # Safety
 ///
 /// `file` is an open file of `device`.
-unsafe fn create_with_handle(device: *mut bindings::drm_device, file: *mut bindings::drm_file, size: usize) -> Result<u32> {
+unsafe fn create_with_handle(
+    device: *mut bindings::drm_device,
+    file: *mut bindings::drm_file,
+    size: usize,
+) -> Result<u32> {
     if size == 0 || size > isize::MAX as usize {
         return Err(EINVAL);
     }
@@ -178,7 +197,14 @@ impl<T: Driver> File<T> {
     pub(crate) fn mmap_offset(&self, handle: u32) -> Result<u64> {
         let mut offset = 0;
         // SAFETY: The file is open.
-        to_result(unsafe { bindings::drm_gem_dumb_map_offset(self.as_raw(), self.device().core().as_raw(), handle, &mut offset) })?;
+        to_result(unsafe {
+            bindings::drm_gem_dumb_map_offset(
+                self.as_raw(),
+                self.device().core().as_raw(),
+                handle,
+                &mut offset,
+            )
+        })?;
         Ok(offset)
     }
 }

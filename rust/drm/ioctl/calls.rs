@@ -49,7 +49,12 @@ impl Calls {
 
     /// Runs `ioctl`, with the current task listed as calling on `file`.
     pub(super) fn record<R>(&self, file: *mut bindings::drm_file, ioctl: impl FnOnce() -> R) -> R {
-        let call = Call { next: Cell::new(null()), task: Task::current_raw(), file, moved: Cell::new(ObjectSet::EMPTY) };
+        let call = Call {
+            next: Cell::new(null()),
+            task: Task::current_raw(),
+            file,
+            moved: Cell::new(ObjectSet::EMPTY),
+        };
         {
             let chain = self.chain.lock();
             // INVARIANT: `call` is unlinked below. The kernel does not unwind.
@@ -57,7 +62,8 @@ impl Calls {
         }
         let result = ioctl();
         let chain = self.chain.lock();
-        let mut links = [&chain.0].into_iter().chain(chain.iter().map(|call| &call.next));
+        let mut links =
+            Iterator::chain([&chain.0].into_iter(), chain.iter().map(|call| &call.next));
         if let Some(link) = links.find(|link| core::ptr::eq(link.get(), &call)) {
             link.set(call.next.get());
         }
@@ -74,6 +80,9 @@ impl Calls {
 
     /// Notes, in every running ioctl, that `objects` have changed hands.
     pub(in crate::kapi::drm) fn note_moved(&self, objects: ObjectSet) {
-        self.chain.lock().iter().for_each(|call| call.moved.set(call.moved.get() | objects));
+        self.chain
+            .lock()
+            .iter()
+            .for_each(|call| call.moved.set(call.moved.get() | objects));
     }
 }

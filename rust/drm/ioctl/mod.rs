@@ -66,7 +66,10 @@ pub(crate) struct Ioctl<T>(bindings::drm_ioctl_desc, PhantomData<T>);
 
 impl<T: Driver> Ioctl<T> {
     /// Describes an ioctl. The build fails if `command` was defined with a struct of another size.
-    pub(crate) const fn new<const COMMAND: u32, A: Handler<T>>(name: &'static CStr, gate: Gate) -> Self {
+    pub(crate) const fn new<const COMMAND: u32, A: Handler<T>>(
+        name: &'static CStr,
+        gate: Gate,
+    ) -> Self {
         const { assert!(_IOC_SIZE(COMMAND) == size_of::<A>()) };
         let entry = bindings::drm_ioctl_desc {
             cmd: COMMAND,
@@ -87,8 +90,12 @@ pub(crate) struct Table<T>([bindings::drm_ioctl_desc; SLOTS], PhantomData<T>);
 impl<T> Table<T> {
     /// For use in a constant, where a number that is used twice or is not private fails the build.
     pub(crate) const fn new(ioctls: &[Ioctl<T>]) -> Self {
-        const UNASSIGNED: bindings::drm_ioctl_desc =
-            bindings::drm_ioctl_desc { cmd: 0, flags: 0, func: None, name: c"".as_ptr().cast() };
+        const UNASSIGNED: bindings::drm_ioctl_desc = bindings::drm_ioctl_desc {
+            cmd: 0,
+            flags: 0,
+            func: None,
+            name: c"".as_ptr().cast(),
+        };
         let mut slots = [UNASSIGNED; SLOTS];
         let mut rest = ioctls;
         while let [Ioctl(entry, _), tail @ ..] = rest {
@@ -111,7 +118,11 @@ impl<T> Table<T> {
     /// The number, counted from `DRM_COMMAND_BASE`, the command and the gate of each ioctl.
     #[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
     pub(crate) fn assigned(&self) -> impl Iterator<Item = (usize, u32, Gate)> + '_ {
-        let entries = self.0.iter().enumerate().filter(|(_, entry)| entry.func.is_some());
+        let entries = self
+            .0
+            .iter()
+            .enumerate()
+            .filter(|(_, entry)| entry.func.is_some());
         entries.map(|(number, entry)| (number, entry.cmd, entry.flags))
     }
 }

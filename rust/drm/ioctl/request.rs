@@ -17,7 +17,8 @@ use kernel::{
 };
 
 /// `drm_ioctl()` or `drm_compat_ioctl()`.
-pub(in crate::kapi::drm) type Dispatcher = unsafe extern "C" fn(*mut bindings::file, c_uint, c_ulong) -> c_long;
+pub(in crate::kapi::drm) type Dispatcher =
+    unsafe extern "C" fn(*mut bindings::file, c_uint, c_ulong) -> c_long;
 
 /// An ioctl that the driver may serve itself, or forward to the core.
 ///
@@ -38,8 +39,18 @@ impl<'a, T: Driver> Request<'a, T> {
     /// # Safety
     ///
     /// `core` satisfies the type invariant.
-    pub(in crate::kapi::drm) unsafe fn new(caller: &'a Caller<T>, command: u32, argument: c_ulong, core: Dispatcher) -> Self {
-        Self { caller, command, argument: UserPtr::from_addr(argument), core }
+    pub(in crate::kapi::drm) unsafe fn new(
+        caller: &'a Caller<T>,
+        command: u32,
+        argument: c_ulong,
+        core: Dispatcher,
+    ) -> Self {
+        Self {
+            caller,
+            command,
+            argument: UserPtr::from_addr(argument),
+            core,
+        }
     }
 
     pub(in crate::kapi::drm) fn run(&self) -> Result {
@@ -67,7 +78,13 @@ impl<'a, T: Driver> Request<'a, T> {
     /// Lets the core serve the ioctl.
     pub(crate) fn forward(&self) -> Result {
         // SAFETY: By the type invariant; the arguments are those of the system call.
-        let result = unsafe { (self.core)(self.caller.filp(), self.command, self.argument.as_const_ptr().addr()) };
+        let result = unsafe {
+            (self.core)(
+                self.caller.filp(),
+                self.command,
+                self.argument.as_const_ptr().addr(),
+            )
+        };
         to_result(result as c_int)
     }
 
@@ -86,14 +103,23 @@ impl<'a, T: Driver> Request<'a, T> {
         const { assert!(size_of::<A>() <= LARGEST) };
         let mut bytes = [0; LARGEST];
         let length = self.length(_IOC_WRITE, size_of::<A>());
-        UserSlice::new(self.argument, length).reader().read_slice(&mut bytes[..length])?;
-        A::read_from_prefix(&bytes).map(|(argument, _)| argument).map_err(|_| EINVAL)
+        UserSlice::new(self.argument, length)
+            .reader()
+            .read_slice(&mut bytes[..length])?;
+        A::read_from_prefix(&bytes)
+            .map(|(argument, _)| argument)
+            .map_err(|_| EINVAL)
     }
 
     /// Overwrites part of the argument, from `offset` on, in the caller's memory.
     pub(crate) fn amend(&self, offset: usize, bytes: &[u8]) -> Result {
-        let length = self.length(_IOC_READ, usize::MAX).saturating_sub(offset).min(bytes.len());
-        UserSlice::new(self.argument.wrapping_byte_add(offset), length).writer().write_slice(&bytes[..length])
+        let length = self
+            .length(_IOC_READ, usize::MAX)
+            .saturating_sub(offset)
+            .min(bytes.len());
+        UserSlice::new(self.argument.wrapping_byte_add(offset), length)
+            .writer()
+            .write_slice(&bytes[..length])
     }
 
     /// Serves a `DRM_IOWR` ioctl with `A`'s handler in place of the core's, behind `gate`.
@@ -101,7 +127,9 @@ impl<'a, T: Driver> Request<'a, T> {
         let mut argument = self.peek::<A>()?;
         let data = core::ptr::from_mut(&mut argument).cast();
         // SAFETY: An ioctl is running on the file, and `data` is the `A` that the trampoline needs.
-        to_result(unsafe { bindings::drm_ioctl_kernel(self.caller.filp(), Some(trampoline::<T, A>), data, gate) })?;
+        to_result(unsafe {
+            bindings::drm_ioctl_kernel(self.caller.filp(), Some(trampoline::<T, A>), data, gate)
+        } as c_int)?;
         self.amend(0, argument.as_mut_bytes())
     }
 }

@@ -59,7 +59,9 @@ pub(crate) struct Change<'a, T: Driver> {
 /// than a pointer.
 unsafe fn blob_entries<'a, E>(blob: *mut bindings::drm_property_blob) -> Option<&'a [E]> {
     // SAFETY: By the contract. A blob's data follows its header, and never changes.
-    NonNull::new(blob).map(|_| unsafe { core::slice::from_raw_parts((*blob).data.cast(), (*blob).length / size_of::<E>()) })
+    NonNull::new(blob).map(|_| unsafe {
+        core::slice::from_raw_parts((*blob).data.cast(), (*blob).length / size_of::<E>())
+    })
 }
 
 /// A commit whose new states have not replaced the old ones yet.
@@ -79,7 +81,10 @@ impl<T: Driver> Proposal<'_, T> {
     /// `raw` satisfies the type invariant, for a `Device<T>`.
     pub(super) unsafe fn new(raw: *mut bindings::drm_atomic_commit) -> Self {
         // SAFETY: By the contract; a commit holds a reference to its device.
-        Self { device: unsafe { Device::from_raw((*raw).dev) }, raw }
+        Self {
+            device: unsafe { Device::from_raw((*raw).dev) },
+            raw,
+        }
     }
 
     pub(super) fn crtc_state(&self, head: &Head) -> *mut bindings::drm_crtc_state {
@@ -97,11 +102,23 @@ impl<T: Driver> Proposal<'_, T> {
         let involves = |head: &Head, kind| match kind {
             Kind::Crtc => !self.crtc_state(head).is_null(),
             // SAFETY: The commit is live, and the connector is of its device.
-            Kind::Connector => !unsafe { bindings::ochre_drm_atomic_get_new_connector_state(self.raw, head.connector()) }.is_null(),
+            Kind::Connector => !unsafe {
+                bindings::ochre_drm_atomic_get_new_connector_state(self.raw, head.connector())
+            }
+            .is_null(),
             Kind::Primary | Kind::Cursor => !self.plane_state(head, kind).is_null(),
         };
-        let all = self.device.core().heads().flat_map(|head| Kind::ALL.map(|kind| (head, kind)));
-        all.filter(|(head, kind)| involves(head, *kind)).map(|(head, kind)| Object { head: head.index(), kind }).collect()
+        let all = self
+            .device
+            .core()
+            .heads()
+            .flat_map(|head| Kind::ALL.map(|kind| (head, kind)));
+        all.filter(|(head, kind)| involves(head, *kind))
+            .map(|(head, kind)| Object {
+                head: head.index(),
+                kind,
+            })
+            .collect()
     }
 
     fn plane_change(&self, head: &Head, kind: Kind) -> Option<PlaneChange<'_, T>> {
@@ -109,14 +126,20 @@ impl<T: Driver> Proposal<'_, T> {
         // blob of rectangles alive.
         let (state, framebuffer, damage) = unsafe {
             let state = self.plane_state(head, kind).as_ref()?;
-            (state, Framebuffer::from_raw(state.fb), blob_entries(state.fb_damage_clips))
+            (
+                state,
+                Framebuffer::from_raw(state.fb),
+                blob_entries(state.fb_damage_clips),
+            )
         };
-        let placement = framebuffer.filter(|_| state.visible).map(|framebuffer| Placement {
-            framebuffer,
-            source: [state.src_x, state.src_y, state.src_w, state.src_h],
-            position: (state.crtc_x, state.crtc_y),
-            hotspot: (state.hotspot_x, state.hotspot_y),
-        });
+        let placement = framebuffer
+            .filter(|_| state.visible)
+            .map(|framebuffer| Placement {
+                framebuffer,
+                source: [state.src_x, state.src_y, state.src_w, state.src_h],
+                position: (state.crtc_x, state.crtc_y),
+                hotspot: (state.hotspot_x, state.hotspot_y),
+            });
         Some(PlaneChange { placement, damage })
     }
 
@@ -126,11 +149,19 @@ impl<T: Driver> Proposal<'_, T> {
         // SAFETY: By the type invariant, the state is ours, and keeps its blob alive.
         let (state, modeset, gamma, legacy_cursor) = unsafe {
             let state = self.crtc_state(head).as_ref()?;
-            (state, bindings::ochre_drm_atomic_crtc_needs_modeset(state), blob_entries(state.gamma_lut), (*self.raw).legacy_cursor_update())
+            (
+                state,
+                bindings::ochre_drm_atomic_crtc_needs_modeset(state),
+                blob_entries(state.gamma_lut),
+                (*self.raw).legacy_cursor_update(),
+            )
         };
         Some(Change {
             head: head.index(),
-            size: state.active.then_some(Size { width: state.mode.hdisplay, height: state.mode.vdisplay }),
+            size: state.active.then_some(Size {
+                width: state.mode.hdisplay,
+                height: state.mode.vdisplay,
+            }),
             modeset,
             gamma,
             gamma_changed: state.color_mgmt_changed(),
@@ -141,7 +172,10 @@ impl<T: Driver> Proposal<'_, T> {
     }
 
     fn changes(&self) -> impl Iterator<Item = Change<'_, T>> {
-        self.device.core().heads().filter_map(|head| self.change(head))
+        self.device
+            .core()
+            .heads()
+            .filter_map(|head| self.change(head))
     }
 }
 
@@ -150,7 +184,10 @@ impl<T: Driver> Proposal<'_, T> {
 /// # Safety
 ///
 /// Called by the helpers, as `drm_plane_helper_funcs::atomic_check`.
-unsafe extern "C" fn check_plane<const MOVABLE: bool>(plane: *mut bindings::drm_plane, commit: *mut bindings::drm_atomic_commit) -> c_int {
+unsafe extern "C" fn check_plane<const MOVABLE: bool>(
+    plane: *mut bindings::drm_plane,
+    commit: *mut bindings::drm_atomic_commit,
+) -> c_int {
     let unscaled = bindings::DRM_PLANE_NO_SCALING as c_int;
     // SAFETY: By the contract, the plane is part of the commit, and so is its CRTC if it has one.
     unsafe {
@@ -160,31 +197,43 @@ unsafe extern "C" fn check_plane<const MOVABLE: bool>(plane: *mut bindings::drm_
             return 0;
         }
         let crtc = bindings::ochre_drm_atomic_get_new_crtc_state(commit, (*state).crtc);
-        bindings::drm_atomic_helper_check_plane_state(state, crtc, unscaled, unscaled, MOVABLE, true)
+        bindings::drm_atomic_helper_check_plane_state(
+            state, crtc, unscaled, unscaled, MOVABLE, true,
+        )
     }
 }
 
-pub(super) const PRIMARY_HELPER: &bindings::drm_plane_helper_funcs = &bindings::drm_plane_helper_funcs {
-    atomic_check: Some(check_plane::<false>),
-    get_scanout_buffer: Some(panic::get_scanout_buffer),
-    panic_flush: Some(panic::flush),
-    // SAFETY: Every other field is an optional callback.
-    ..unsafe { core::mem::zeroed() }
-};
+pub(super) const PRIMARY_HELPER: &bindings::drm_plane_helper_funcs =
+    &bindings::drm_plane_helper_funcs {
+        atomic_check: Some(check_plane::<false>),
+        get_scanout_buffer: Some(panic::get_scanout_buffer),
+        panic_flush: Some(panic::flush),
+        // SAFETY: Every other field is an optional callback.
+        ..unsafe { core::mem::zeroed() }
+    };
 
-pub(super) const CURSOR_HELPER: &bindings::drm_plane_helper_funcs = &bindings::drm_plane_helper_funcs {
-    atomic_check: Some(check_plane::<true>),
-    // SAFETY: Every other field is an optional callback.
-    ..unsafe { core::mem::zeroed() }
-};
+pub(super) const CURSOR_HELPER: &bindings::drm_plane_helper_funcs =
+    &bindings::drm_plane_helper_funcs {
+        atomic_check: Some(check_plane::<true>),
+        // SAFETY: Every other field is an optional callback.
+        ..unsafe { core::mem::zeroed() }
+    };
 
 impl<T: Kms> Callbacks<T> {
     /// # Safety
     ///
     /// Called by the core, as `drm_mode_config_funcs::atomic_check` of a `Device<T>`.
-    pub(super) unsafe extern "C" fn atomic_check(device: *mut bindings::drm_device, commit: *mut bindings::drm_atomic_commit) -> c_int {
+    pub(super) unsafe extern "C" fn atomic_check(
+        device: *mut bindings::drm_device,
+        commit: *mut bindings::drm_atomic_commit,
+    ) -> c_int {
         // SAFETY: By the contract. The helper has added all that it will before the view is made.
-        let (checked, proposal) = unsafe { (to_result(bindings::drm_atomic_helper_check(device, commit)), Proposal::<T>::new(commit)) };
+        let (checked, proposal) = unsafe {
+            (
+                to_result(bindings::drm_atomic_helper_check(device, commit)),
+                Proposal::<T>::new(commit),
+            )
+        };
         let (device, core) = (proposal.device, proposal.device.core());
         from_result(|| {
             // The caller has to back off and try again, whatever else is wrong.
@@ -193,15 +242,24 @@ impl<T: Kms> Callbacks<T> {
             }
             let call = core.calls.current();
             // Once unplugged, all that is left to do is for the kernel to switch things off.
-            if core.is_unplugged() && (call.is_some() || proposal.changes().any(|change| change.size.is_some() && change.modeset)) {
+            if core.is_unplugged()
+                && (call.is_some()
+                    || proposal
+                        .changes()
+                        .any(|change| change.size.is_some() && change.modeset))
+            {
                 return Err(ENODEV);
             }
             // SAFETY: This task is in an ioctl on that file, which is one of this device's.
-            if let Some((file, moved)) = call.and_then(|(file, moved)| Some((unsafe { File::from_raw(file) }?, moved))) {
+            if let Some((file, moved)) =
+                call.and_then(|(file, moved)| Some((unsafe { File::from_raw(file) }?, moved)))
+            {
                 T::authorize(file, proposal.objects(), moved)?;
             }
             checked?;
-            proposal.changes().try_for_each(|change| T::check(device, &change))?;
+            proposal
+                .changes()
+                .try_for_each(|change| T::check(device, &change))?;
             Ok(0)
         })
     }

@@ -61,7 +61,9 @@ impl<T: Kms> Job<T> {
     /// `work` is the first field of a started job, which the caller hands over.
     unsafe extern "C" fn run(work: *mut bindings::work_struct) {
         // SAFETY: By the contract.
-        let Self { commit, mut steps, .. } = KBox::into_inner(unsafe { KBox::from_raw(work.cast::<Self>()) });
+        let Self {
+            commit, mut steps, ..
+        } = KBox::into_inner(unsafe { KBox::from_raw(work.cast::<Self>()) });
         // SAFETY: The commit holds a reference to its device.
         let (raw, device) = unsafe { ((*commit).dev, Device::<T>::from_raw((*commit).dev)) };
         for step in &mut steps {
@@ -91,7 +93,12 @@ impl<T: Kms> Job<T> {
     /// # Safety
     ///
     /// The head's CRTC is part of `commit`, whose turn it is, and whose new states are ours.
-    unsafe fn show(device: &Device<T>, commit: *mut bindings::drm_atomic_commit, head: &Head, update: T::Update) {
+    unsafe fn show(
+        device: &Device<T>,
+        commit: *mut bindings::drm_atomic_commit,
+        head: &Head,
+        update: T::Update,
+    ) {
         // SAFETY: By the contract. Clearing the event tells the helpers that it was passed on.
         unsafe {
             let old = bindings::ochre_drm_atomic_get_old_crtc_state(commit, head.crtc());
@@ -115,8 +122,13 @@ impl<T: Kms> Job<T> {
 /// Applies a legacy cursor update to the plane's current state, if that is all there is to it.
 ///
 /// Such an update must not wait for a flip that is under way, or the pointer would stutter.
-fn update_cursor_in_place<T: Kms>(proposal: &mut Proposal<'_, T>, head: &Head, objects: ObjectSet) -> bool {
-    let expected = ObjectSet::of(head.index(), Kind::Crtc) | ObjectSet::of(head.index(), Kind::Cursor);
+fn update_cursor_in_place<T: Kms>(
+    proposal: &mut Proposal<'_, T>,
+    head: &Head,
+    objects: ObjectSet,
+) -> bool {
+    let expected =
+        ObjectSet::of(head.index(), Kind::Crtc) | ObjectSet::of(head.index(), Kind::Cursor);
     // SAFETY: The commit is ours.
     if objects != expected || !unsafe { (*proposal.raw).legacy_cursor_update() } {
         return false;
@@ -125,7 +137,10 @@ fn update_cursor_in_place<T: Kms>(proposal: &mut Proposal<'_, T>, head: &Head, o
     // with the commit that made it only until that one's `hw_done`. The framebuffers are swapped
     // so that dropping the proposed state releases the old one.
     unsafe {
-        let (current, new) = ((*head.plane(Kind::Cursor)).state, proposal.plane_state(head, Kind::Cursor));
+        let (current, new) = (
+            (*head.plane(Kind::Cursor)).state,
+            proposal.plane_state(head, Kind::Cursor),
+        );
         let previous = (*current).commit;
         if (*current).crtc != (*new).crtc
             || bindings::ochre_drm_atomic_crtc_needs_modeset(proposal.crtc_state(head))
@@ -135,8 +150,14 @@ fn update_cursor_in_place<T: Kms>(proposal: &mut Proposal<'_, T>, head: &Head, o
         }
         let (current, new) = (&mut *current, &mut *new);
         core::mem::swap(&mut current.fb, &mut new.fb);
-        (current.crtc_x, current.crtc_y, current.crtc_w, current.crtc_h) = (new.crtc_x, new.crtc_y, new.crtc_w, new.crtc_h);
-        (current.src_x, current.src_y, current.src_w, current.src_h) = (new.src_x, new.src_y, new.src_w, new.src_h);
+        (
+            current.crtc_x,
+            current.crtc_y,
+            current.crtc_w,
+            current.crtc_h,
+        ) = (new.crtc_x, new.crtc_y, new.crtc_w, new.crtc_h);
+        (current.src_x, current.src_y, current.src_w, current.src_h) =
+            (new.src_x, new.src_y, new.src_w, new.src_h);
         (current.src, current.dst, current.visible) = (new.src, new.dst, new.visible);
         head.shown(Kind::Cursor).store(current.fb, Release);
     }
@@ -152,17 +173,35 @@ fn submit<T: Kms>(mut proposal: Proposal<'_, T>, objects: ObjectSet, nonblocking
     for object in crtcs() {
         let fences = Fences::take(&mut proposal, head(object.head)?)?;
         let update = T::prepare(device, &proposal.change(head(object.head)?).ok_or(EINVAL)?)?;
-        steps.push(Step { head: object.head, fences, update }, GFP_KERNEL)?;
+        steps.push(
+            Step {
+                head: object.head,
+                fences,
+                update,
+            },
+            GFP_KERNEL,
+        )?;
     }
 
     if let [only] = &steps[..] {
-        if only.fences.is_empty() && update_cursor_in_place(&mut proposal, head(only.head)?, objects) {
-            steps.into_iter().for_each(|step| T::present(device, step.head, step.update, Due::Soon));
+        if only.fences.is_empty()
+            && update_cursor_in_place(&mut proposal, head(only.head)?, objects)
+        {
+            steps
+                .into_iter()
+                .for_each(|step| T::present(device, step.head, step.update, Due::Soon));
             return Ok(());
         }
     }
 
-    let mut job = KBox::new(Job { work: Opaque::uninit(), commit, steps }, GFP_KERNEL)?;
+    let mut job = KBox::new(
+        Job {
+            work: Opaque::uninit(),
+            commit,
+            steps,
+        },
+        GFP_KERNEL,
+    )?;
     // SAFETY: The commit has been checked, and this task holds its locks.
     to_result(unsafe { bindings::drm_atomic_helper_setup_commit(commit, nonblocking) })?;
     if !nonblocking {
@@ -173,9 +212,13 @@ fn submit<T: Kms>(mut proposal: Proposal<'_, T>, objects: ObjectSet, nonblocking
     // SAFETY: As above, and it has been set up. The locks keep the planes' states in place.
     unsafe {
         to_result(bindings::drm_atomic_helper_swap_state(commit, true))?;
-        for Object { head, kind } in objects.iter().filter(|object| Kind::PLANES.contains(&object.kind)) {
+        for Object { head, kind } in objects
+            .iter()
+            .filter(|object| Kind::PLANES.contains(&object.kind))
+        {
             if let Some(head) = device.core().head(head) {
-                head.shown(kind).store((*(*head.plane(kind)).state).fb, Release);
+                head.shown(kind)
+                    .store((*(*head.plane(kind)).state).fb, Release);
             }
         }
         Job::start(job, device, nonblocking);
@@ -187,15 +230,21 @@ impl<T: Kms> Callbacks<T> {
     /// # Safety
     ///
     /// Called by the core, as `drm_mode_config_funcs::atomic_commit` of a `Device<T>`.
-    pub(super) unsafe extern "C" fn atomic_commit(_: *mut bindings::drm_device, commit: *mut bindings::drm_atomic_commit, nonblocking: bool) -> c_int {
+    pub(super) unsafe extern "C" fn atomic_commit(
+        _: *mut bindings::drm_device,
+        commit: *mut bindings::drm_atomic_commit,
+        nonblocking: bool,
+    ) -> c_int {
         // SAFETY: By the contract. `submit()` borrows nothing from it across the swap.
         let proposal = unsafe { Proposal::<T>::new(commit) };
         let (device, objects) = (proposal.device, proposal.objects());
         from_result(|| {
-            submit(proposal, objects, nonblocking).map(|()| 0).inspect_err(|_| {
-                let crtcs = objects.iter().filter(|object| object.kind == Kind::Crtc);
-                crtcs.for_each(|crtc| T::abandon(device, crtc.head));
-            })
+            submit(proposal, objects, nonblocking)
+                .map(|()| 0)
+                .inspect_err(|_| {
+                    let crtcs = objects.iter().filter(|object| object.kind == Kind::Crtc);
+                    crtcs.for_each(|crtc| T::abandon(device, crtc.head));
+                })
         })
     }
 }

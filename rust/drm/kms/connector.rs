@@ -18,12 +18,17 @@ const PREFERRED: u8 = bindings::DRM_MODE_TYPE_PREFERRED as u8;
 
 /// The size of a mode, if it is progressive and its timing is one that a timer can follow.
 fn size_of_mode(mode: &bindings::drm_display_mode) -> Option<Size> {
-    let odd = bindings::DRM_MODE_FLAG_INTERLACE | bindings::DRM_MODE_FLAG_DBLSCAN | bindings::DRM_MODE_FLAG_3D_MASK;
+    let odd = bindings::DRM_MODE_FLAG_INTERLACE
+        | bindings::DRM_MODE_FLAG_DBLSCAN
+        | bindings::DRM_MODE_FLAG_3D_MASK;
     let frame = u64::from(mode.htotal) * u64::from(mode.vtotal);
     let refresh = (u64::try_from(mode.clock).ok()? * 1000).checked_div(frame)?;
     // The core multiplies the totals in an `int`.
     let plain = mode.flags & odd == 0 && mode.vscan <= 1 && i32::try_from(frame).is_ok();
-    (plain && REFRESH_HZ.contains(&refresh)).then_some(Size { width: mode.hdisplay, height: mode.vdisplay })
+    (plain && REFRESH_HZ.contains(&refresh)).then_some(Size {
+        width: mode.hdisplay,
+        height: mode.vdisplay,
+    })
 }
 
 /// A mode, as far as it matters without a cable.
@@ -52,7 +57,14 @@ impl Modes<'_> {
         // SAFETY: By the type invariant. The core copies the bytes, and accepts null throughout.
         unsafe {
             let edid = bindings::drm_edid_alloc(bytes.as_ptr().cast(), bytes.len());
-            bindings::drm_edid_connector_update(self.connector, if bindings::drm_edid_valid(edid) { edid } else { null() });
+            bindings::drm_edid_connector_update(
+                self.connector,
+                if bindings::drm_edid_valid(edid) {
+                    edid
+                } else {
+                    null()
+                },
+            );
             bindings::drm_edid_free(edid);
         }
     }
@@ -66,21 +78,32 @@ impl Modes<'_> {
     /// Adds the VESA modes that fit in `largest`.
     pub(crate) fn add_standard(&mut self, largest: Size) {
         // SAFETY: By the type invariant.
-        unsafe { bindings::drm_add_modes_noedid(self.connector, largest.width.into(), largest.height.into()) };
+        unsafe {
+            bindings::drm_add_modes_noedid(
+                self.connector,
+                largest.width.into(),
+                largest.height.into(),
+            )
+        };
     }
 
     fn probed(&mut self) -> impl Iterator<Item = &mut bindings::drm_display_mode> {
         // SAFETY: By the type invariant, this task alone uses the list, and `&mut self` keeps it
         // from changing. The references are to distinct entries.
         unsafe {
-            list::entries::<bindings::drm_display_mode>(&raw mut (*self.connector).probed_modes, offset_of!(bindings::drm_display_mode, head))
-                .map(|mode| &mut *mode)
+            list::entries::<bindings::drm_display_mode>(
+                &raw mut (*self.connector).probed_modes,
+                offset_of!(bindings::drm_display_mode, head),
+            )
+            .map(|mode| &mut *mode)
         }
     }
 
     /// The size of the mode that is preferred so far.
     pub(crate) fn preferred(&mut self) -> Option<Size> {
-        self.probed().filter(|mode| mode.type_ & PREFERRED != 0).find_map(|mode| size_of_mode(mode))
+        self.probed()
+            .filter(|mode| mode.type_ & PREFERRED != 0)
+            .find_map(|mode| size_of_mode(mode))
     }
 
     /// Adds a mode, and makes it the only preferred one.
@@ -88,11 +111,14 @@ impl Modes<'_> {
         // Blanking gives clients that compute the refresh rate from the totals the exact figure:
         // a total width that is a multiple of 1000 makes the clock a whole number of kHz.
         let Size { width, height } = timing.size;
-        let total_width = width.checked_add(2).and_then(|width| width.checked_next_multiple_of(1000));
+        let total_width = width
+            .checked_add(2)
+            .and_then(|width| width.checked_next_multiple_of(1000));
         let (Some(total_width), Some(total_height)) = (total_width, height.checked_add(2)) else {
             return;
         };
-        let clock = u64::from(total_width / 1000) * u64::from(total_height) * u64::from(timing.refresh_hz);
+        let clock =
+            u64::from(total_width / 1000) * u64::from(total_height) * u64::from(timing.refresh_hz);
         let mut mode = bindings::drm_display_mode {
             clock: clock.try_into().unwrap_or(0),
             hdisplay: width,
@@ -119,29 +145,39 @@ impl Modes<'_> {
 }
 
 impl<T: Kms> Callbacks<T> {
-    pub(super) const CONNECTOR: &'static bindings::drm_connector_funcs = &bindings::drm_connector_funcs {
-        detect: Some(Self::detect),
-        fill_modes: Some(fill_modes),
-        destroy: Some(bindings::drm_connector_cleanup),
-        atomic_create_state: Some(bindings::drm_atomic_helper_connector_create_state),
-        atomic_duplicate_state: Some(bindings::drm_atomic_helper_connector_duplicate_state),
-        atomic_destroy_state: Some(bindings::drm_atomic_helper_connector_destroy_state),
-        // SAFETY: Every other field is an optional callback.
-        ..unsafe { core::mem::zeroed() }
-    };
+    pub(super) const CONNECTOR: &'static bindings::drm_connector_funcs =
+        &bindings::drm_connector_funcs {
+            detect: Some(Self::detect),
+            fill_modes: Some(fill_modes),
+            destroy: Some(bindings::drm_connector_cleanup),
+            atomic_create_state: Some(bindings::drm_atomic_helper_connector_create_state),
+            atomic_duplicate_state: Some(bindings::drm_atomic_helper_connector_duplicate_state),
+            atomic_destroy_state: Some(bindings::drm_atomic_helper_connector_destroy_state),
+            // SAFETY: Every other field is an optional callback.
+            ..unsafe { core::mem::zeroed() }
+        };
 
-    pub(super) const CONNECTOR_HELPER: &'static bindings::drm_connector_helper_funcs = &bindings::drm_connector_helper_funcs {
-        get_modes: Some(Self::get_modes),
-        // SAFETY: Every other field is an optional callback.
-        ..unsafe { core::mem::zeroed() }
-    };
+    pub(super) const CONNECTOR_HELPER: &'static bindings::drm_connector_helper_funcs =
+        &bindings::drm_connector_helper_funcs {
+            get_modes: Some(Self::get_modes),
+            // SAFETY: Every other field is an optional callback.
+            ..unsafe { core::mem::zeroed() }
+        };
 
     /// # Safety
     ///
     /// Called by the core, as `drm_connector_funcs::detect` of a `Device<T>`.
-    unsafe extern "C" fn detect(connector: *mut bindings::drm_connector, _force: bool) -> bindings::drm_connector_status {
+    unsafe extern "C" fn detect(
+        connector: *mut bindings::drm_connector,
+        _force: bool,
+    ) -> bindings::drm_connector_status {
         // SAFETY: By the contract.
-        let (device, head) = unsafe { (Device::<T>::from_raw((*connector).dev), Head::from_connector(connector)) };
+        let (device, head) = unsafe {
+            (
+                Device::<T>::from_raw((*connector).dev),
+                Head::from_connector(connector),
+            )
+        };
         if T::is_connected(device, head.index()) {
             bindings::drm_connector_status_connector_status_connected
         } else {
@@ -154,9 +190,17 @@ impl<T: Kms> Callbacks<T> {
     /// Called by the core, as `drm_connector_helper_funcs::get_modes` of a `Device<T>`.
     unsafe extern "C" fn get_modes(connector: *mut bindings::drm_connector) -> c_int {
         // SAFETY: By the contract.
-        let (device, head) = unsafe { (Device::<T>::from_raw((*connector).dev), Head::from_connector(connector)) };
+        let (device, head) = unsafe {
+            (
+                Device::<T>::from_raw((*connector).dev),
+                Head::from_connector(connector),
+            )
+        };
         // INVARIANT: By the contract.
-        let mut modes = Modes { connector, _probe: PhantomData };
+        let mut modes = Modes {
+            connector,
+            _probe: PhantomData,
+        };
         T::list_modes(device, head.index(), &mut modes);
         modes.probed().count() as c_int
     }
@@ -164,7 +208,10 @@ impl<T: Kms> Callbacks<T> {
     /// # Safety
     ///
     /// Called by the core, as `drm_mode_config_funcs::mode_valid` of a `Device<T>`.
-    pub(super) unsafe extern "C" fn mode_valid(device: *mut bindings::drm_device, mode: *const bindings::drm_display_mode) -> bindings::drm_mode_status {
+    pub(super) unsafe extern "C" fn mode_valid(
+        device: *mut bindings::drm_device,
+        mode: *const bindings::drm_display_mode,
+    ) -> bindings::drm_mode_status {
         // SAFETY: By the contract.
         let (device, mode) = unsafe { (Device::<T>::from_raw(device), &*mode) };
         match size_of_mode(mode) {
@@ -177,10 +224,15 @@ impl<T: Kms> Callbacks<T> {
 /// # Safety
 ///
 /// `connector` belongs to a head, and `mode_config.mutex` is held.
-unsafe extern "C" fn fill_modes(connector: *mut bindings::drm_connector, max_width: u32, max_height: u32) -> c_int {
+unsafe extern "C" fn fill_modes(
+    connector: *mut bindings::drm_connector,
+    max_width: u32,
+    max_height: u32,
+) -> c_int {
     // SAFETY: By the contract; that mutex protects the display information.
     unsafe {
-        let count = bindings::drm_helper_probe_single_connector_modes(connector, max_width, max_height);
+        let count =
+            bindings::drm_helper_probe_single_connector_modes(connector, max_width, max_height);
         // Each probe takes this from the EDID again.
         if Head::from_connector(connector).non_desktop.load(Relaxed) {
             (*connector).display_info.non_desktop = true;
@@ -200,7 +252,11 @@ impl Core {
             let config = &raw mut (*self.as_raw()).mode_config;
             let _lock = list::lock(&raw mut (*config).mutex);
             for head in self.heads() {
-                fill_modes(head.connector(), (*config).max_width as u32, (*config).max_height as u32);
+                fill_modes(
+                    head.connector(),
+                    (*config).max_width as u32,
+                    (*config).max_height as u32,
+                );
             }
         }
     }

@@ -66,7 +66,10 @@ impl Fences {
             }
             // SAFETY: The state is ours, nothing borrows it, and it owns a reference to its fence.
             unsafe {
-                to_result(bindings::drm_gem_plane_helper_prepare_fb(head.plane(kind), state))?;
+                to_result(bindings::drm_gem_plane_helper_prepare_fb(
+                    head.plane(kind),
+                    state,
+                ))?;
                 Ok(NonNull::new(core::mem::replace(&mut (*state).fence, null_mut())).map(Fence))
             }
         };
@@ -84,10 +87,17 @@ impl Fences {
     /// Waits until the commit may go ahead. It fails only if `interruptible`, with `ERESTARTSYS`.
     pub(super) fn wait(&mut self, head: &Head, interruptible: bool) -> Result {
         let signal = &head.device().fences;
-        let sleep = if interruptible { Signal::wait_interruptible } else { Signal::wait };
+        let sleep = if interruptible {
+            Signal::wait_interruptible
+        } else {
+            Signal::wait
+        };
         for fence in self.fences.iter_mut().filter_map(Option::take) {
             let raw = fence.0.as_ptr();
-            let waker = Waker { callback: Opaque::zeroed(), signal };
+            let waker = Waker {
+                callback: Opaque::zeroed(),
+                signal,
+            };
             let callback = core::ptr::from_ref(&waker).cast_mut().cast();
             // SAFETY: The fence is live, and `waker` stays in place until the callback is removed.
             if unsafe { bindings::dma_fence_add_callback(raw, callback, Some(wake)) } != 0 {
@@ -97,7 +107,9 @@ impl Fences {
             while waited.is_ok() {
                 let mark = signal.mark();
                 // SAFETY: The fence is live.
-                if unsafe { bindings::ochre_dma_fence_is_signaled(raw) } || head.hurried.load(Acquire) != self.hurried {
+                if unsafe { bindings::ochre_dma_fence_is_signaled(raw) }
+                    || head.hurried.load(Acquire) != self.hurried
+                {
                     break;
                 }
                 waited = sleep(signal, mark, self.deadline);

@@ -69,10 +69,17 @@ impl<T: Driver> Framebuffer<T> {
 
     /// The planes whose latest commit has this framebuffer, whether it is on the screen yet or not.
     pub(crate) fn planes(&self) -> ObjectSet {
-        let planes = self.device().core().heads().flat_map(|head| Kind::PLANES.map(|kind| (head, kind)));
+        let planes = self
+            .device()
+            .core()
+            .heads()
+            .flat_map(|head| Kind::PLANES.map(|kind| (head, kind)));
         planes
             .filter(|(head, kind)| head.shown(*kind).load(Acquire) == self.as_raw())
-            .map(|(head, kind)| Object { head: head.index(), kind })
+            .map(|(head, kind)| Object {
+                head: head.index(),
+                kind,
+            })
             .collect()
     }
 }
@@ -86,11 +93,12 @@ impl<T: Driver> Deref for Framebuffer<T> {
 }
 
 impl<T: Kms> Callbacks<T> {
-    const FRAMEBUFFER: &'static bindings::drm_framebuffer_funcs = &bindings::drm_framebuffer_funcs {
-        destroy: Some(Self::destroy_framebuffer),
-        create_handle: Some(bindings::drm_gem_fb_create_handle),
-        dirty: Some(Self::dirty),
-    };
+    const FRAMEBUFFER: &'static bindings::drm_framebuffer_funcs =
+        &bindings::drm_framebuffer_funcs {
+            destroy: Some(Self::destroy_framebuffer),
+            create_handle: Some(bindings::drm_gem_fb_create_handle),
+            dirty: Some(Self::dirty),
+        };
 
     /// # Safety
     ///
@@ -123,14 +131,28 @@ impl<T: Kms> Callbacks<T> {
         // takes that over, and stays in place until `destroy_framebuffer()`, unless the core
         // fails to register it and so keeps no pointer to it.
         let created = (|| unsafe {
-            let data = T::create_framebuffer(Device::from_raw(device), &layout, gem::Object::from_raw(buffer).size())?;
-            let framebuffer = KBox::new(Framebuffer::<T> { raw: Opaque::zeroed(), data }, GFP_KERNEL_ACCOUNT)?;
+            let data = T::create_framebuffer(
+                Device::from_raw(device),
+                &layout,
+                gem::Object::from_raw(buffer).size(),
+            )?;
+            let framebuffer = KBox::new(
+                Framebuffer::<T> {
+                    raw: Opaque::zeroed(),
+                    data,
+                },
+                GFP_KERNEL_ACCOUNT,
+            )?;
             let raw = KBox::into_raw(framebuffer).cast::<bindings::drm_framebuffer>();
             bindings::drm_helper_mode_fill_fb_struct(device, raw, format, request);
             (*raw).obj[0] = buffer;
-            to_result(bindings::drm_framebuffer_init(device, raw, Self::FRAMEBUFFER))
-                .map(|()| raw)
-                .inspect_err(|_| drop(KBox::from_raw(raw.cast::<Framebuffer<T>>())))
+            to_result(bindings::drm_framebuffer_init(
+                device,
+                raw,
+                Self::FRAMEBUFFER,
+            ))
+            .map(|()| raw)
+            .inspect_err(|_| drop(KBox::from_raw(raw.cast::<Framebuffer<T>>())))
         })();
         created.unwrap_or_else(|error| {
             // SAFETY: No framebuffer took the reference over.
@@ -169,13 +191,28 @@ impl<T: Kms> Callbacks<T> {
     ) -> c_int {
         // SAFETY: By the contract, `clips` is null or has `count` entries, and the rest is live.
         let (framebuffer, file, clips) = unsafe {
-            let clips = NonNull::new(clips).map_or(&[][..], |clips| core::slice::from_raw_parts(clips.as_ptr(), count as usize));
-            (Framebuffer::<T>::from_raw(framebuffer), File::from_raw(file), clips)
+            let clips = NonNull::new(clips).map_or(&[][..], |clips| {
+                core::slice::from_raw_parts(clips.as_ptr(), count as usize)
+            });
+            (
+                Framebuffer::<T>::from_raw(framebuffer),
+                File::from_raw(file),
+                clips,
+            )
         };
         // Copies come in pairs, of which the first is where the pixels changed.
-        let step = if flags & bindings::DRM_MODE_FB_DIRTY_ANNOTATE_COPY != 0 { 2 } else { 1 };
+        let step = if flags & bindings::DRM_MODE_FB_DIRTY_ANNOTATE_COPY != 0 {
+            2
+        } else {
+            1
+        };
         if let Some(framebuffer) = framebuffer {
-            T::dirty(framebuffer.device(), framebuffer, file, clips.iter().step_by(step).copied());
+            T::dirty(
+                framebuffer.device(),
+                framebuffer,
+                file,
+                clips.iter().step_by(step).copied(),
+            );
         }
         0
     }
@@ -186,7 +223,11 @@ impl<T: Driver> File<T> {
     /// while a plane has it, as after `CLOSEFB`. `last_look` runs before the file's reference goes.
     ///
     /// Gives `ENOENT` if the file has no such framebuffer.
-    pub(crate) fn close_framebuffer(&self, id: Option<u32>, last_look: impl FnOnce(&Framebuffer<T>)) -> Result {
+    pub(crate) fn close_framebuffer(
+        &self,
+        id: Option<u32>,
+        last_look: impl FnOnce(&Framebuffer<T>),
+    ) -> Result {
         let file = self.as_raw();
         let mut found = null_mut();
         // SAFETY: The file is open, and the lock protects its list. Each entry holds a reference,
@@ -195,8 +236,9 @@ impl<T: Driver> File<T> {
             {
                 let _lock = list::lock(&raw mut (*file).fbs_lock);
                 let link = offset_of!(bindings::drm_framebuffer, filp_head);
-                if let Some(raw) = list::entries::<bindings::drm_framebuffer>(&raw mut (*file).fbs, link)
-                    .find(|raw| id.is_none_or(|id| (**raw).base.id == id))
+                if let Some(raw) =
+                    list::entries::<bindings::drm_framebuffer>(&raw mut (*file).fbs, link)
+                        .find(|raw| id.is_none_or(|id| (**raw).base.id == id))
                 {
                     bindings::ochre_list_del_init(&raw mut (*raw).filp_head);
                     found = raw;

@@ -8,10 +8,7 @@ use crate::kapi::{
     drm::{Core, Device},
     signal::jiffies,
 };
-use core::{
-    mem::offset_of,
-    ptr::null,
-};
+use core::{mem::offset_of, ptr::null};
 use kernel::{
     error::to_result,
     prelude::*,
@@ -21,7 +18,7 @@ use kernel::{
 };
 
 /// How many kinds of deferred work each head has.
-pub(crate) const CHORES: usize = 2;
+const CHORES: usize = 2;
 
 /// One head.
 ///
@@ -112,19 +109,39 @@ impl Head {
         // list ends in `DRM_FORMAT_MOD_INVALID`.
         unsafe {
             for (kind, formats, role) in [
-                (Kind::Primary, config.primary_formats, bindings::drm_plane_type_DRM_PLANE_TYPE_PRIMARY),
-                (Kind::Cursor, config.cursor_formats, bindings::drm_plane_type_DRM_PLANE_TYPE_CURSOR),
+                (
+                    Kind::Primary,
+                    config.primary_formats,
+                    bindings::drm_plane_type_DRM_PLANE_TYPE_PRIMARY,
+                ),
+                (
+                    Kind::Cursor,
+                    config.cursor_formats,
+                    bindings::drm_plane_type_DRM_PLANE_TYPE_CURSOR,
+                ),
             ] {
-                if formats.iter().any(|format| bindings::__drm_format_info(*format).is_null()) {
-                    return Err(EINVAL);
-                }
                 let (plane, count) = (self.plane(kind), u32::try_from(formats.len())?);
                 to_result(bindings::drm_universal_plane_init(
-                    device, plane, mask, PLANE, formats.as_ptr(), count, MODIFIERS.as_ptr(), role, null(),
+                    device,
+                    plane,
+                    mask,
+                    PLANE,
+                    formats.as_ptr(),
+                    count,
+                    MODIFIERS.as_ptr(),
+                    role,
+                    null(),
                 ))?;
-                (*plane).helper_private = if kind == Kind::Primary { super::change::PRIMARY_HELPER } else { super::change::CURSOR_HELPER };
+                (*plane).helper_private = if kind == Kind::Primary {
+                    super::change::PRIMARY_HELPER
+                } else {
+                    super::change::CURSOR_HELPER
+                };
                 bindings::drm_plane_enable_fb_damage_clips(plane);
-                to_result(bindings::drm_plane_create_blend_mode_property(plane, 1 << bindings::DRM_MODE_BLEND_PREMULTI))?;
+                to_result(bindings::drm_plane_create_blend_mode_property(
+                    plane,
+                    1 << bindings::DRM_MODE_BLEND_PREMULTI,
+                ))?;
             }
             // The core does not report a failure to create these.
             if config.host_cursor && (*self.plane(Kind::Cursor)).hotspot_y_property.is_null() {
@@ -132,20 +149,42 @@ impl Head {
             }
 
             let (primary, cursor) = (self.plane(Kind::Primary), self.plane(Kind::Cursor));
-            to_result(bindings::drm_crtc_init_with_planes(device, self.crtc(), primary, cursor, CRTC, null()))?;
-            to_result(bindings::drm_mode_crtc_set_gamma_size(self.crtc(), GAMMA_SIZE as c_int))?;
+            to_result(bindings::drm_crtc_init_with_planes(
+                device,
+                self.crtc(),
+                primary,
+                cursor,
+                CRTC,
+                null(),
+            ))?;
+            to_result(bindings::drm_mode_crtc_set_gamma_size(
+                self.crtc(),
+                GAMMA_SIZE as c_int,
+            ))?;
             bindings::drm_crtc_enable_color_mgmt(self.crtc(), 0, false, GAMMA_SIZE as c_uint);
 
             let (encoder, connector) = (self.encoder.get(), self.connector());
-            to_result(bindings::drm_encoder_init(device, encoder, ENCODER, bindings::DRM_MODE_ENCODER_VIRTUAL as c_int, null()))?;
+            to_result(bindings::drm_encoder_init(
+                device,
+                encoder,
+                ENCODER,
+                bindings::DRM_MODE_ENCODER_VIRTUAL as c_int,
+                null(),
+            ))?;
             (*encoder).possible_crtcs = mask;
 
             let virtual_connector = bindings::DRM_MODE_CONNECTOR_VIRTUAL as c_int;
-            to_result(bindings::drm_connector_init(device, connector, Callbacks::<T>::CONNECTOR, virtual_connector))?;
+            to_result(bindings::drm_connector_init(
+                device,
+                connector,
+                Callbacks::<T>::CONNECTOR,
+                virtual_connector,
+            ))?;
             (*connector).helper_private = Callbacks::<T>::CONNECTOR_HELPER;
             bindings::drm_connector_attach_edid_property(connector);
             to_result(bindings::drm_connector_attach_encoder(connector, encoder))?;
-            self.non_desktop.store(config.non_desktop & mask != 0, Relaxed);
+            self.non_desktop
+                .store(config.non_desktop & mask != 0, Relaxed);
 
             self.clock.init();
             let [first, second] = &self.chores;
@@ -184,7 +223,12 @@ impl Head {
     /// `plane` is the primary or cursor plane of a head that is live throughout `'a`.
     pub(super) unsafe fn from_plane<'a>(plane: *mut bindings::drm_plane) -> &'a Self {
         // SAFETY: By the contract. Each head adds its primary plane first, then its cursor.
-        unsafe { Self::from_field(plane.sub((*plane).index as usize % 2), offset_of!(Self, planes)) }
+        unsafe {
+            Self::from_field(
+                plane.sub((*plane).index as usize % 2),
+                offset_of!(Self, planes),
+            )
+        }
     }
 
     /// # Safety
@@ -249,7 +293,9 @@ impl Head {
         const { assert!(CHORE < CHORES) };
         self.device().with_queue(|queue| {
             // SAFETY: The queue is live, and unplugging cancels the work before the head can go.
-            unsafe { bindings::ochre_queue_delayed_work(queue, self.chores[CHORE].get(), jiffies(delay)) };
+            unsafe {
+                bindings::ochre_queue_delayed_work(queue, self.chores[CHORE].get(), jiffies(delay))
+            };
         });
     }
 
@@ -264,7 +310,9 @@ impl Head {
     ///
     /// `work` is the chore `CHORE` of a head of a `Device<T>`.
     unsafe extern "C" fn run_chore<T: Kms, const CHORE: usize>(work: *mut bindings::work_struct) {
-        let offset = offset_of!(Self, chores) + CHORE * size_of::<bindings::delayed_work>() + offset_of!(bindings::delayed_work, work);
+        let offset = offset_of!(Self, chores)
+            + CHORE * size_of::<bindings::delayed_work>()
+            + offset_of!(bindings::delayed_work, work);
         // SAFETY: By the contract; the registration holds the device until the work is cancelled.
         let (head, device) = unsafe {
             let head = Self::from_field(work, offset);

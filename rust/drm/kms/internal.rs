@@ -32,7 +32,10 @@ impl Draft {
         let plane = head.plane(kind);
         // SAFETY: By the type invariant. The lock is held until the context is dropped.
         unsafe {
-            to_result(bindings::drm_modeset_lock(&raw mut (*plane).mutex, (*self.commit).acquire_ctx))?;
+            to_result(bindings::drm_modeset_lock(
+                &raw mut (*plane).mutex,
+                (*self.commit).acquire_ctx,
+            ))?;
             Ok((*plane).state)
         }
     }
@@ -42,7 +45,10 @@ impl Draft {
         self.needed = true;
         // SAFETY: By the type invariant; the state belongs to the commit.
         unsafe {
-            let state = from_err_ptr(bindings::drm_atomic_get_plane_state(self.commit, head.plane(kind)))?;
+            let state = from_err_ptr(bindings::drm_atomic_get_plane_state(
+                self.commit,
+                head.plane(kind),
+            ))?;
             to_result(bindings::drm_atomic_set_crtc_for_plane(state, null_mut()))?;
             bindings::drm_atomic_set_fb_for_plane(state, null_mut());
             let state = &mut *state;
@@ -60,23 +66,43 @@ impl Draft {
         // position and its legacy gamma table, which has three channels. The planes' locks
         // protect their states.
         unsafe {
-            to_result(bindings::drm_modeset_lock(&raw mut (*crtc).mutex, (*self.commit).acquire_ctx))?;
+            to_result(bindings::drm_modeset_lock(
+                &raw mut (*crtc).mutex,
+                (*self.commit).acquire_ctx,
+            ))?;
             ((*crtc).cursor_x, (*crtc).cursor_y) = (0, 0);
-            for (index, entry) in core::slice::from_raw_parts_mut((*crtc).gamma_store, 3 * GAMMA_SIZE).iter_mut().enumerate() {
+            for (index, entry) in
+                core::slice::from_raw_parts_mut((*crtc).gamma_store, 3 * GAMMA_SIZE)
+                    .iter_mut()
+                    .enumerate()
+            {
                 *entry = ((index % GAMMA_SIZE) << 8) as u16;
             }
             if !(*(*crtc).state).gamma_lut.is_null() || (*(*crtc).state).vrr_enabled {
                 self.needed = true;
                 let state = from_err_ptr(bindings::drm_atomic_get_crtc_state(self.commit, crtc))?;
-                let replaced = bindings::drm_property_replace_blob(&raw mut (*state).gamma_lut, null_mut());
+                let replaced =
+                    bindings::drm_property_replace_blob(&raw mut (*state).gamma_lut, null_mut());
                 (*state).set_color_mgmt_changed(replaced);
                 (*state).vrr_enabled = false;
             }
             for kind in Kind::PLANES {
                 let state = &*self.lock_plane(head, kind)?;
-                let placed = [state.crtc_x, state.crtc_y, state.hotspot_x, state.hotspot_y] != [0; 4]
-                    || [state.crtc_w, state.crtc_h, state.src_x, state.src_y, state.src_w, state.src_h] != [0; 6];
-                if if state.fb.is_null() { placed } else { kind == Kind::Cursor } {
+                let placed = [state.crtc_x, state.crtc_y, state.hotspot_x, state.hotspot_y]
+                    != [0; 4]
+                    || [
+                        state.crtc_w,
+                        state.crtc_h,
+                        state.src_x,
+                        state.src_y,
+                        state.src_w,
+                        state.src_h,
+                    ] != [0; 6];
+                if if state.fb.is_null() {
+                    placed
+                } else {
+                    kind == Kind::Cursor
+                } {
                     self.clear_plane(head, kind)?;
                 }
             }
@@ -101,9 +127,17 @@ impl Core {
                 bindings::drm_modeset_acquire_init(context.get(), 0);
                 (*commit).acquire_ctx = context.get();
                 let result = loop {
-                    let mut draft = Draft { commit, needed: false };
-                    let result = build(&mut draft)
-                        .and_then(|()| if draft.needed { to_result(bindings::drm_atomic_commit(commit)) } else { Ok(()) });
+                    let mut draft = Draft {
+                        commit,
+                        needed: false,
+                    };
+                    let result = build(&mut draft).and_then(|()| {
+                        if draft.needed {
+                            to_result(bindings::drm_atomic_commit(commit))
+                        } else {
+                            Ok(())
+                        }
+                    });
                     if result != Err(EDEADLK) {
                         break result;
                     }
@@ -123,8 +157,11 @@ impl Core {
         if !self.used.xchg(false, Relaxed) {
             return Ok(());
         }
-        self.commit(|draft| self.heads().try_for_each(|head| draft.restore_defaults(head)))
-            .inspect_err(|_| self.used.store(true, Relaxed))
+        self.commit(|draft| {
+            self.heads()
+                .try_for_each(|head| draft.restore_defaults(head))
+        })
+        .inspect_err(|_| self.used.store(true, Relaxed))
     }
 }
 
@@ -172,7 +209,10 @@ impl<T: Driver> Device<T> {
     pub(crate) fn settle(&self, objects: ObjectSet, left_on: impl Fn(Object, &Framebuffer<T>)) {
         let core = self.core();
         core.calls.note_moved(objects);
-        let heads = || core.heads().filter(|head| objects.meets(ObjectSet::of_head(head.index())));
+        let heads = || {
+            core.heads()
+                .filter(|head| objects.meets(ObjectSet::of_head(head.index())))
+        };
         // A blocking commit holds its locks while it waits for its fences.
         heads().for_each(Head::hurry);
 
@@ -182,13 +222,25 @@ impl<T: Driver> Device<T> {
             // read under it, which holds references to its framebuffer and its commit.
             unsafe {
                 if objects.has(head.index(), Kind::Connector) {
-                    with_lock(&raw mut (*core.as_raw()).mode_config.connection_mutex, || ());
+                    with_lock(
+                        &raw mut (*core.as_raw()).mode_config.connection_mutex,
+                        || (),
+                    );
                 }
-                for kind in Kind::PLANES.into_iter().filter(|kind| objects.has(head.index(), *kind)) {
+                for kind in Kind::PLANES
+                    .into_iter()
+                    .filter(|kind| objects.has(head.index(), *kind))
+                {
                     let plane = head.plane(kind);
                     with_lock(&raw mut (*plane).mutex, || {
                         if let Some(framebuffer) = Framebuffer::from_raw((*(*plane).state).fb) {
-                            left_on(Object { head: head.index(), kind }, framebuffer);
+                            left_on(
+                                Object {
+                                    head: head.index(),
+                                    kind,
+                                },
+                                framebuffer,
+                            );
                         }
                     });
                 }

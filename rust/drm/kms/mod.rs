@@ -21,7 +21,7 @@ mod vblank;
 pub(crate) use change::{Change, Placement, PlaneChange};
 pub(crate) use connector::{Modes, Timing};
 pub(crate) use framebuffer::{Framebuffer, Layout};
-pub(crate) use head::{Head, CHORES};
+pub(crate) use head::Head;
 pub(crate) use objects::{Kind, Object, ObjectSet, MAX_HEADS};
 pub(crate) use panic::{PanicFlush, PanicScreen};
 
@@ -79,7 +79,11 @@ pub(crate) trait Kms: Driver {
     fn can_show(device: &Device<Self>, size: Size) -> bool;
 
     /// Accepts or refuses a new framebuffer in a buffer of `size` bytes.
-    fn create_framebuffer(device: &Device<Self>, layout: &Layout, size: usize) -> Result<Self::Framebuffer>;
+    fn create_framebuffer(
+        device: &Device<Self>,
+        layout: &Layout,
+        size: usize,
+    ) -> Result<Self::Framebuffer>;
 
     /// A framebuffer in `buffer` has been destroyed. This is not called after an unplug.
     fn framebuffer_gone(device: &Device<Self>, buffer: &gem::Object);
@@ -90,7 +94,7 @@ pub(crate) trait Kms: Driver {
         device: &Device<Self>,
         framebuffer: &Framebuffer<Self>,
         file: Option<&File<Self>>,
-        clips: impl Iterator<Item = uapi::drm_clip_rect> + ExactSizeIterator + Clone,
+        clips: impl ExactSizeIterator<Item = uapi::drm_clip_rect> + Clone,
     );
 
     /// Decides whether `file` may make a commit that involves `objects`. `moved` are those that
@@ -117,14 +121,15 @@ pub(crate) trait Kms: Driver {
 struct Callbacks<T>(PhantomData<T>);
 
 impl<T: Kms> Callbacks<T> {
-    const MODE_CONFIG: &'static bindings::drm_mode_config_funcs = &bindings::drm_mode_config_funcs {
-        fb_create: Some(Self::create_framebuffer),
-        mode_valid: Some(Self::mode_valid),
-        atomic_check: Some(Self::atomic_check),
-        atomic_commit: Some(Self::atomic_commit),
-        // SAFETY: Every other field is an optional callback.
-        ..unsafe { core::mem::zeroed() }
-    };
+    const MODE_CONFIG: &'static bindings::drm_mode_config_funcs =
+        &bindings::drm_mode_config_funcs {
+            fb_create: Some(Self::create_framebuffer),
+            mode_valid: Some(Self::mode_valid),
+            atomic_check: Some(Self::atomic_check),
+            atomic_commit: Some(Self::atomic_commit),
+            // SAFETY: Every other field is an optional callback.
+            ..unsafe { core::mem::zeroed() }
+        };
 }
 
 /// Creates the mode-setting objects. The device's managed actions clean them up, also on failure.
@@ -153,7 +158,10 @@ pub(super) unsafe fn init<T: Kms>(device: &Device<T>, config: &Config<'_>) -> Re
         for head in device.core().heads() {
             head.init::<T>(device.core(), config)?;
         }
-        to_result(bindings::drm_vblank_init(raw, device.core().heads().len() as c_uint))?;
+        to_result(bindings::drm_vblank_init(
+            raw,
+            device.core().heads().len() as c_uint,
+        ))?;
         to_result(bindings::drm_mode_config_create_initial_state(raw))
     }
 }

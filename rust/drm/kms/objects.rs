@@ -44,11 +44,18 @@ impl ObjectSet {
 
     /// The set of one object. It is empty for a head beyond [`MAX_HEADS`].
     pub(crate) fn of(head: usize, kind: Kind) -> Self {
-        Self(if head < MAX_HEADS { 1 << (head * Kind::ALL.len() + kind as usize) } else { 0 })
+        Self(if head < MAX_HEADS {
+            1 << (head * Kind::ALL.len() + kind as usize)
+        } else {
+            0
+        })
     }
 
     pub(crate) fn of_head(head: usize) -> Self {
-        Kind::ALL.into_iter().map(|kind| Object { head, kind }).collect()
+        Kind::ALL
+            .into_iter()
+            .map(|kind| Object { head, kind })
+            .collect()
     }
 
     pub(crate) fn from_bits(bits: u64) -> Self {
@@ -77,14 +84,19 @@ impl ObjectSet {
         core::iter::from_fn(move || {
             let bit = rest.trailing_zeros() as usize;
             rest &= rest.checked_sub(1)?;
-            Some(Object { head: bit / Kind::ALL.len(), kind: Kind::ALL[bit % Kind::ALL.len()] })
+            Some(Object {
+                head: bit / Kind::ALL.len(),
+                kind: Kind::ALL[bit % Kind::ALL.len()],
+            })
         })
     }
 }
 
 impl FromIterator<Object> for ObjectSet {
     fn from_iter<I: IntoIterator<Item = Object>>(objects: I) -> Self {
-        objects.into_iter().fold(Self::EMPTY, |set, object| set | Self::of(object.head, object.kind))
+        objects.into_iter().fold(Self::EMPTY, |set, object| {
+            set | Self::of(object.head, object.kind)
+        })
     }
 }
 
@@ -120,12 +132,15 @@ impl Core {
 
     /// The number by which user space knows `object`.
     pub(crate) fn object_id(&self, object: Object) -> Option<u32> {
-        self.head(object.head).map(|head| head.object_id(object.kind))
+        self.head(object.head)
+            .map(|head| head.object_id(object.kind))
     }
 
     /// The object that user space knows as `id`.
     pub(crate) fn object(&self, id: u32) -> Option<Object> {
-        self.objects().iter().find(|object| self.object_id(*object) == Some(id))
+        self.objects()
+            .iter()
+            .find(|object| self.object_id(*object) == Some(id))
     }
 }
 
@@ -136,7 +151,12 @@ impl<T: Driver> File<T> {
         let device = self.device().core();
         // SAFETY: The file is open, and the reference that a lookup may take is dropped at once.
         unsafe {
-            let object = bindings::drm_mode_object_find(device.as_raw(), self.as_raw(), id, bindings::DRM_MODE_OBJECT_ANY);
+            let object = bindings::drm_mode_object_find(
+                device.as_raw(),
+                self.as_raw(),
+                id,
+                bindings::DRM_MODE_OBJECT_ANY,
+            );
             if object.is_null() {
                 return Err(ENOENT);
             }

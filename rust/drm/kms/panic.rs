@@ -55,18 +55,33 @@ unsafe fn screen<'a>(plane: *mut bindings::drm_plane) -> Option<&'a PanicScreen>
 /// # Safety
 ///
 /// Called by the core, as `drm_plane_helper_funcs::get_scanout_buffer` of a head.
-pub(super) unsafe extern "C" fn get_scanout_buffer(plane: *mut bindings::drm_plane, buffer: *mut bindings::drm_scanout_buffer) -> c_int {
+pub(super) unsafe extern "C" fn get_scanout_buffer(
+    plane: *mut bindings::drm_plane,
+    buffer: *mut bindings::drm_scanout_buffer,
+) -> c_int {
     from_result(|| {
         // SAFETY: By the contract. The formats are static.
         let (screen, buffer, format) = unsafe {
             let screen = screen(plane).ok_or(ENODEV)?;
-            (screen, &mut *buffer, bindings::__drm_format_info(screen.fourcc).as_ref().ok_or(EINVAL)?)
+            (
+                screen,
+                &mut *buffer,
+                bindings::drm_format_info(screen.fourcc)
+                    .as_ref()
+                    .ok_or(EINVAL)?,
+            )
         };
         // SAFETY: Both members of the union are arrays of bytes.
-        let row = usize::from(screen.size.width) * usize::from(unsafe { format.__bindgen_anon_1.cpp[0] });
-        let last_row = usize::from(screen.size.height).checked_sub(1).ok_or(EINVAL)?;
+        let row =
+            usize::from(screen.size.width) * usize::from(unsafe { format.__bindgen_anon_1.cpp[0] });
+        let last_row = usize::from(screen.size.height)
+            .checked_sub(1)
+            .ok_or(EINVAL)?;
         // The core draws wherever these numbers lead it, until it drops the lock.
-        let start = screen.memory.sink().range(screen.origin, last_row * screen.pitch as usize + row)?;
+        let start = screen
+            .memory
+            .sink()
+            .range(screen.origin, last_row * screen.pitch as usize + row)?;
         buffer.format = format;
         (buffer.width, buffer.height) = (screen.size.width.into(), screen.size.height.into());
         buffer.pitch[0] = screen.pitch;
@@ -80,7 +95,12 @@ pub(super) unsafe extern "C" fn get_scanout_buffer(plane: *mut bindings::drm_pla
 /// Called by the core, as `drm_plane_helper_funcs::panic_flush` of a head.
 pub(super) unsafe extern "C" fn flush(plane: *mut bindings::drm_plane) {
     // SAFETY: By the contract.
-    if let Some(screen @ PanicScreen { flush: Some(flush), .. }) = unsafe { screen(plane) } {
+    if let Some(
+        screen @ PanicScreen {
+            flush: Some(flush), ..
+        },
+    ) = unsafe { screen(plane) }
+    {
         flush.flush(screen);
     }
 }

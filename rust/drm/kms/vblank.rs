@@ -34,7 +34,9 @@ impl Clock {
 
     fn period(&self) -> i64 {
         // No valid mode is faster, and this is what a head has before its first one.
-        self.period.load(Relaxed).max(Delta::from_millis(1).as_nanos())
+        self.period
+            .load(Relaxed)
+            .max(Delta::from_millis(1).as_nanos())
     }
 
     fn last_vblank(&self) -> i64 {
@@ -44,7 +46,9 @@ impl Clock {
 
     fn arm(&self) {
         // SAFETY: The timer is initialised, and is cancelled before its head is freed.
-        unsafe { bindings::ochre_hrtimer_start_abs(self.timer.get(), self.last_vblank() + self.period()) };
+        unsafe {
+            bindings::ochre_hrtimer_start_abs(self.timer.get(), self.last_vblank() + self.period())
+        };
     }
 }
 
@@ -100,7 +104,10 @@ impl Head {
     /// Vblanks are off, and `mode` is the valid mode of the commit that is being carried out.
     pub(super) unsafe fn start_vblank(&self, mode: *const bindings::drm_display_mode) {
         // Any positive delay, with `disable_immediate`, stops them at the first unwanted one.
-        let config = bindings::drm_vblank_crtc_config { offdelay_ms: 1, disable_immediate: true };
+        let config = bindings::drm_vblank_crtc_config {
+            offdelay_ms: 1,
+            disable_immediate: true,
+        };
         // SAFETY: By the contract.
         unsafe {
             bindings::drm_calc_timestamping_constants(self.crtc(), mode);
@@ -126,7 +133,11 @@ impl Head {
     /// # Safety
     ///
     /// The caller hands `event` over.
-    pub(super) unsafe fn complete(&self, event: *mut bindings::drm_pending_vblank_event, wait: bool) {
+    pub(super) unsafe fn complete(
+        &self,
+        event: *mut bindings::drm_pending_vblank_event,
+        wait: bool,
+    ) {
         let crtc = self.crtc();
         // SAFETY: By the contract. An armed event takes over the vblank reference.
         unsafe {

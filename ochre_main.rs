@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Ochre: a display driver for virtio-gpu, Bochs VGA and firmware framebuffers.
+//!
+//! `rust/` holds safe abstractions over the kernel's C interfaces, and `src/` holds the driver.
+
+// Each backend uses its own part of the shared code.
+#![cfg_attr(
+    not(all(
+        CONFIG_DRM_OCHRE_VIRTIO,
+        CONFIG_DRM_OCHRE_BOCHS,
+        CONFIG_DRM_OCHRE_FIRMWARE
+    )),
+    allow(dead_code, unused_imports, unused_variables)
+)]
+
+#[path = "src/mod.rs"]
+#[forbid(unsafe_code)]
+mod driver;
+#[path = "rust/mod.rs"]
+mod kapi;
+#[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
+#[path = "tests/kunit/mod.rs"]
+mod tests;
+
+use kernel::prelude::*;
+
+module! {
+    type: OchreModule,
+    name: "ochre",
+    authors: ["The Ochre contributors"],
+    description: "Display driver for virtio-gpu, Bochs VGA and firmware framebuffers",
+    license: "GPL",
+    alias: [
+        "virtio:d00000010v*",
+        "pci:v00001234d00001111sv*sd*bc*sc*i*",
+        "platform:efi-framebuffer",
+        "platform:simple-framebuffer",
+        "platform:vesa-framebuffer",
+    ],
+    imports_ns: ["DMA_BUF"],
+    params: {
+        non_desktop: u32 {
+            default: 0,
+            description: "Bit mask of the heads that desktops should leave to VR runtimes",
+        },
+        virtio: bool {
+            default: true,
+            description: "Drive virtio-gpu devices",
+        },
+        bochs: bool {
+            default: true,
+            description: "Drive Bochs VGA devices",
+        },
+        firmware: bool {
+            default: true,
+            description: "Drive firmware framebuffers",
+        },
+    },
+}
+
+struct OchreModule {
+    _buses: driver::backend::Buses,
+}
+
+impl kernel::Module for OchreModule {
+    fn init(module: &'static ThisModule) -> Result<Self> {
+        Ok(Self {
+            _buses: driver::backend::Buses::register(module)?,
+        })
+    }
+}

@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! virtio-gpu, in 2D.
+
+pub(crate) mod channel;
+mod cursor;
+pub(crate) mod gpu;
+pub(crate) mod protocol;
+pub(crate) mod scanout;
+
+use super::{Backend, Hardware};
+use crate::{
+    driver::{
+        device::Card,
+        display::{monitor::ModeRange, MAX_FRAMEBUFFER},
+        NAME,
+    },
+    kapi::{
+        drm::kms::{Size, MAX_HEADS},
+        power::Power,
+        uapi,
+        virtio::{self, Device, Queue},
+    },
+};
+use gpu::Gpu;
+use kernel::{prelude::*, sync::Arc, time::Delta};
+use protocol::config;
+use scanout::Scanout;
+
+/// How long the host has for a batch of commands. With the wait for fences, it stays below the
+/// 10 s after which the atomic helpers give up on a commit.
+const PATIENCE: Delta = Delta::from_secs(3);
+
+/// QEMU refuses smaller scanouts.
+const SMALLEST: Size = Size {
+    width: 16,
+    height: 16,
+};
+
+/// The description of a device with `count` heads, and their backends.
+pub(crate) fn heads(gpu: &Arc<Gpu>, count: usize) -> Result<(Hardware, KVec<KBox<dyn Backend>>)> {
+    let hardware = Hardware {
+        kind: uapi::DRM_OCHRE_BACKEND_VIRTIO,
+        modes: ModeRange {
+            smallest: SMALLEST,
+            largest: MAX_FRAMEBUFFER,
+            width_mask: 0,
+            max_pixels: usize::MAX,
+        },
+        depth: 24,
+        host_cursor: true,
+        dma: Some(gpu.dma.clone()),
+        stats: gpu.stats.clone(),
+    };
+    let mut heads = KVec::<KBox<dyn Backend>>::with_capacity(count, GFP_KERNEL)?;
+    for index in 0..count {
+        heads.push(
+            KBox::new(Scanout::new(gpu.clone(), index), GFP_KERNEL)?,
+            GFP_KERNEL,
+        )?;
+    }
+    Ok((hardware, heads))
+}
+
+/// A bound device.
+pub(super) struct Driver {
+    card: Card,
+    gpu: Arc<Gpu>,
+}
+
+impl virtio::Driver for Driver {
+    const DEVICE_ID: u32 = virtio::ID_GPU;
+    const FEATURES: &'static [u32] = &[protocol::FEATURE_EDID];
+    const QUEUE_NAMES: [&'static CStr; 2] = [c"control", c"cursor"];
+    const CONFIG_SIZE: u32 = config::SIZE;
+
+    fn probe(device: &Device<Self>, [control, cursor]: [Arc<Queue>; 2]) -> Result<Self> {
+        let count = device.read_config::<{ config::NUM_SCANOUTS }>() as usize;
+        if !(1..=MAX_HEADS).contains(&count) {
+            dev_err!(
+                device.transport(),
+                "the device has {} scanouts, not 1 to {}\n",
+                count,
+                MAX_HEADS
+            );
+            return Err(ENODEV);
+        }
+        device.evict_firmware(NAME)?;
+        let gpu = Gpu::new(
+            [control, cursor],
+            device.dma_target(),
+            device.has_feature(protocol::FEATURE_EDID),
+            PATIENCE,
+        )?;
+        let (hardware, heads) = heads(&gpu, count)?;
+        // libdrm and Mesa describe a GPU by the bus of the DRM device's parent.
+        Ok(Self {
+            card: Card::new(device.transport(), hardware, heads)?,
+            gpu,
+        })
+    }
+
+    fn config_changed(&self, device: &Device<Self>) {
+        // Clearing comes first, so that a change during the scan is announced again.
+        device.write_config::<{ config::EVENTS_CLEAR }>(
+            device.read_config::<{ config::EVENTS_READ }>(),
+        );
+        self.card.rescan();
+    }
+}
+
+impl Power for Driver {
+    fn suspend(&self) -> Result {
+        self.card.suspend()
+    }
+
+    fn resume(&self) -> Result {
+        self.gpu.forget_requests();
+        self.card.resume()?;
+        self.card.rescan();
+        Ok(())
+    }
+}

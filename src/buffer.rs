@@ -1,0 +1,29 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The sizes of buffers.
+
+use kernel::{page::PAGE_SIZE, prelude::*, sizes::SZ_1G};
+
+/// The size of the largest buffer. The largest framebuffer needs a quarter of it.
+pub(crate) const MAX_SIZE: usize = SZ_1G;
+
+/// Rounds a size up to whole pages. Zero, and anything past the limit, gives `EINVAL`.
+pub(crate) fn size(bytes: u64) -> Result<usize> {
+    match usize::try_from(bytes) {
+        Ok(bytes @ 1..=MAX_SIZE) => Ok(bytes.next_multiple_of(PAGE_SIZE)),
+        _ => Err(EINVAL),
+    }
+}
+
+/// The pitch and the size of a dumb buffer.
+pub(crate) fn dumb_layout(width: u32, height: u32, bits_per_pixel: u32) -> Result<(u32, usize)> {
+    // Some clients pass a depth, such as 15 or 30, so pixels wider than a byte take whole ones.
+    let bits = match bits_per_pixel {
+        1 | 2 | 4 => bits_per_pixel,
+        8..=128 => bits_per_pixel.next_multiple_of(8),
+        _ => return Err(EINVAL),
+    };
+    let pitch =
+        u32::try_from((u64::from(width) * u64::from(bits)).div_ceil(8)).map_err(|_| EINVAL)?;
+    Ok((pitch, size(u64::from(pitch) * u64::from(height))?))
+}

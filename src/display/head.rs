@@ -1,0 +1,258 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One head: keeping its backend up to date with its scene.
+
+use super::{
+    monitor::Monitor,
+    pins,
+    scene::{Changes, Scene},
+    stage::Stage,
+    Update,
+};
+use crate::{
+    driver::{backend::Backend, Device, Framebuffer, Ochre},
+    kapi::{
+        drm::{
+            gem::{Mapping, Object},
+            kms::{Change, Due, Kind},
+        },
+        uapi,
+    },
+};
+use kernel::{
+    prelude::*,
+    sync::{new_mutex, Arc, Mutex},
+    time::{Delta, Instant, Monotonic},
+};
+
+/// The chore of showing what changed outside a commit, or failed to be shown.
+const REFRESH: usize = 0;
+/// The chore of unmapping buffers that are no longer being flipped to.
+const UNPIN: usize = 1;
+
+/// The pause after a failure to present. It doubles with each one in a row, up to 64 times this.
+const RETRY_MS: i64 = 16;
+/// The number of failures in a row at which the log is told.
+const FAILURES_TO_REPORT: u32 = 3;
+
+/// A backend, and what is used only while talking to it.
+struct Output {
+    backend: KBox<dyn Backend>,
+    changes: Changes,
+    failures: u32,
+}
+
+/// A stage, and its part in pacing the refreshes.
+struct Pending {
+    stage: Stage,
+    last_refresh: Instant<Monotonic>,
+    unplugged: bool,
+}
+
+/// A head. Its locks nest in the order of the fields.
+#[pin_data]
+pub(crate) struct Head {
+    index: usize,
+    /// Held for as long as the hardware takes. It is emptied when the hardware goes.
+    #[pin]
+    output: Mutex<Option<Output>>,
+    /// Never held while waiting for the hardware.
+    #[pin]
+    pending: Mutex<Pending>,
+    #[pin]
+    pub(super) monitor: Mutex<Monitor>,
+}
+
+impl Head {
+    pub(crate) fn new(index: usize, mut backend: KBox<dyn Backend>) -> Result<Pin<KBox<Self>>> {
+        let monitor = backend.monitor()?;
+        let head = pin_init!(Self {
+            index,
+            output <- new_mutex!(Some(Output { backend, changes: Changes::default(), failures: 0 })),
+            pending <- new_mutex!(Pending { stage: Stage::default(), last_refresh: Instant::now(), unplugged: false }),
+            monitor <- new_mutex!(monitor),
+        });
+        KBox::pin_init(head, GFP_KERNEL)
+    }
+
+    pub(crate) fn index(&self) -> usize {
+        self.index
+    }
+
+    /// What the head is showing, or is about to.
+    pub(crate) fn scene(&self) -> Scene {
+        self.pending.lock().stage.scene.clone()
+    }
+
+    /// Asks the hardware about the monitor, and returns whether it has changed.
+    pub(crate) fn rescan(&self, device: &Device) -> bool {
+        let mut output = self.output.lock();
+        match (*output).as_mut().map(|output| output.backend.monitor()) {
+            Some(Ok(monitor)) => {
+                let mut known = self.monitor.lock();
+                let changed = *known != monitor;
+                *known = monitor;
+                changed
+            }
+            Some(Err(error)) => {
+                dev_err!(
+                    device.core().parent(),
+                    "head {}: cannot read the monitor: {:?}\n",
+                    self.index,
+                    error
+                );
+                false
+            }
+            None => false,
+        }
+    }
+
+    /// Lets go of the hardware, and of every buffer.
+    pub(crate) fn unplug(&self, device: &Device) {
+        let mut output = self.output.lock();
+        if let Some(head) = device.core().head(self.index) {
+            head.set_panic_screen(None);
+        }
+        *output = None;
+        let mut pending = self.pending.lock();
+        pending.stage = Stage::default();
+        pending.unplugged = true;
+    }
+
+    pub(super) fn unpin(&self, buffer: &Object) {
+        self.pending.lock().stage.pins.release_buffer(buffer);
+    }
+
+    pub(super) fn prepare(&self, device: &Device, change: &Change<'_, Ochre>) -> Result<Update> {
+        let update = Update::new(change, |buffer| {
+            let known = self.pending.lock().stage.mapping(buffer);
+            known.map_or_else(
+                || {
+                    Ok(Arc::new(
+                        Mapping::new(buffer, device.hardware.dma.as_ref())?,
+                        GFP_KERNEL,
+                    )?)
+                },
+                Ok,
+            )
+        })?;
+        // Taking a picture away must not fail, and a cursor must not wait for the hardware.
+        if matches!(update.primary, Some(Some(_))) || matches!(update.gamma, Some(Some(_))) {
+            if let Some(output) = &mut *self.output.lock() {
+                output
+                    .backend
+                    .reserve(device.core(), &update.applied_to(&self.scene()))?;
+            }
+        }
+        Ok(update)
+    }
+
+    /// Has the backend give back what it reserved for a commit that failed.
+    pub(super) fn abandon(&self, device: &Device) {
+        let mut pending = self.pending.lock();
+        pending.stage.touch();
+        self.refresh_soon(device, &pending);
+    }
+
+    pub(crate) fn present(&self, device: &Device, update: Update, due: Due) {
+        {
+            let mut pending = self.pending.lock();
+            if pending.unplugged {
+                return;
+            }
+            pending.stage.apply(update, device.hardware.host_cursor);
+            self.unpin_later(device, &pending);
+            if due == Due::Soon {
+                return self.refresh_soon(device, &pending);
+            }
+        }
+        self.refresh(device);
+    }
+
+    /// Takes damage from outside a commit. `allowed` is asked under the lock, so that a lease
+    /// change either sees the damage or is seen.
+    pub(super) fn dirty(
+        &self,
+        device: &Device,
+        plane: Kind,
+        framebuffer: &Framebuffer,
+        clips: impl ExactSizeIterator<Item = uapi::drm_clip_rect>,
+        allowed: impl FnOnce() -> bool,
+    ) {
+        let mut pending = self.pending.lock();
+        if allowed() {
+            pending.stage.dirty(
+                plane,
+                framebuffer.serial,
+                clips,
+                device.hardware.host_cursor,
+            );
+            self.refresh_soon(device, &pending);
+        }
+    }
+
+    pub(super) fn run_chore(&self, device: &Device, chore: usize) {
+        let mut pending = self.pending.lock();
+        if chore == UNPIN {
+            pending.stage.pins.release_idle();
+            self.unpin_later(device, &pending);
+        } else {
+            pending.last_refresh = Instant::now();
+            drop(pending);
+            self.refresh(device);
+        }
+    }
+
+    fn unpin_later(&self, device: &Device, pending: &Pending) {
+        if let (Some(head), Some(_)) = (
+            device.core().head(self.index),
+            pending.stage.pins.mappings().next(),
+        ) {
+            head.schedule::<UNPIN>(pins::LINGER);
+        }
+    }
+
+    /// Refreshes at once after a quiet spell, and at most twice a frame under a stream of changes.
+    fn refresh_soon(&self, device: &Device, pending: &Pending) {
+        if let (Some(head), true) = (device.core().head(self.index), pending.stage.is_stale()) {
+            let pause = Delta::from_nanos(head.refresh_period().as_nanos() / 2);
+            head.schedule::<REFRESH>(pause - pending.last_refresh.elapsed());
+        }
+    }
+
+    /// Brings the hardware up to date. If that fails, it is tried again later.
+    pub(crate) fn refresh(&self, device: &Device) {
+        let mut output = self.output.lock();
+        let (Some(output), Some(head)) = (&mut *output, device.core().head(self.index)) else {
+            return;
+        };
+        let Some(scene) = self.pending.lock().stage.take(&mut output.changes) else {
+            return;
+        };
+        match output
+            .backend
+            .present(device.core(), &scene, &output.changes)
+        {
+            Ok(()) => {
+                output.failures = 0;
+                let (stats, damaged) = (&device.hardware.stats, output.changes.damage.area());
+                stats.frames.add((damaged != 0).into());
+                stats.damaged_pixels.add(damaged);
+            }
+            Err(error) => {
+                self.pending.lock().stage.damage_all();
+                head.schedule::<REFRESH>(Delta::from_millis(RETRY_MS << output.failures.min(6)));
+                output.failures = output.failures.saturating_add(1);
+                if output.failures == FAILURES_TO_REPORT {
+                    dev_err!(
+                        device.core().parent(),
+                        "head {}: cannot update the screen: {:?}\n",
+                        self.index,
+                        error
+                    );
+                }
+            }
+        }
+        head.set_panic_screen(output.backend.panic_screen());
+    }
+}

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Monitors, and the modes that hardware can show on them.
+
+use crate::kapi::drm::kms::{Modes, Size, Timing};
+use kernel::prelude::*;
+
+/// The mode to prefer when neither the hardware nor an EDID names one that can be shown.
+const FALLBACKS: [Size; 2] = [
+    Size {
+        width: 1024,
+        height: 768,
+    },
+    Size {
+        width: 640,
+        height: 480,
+    },
+];
+const DEFAULT_REFRESH_HZ: u16 = 60;
+
+const EDID_BLOCK: usize = 128;
+const EDID_EXTENSION_COUNT: usize = 126;
+
+/// The sizes of the modes that hardware can show.
+#[derive(Clone, Copy)]
+pub(crate) struct ModeRange {
+    pub(crate) smallest: Size,
+    pub(crate) largest: Size,
+    /// The low bits that no width may have.
+    pub(crate) width_mask: u16,
+    pub(crate) max_pixels: usize,
+}
+
+impl ModeRange {
+    pub(crate) fn only(size: Size) -> Self {
+        Self {
+            smallest: size,
+            largest: size,
+            width_mask: 0,
+            max_pixels: usize::MAX,
+        }
+    }
+
+    pub(crate) fn contains(&self, size: Size) -> bool {
+        (self.smallest.width..=self.largest.width).contains(&size.width)
+            && (self.smallest.height..=self.largest.height).contains(&size.height)
+            && size.width & self.width_mask == 0
+            && usize::from(size.width) * usize::from(size.height) <= self.max_pixels
+    }
+
+    /// The size to prefer on a monitor that would like `wanted`.
+    pub(crate) fn nearest(&self, wanted: Option<Size>) -> Size {
+        let wanted = wanted.map(|size| Size {
+            width: size.width & !self.width_mask,
+            ..size
+        });
+        Iterator::chain(wanted.into_iter(), FALLBACKS)
+            .find(|size| self.contains(*size))
+            .unwrap_or(self.smallest)
+    }
+}
+
+/// What is attached to a head.
+#[derive(Default, PartialEq)]
+pub(crate) struct Monitor {
+    pub(crate) connected: bool,
+    /// The size that the hardware asks for, which counts for more than the EDID's.
+    pub(crate) preferred: Option<Size>,
+    /// Unchecked, and empty if there is none.
+    pub(crate) edid: KVec<u8>,
+}
+
+impl Monitor {
+    /// A connected monitor. `edid` may run on past the blocks that it announces.
+    pub(crate) fn connected(preferred: Option<Size>, edid: &[u8]) -> Result<Self> {
+        let blocks = edid
+            .get(EDID_EXTENSION_COUNT)
+            .map_or(0, |extensions| 1 + usize::from(*extensions));
+        let mut copy = KVec::new();
+        // Hardware with no EDID has zeroes in its place, which the core would complain of.
+        if let Some(edid @ [0x00, 0xff, ..]) = edid.get(..blocks * EDID_BLOCK) {
+            copy.extend_from_slice(edid, GFP_KERNEL)?;
+        }
+        Ok(Self {
+            connected: true,
+            preferred,
+            edid: copy,
+        })
+    }
+
+    pub(super) fn list_modes(&self, range: &ModeRange, modes: &mut Modes<'_>) {
+        modes.set_edid(&self.edid);
+        if range.smallest != range.largest && !modes.add_from_edid() {
+            modes.add_standard(range.largest);
+        }
+        let listed = modes.preferred();
+        let size = range.nearest(self.preferred.or(listed));
+        if listed != Some(size) {
+            modes.add_preferred(Timing {
+                size,
+                refresh_hz: DEFAULT_REFRESH_HZ,
+            });
+        }
+    }
+}

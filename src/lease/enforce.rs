@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeping clients away from objects that they have lost, or that another holds exclusively.
+
+use super::rules;
+use crate::{
+    driver::{File, Framebuffer, Ochre},
+    kapi::{
+        drm::{
+            ioctl::Request,
+            kms::{Kind, Object, ObjectSet},
+        },
+        uapi::{self, command::*},
+    },
+};
+use core::mem::offset_of;
+use kernel::prelude::*;
+
+/// Those of `objects` that another holds exclusively.
+fn barred(file: &File, objects: ObjectSet) -> ObjectSet {
+    file.member().map_or(ObjectSet::EMPTY, |member| {
+        rules::barred(&member.records(), member.id(), objects)
+    })
+}
+
+/// Those of `objects` that the file holds, and that no other holds exclusively.
+pub(crate) fn reach(file: &File, objects: ObjectSet) -> ObjectSet {
+    file.member().map_or(objects, |member| {
+        let records = member.records();
+        records.held(member.id(), objects) - rules::barred(&records, member.id(), objects)
+    })
+}
+
+/// Decides on a commit, from the states that the core has built for it.
+///
+/// The core checked the lease when it looked the objects up. That no longer counts for those that
+/// have `moved` since.
+pub(crate) fn authorize(file: &File, objects: ObjectSet, moved: ObjectSet) -> Result {
+    let stale = objects & moved;
+    if barred(file, objects).is_empty() && (stale.is_empty() || reach(file, stale) == stale) {
+        Ok(())
+    } else {
+        Err(EACCES)
+    }
+}
+
+/// Whether removing its framebuffer lets a file turn `plane` off. It does not if the plane was
+/// handed over with this picture on it, which then stays until the new holder replaces it.
+pub(crate) fn may_take_down(file: &File, framebuffer: &Framebuffer, plane: Object) -> bool {
+    let set = ObjectSet::of(plane.head, plane.kind);
+    if framebuffer.was_handed_over(plane) {
+        reach(file, set) == set
+    } else {
+        barred(file, set).is_empty()
+    }
+}
+
+/// Turns off the planes that have a framebuffer which `file` has removed, as far as it may.
+pub(crate) fn take_down(file: &File, framebuffer: &Framebuffer) {
+    // If memory is short the picture stays, as it does after `CLOSEFB`.
+    if let Err(error) = framebuffer.take_down(|plane| may_take_down(file, framebuffer, plane)) {
+        let (parent, client) = (file.device().core().parent(), file.state().opener.client);
+        dev_dbg!(
+            parent,
+            "client {}: cannot turn a plane off: {:?}\n",
+            client,
+            error
+        );
+    }
+}
+
+/// The objects of a legacy ioctl that has effects before its commit is checked, or makes none.
+fn legacy_target(request: &Request<'_, Ochre>) -> Option<ObjectSet> {
+    let is_cursor = request.is(CURSOR) || request.is(CURSOR2);
+    let id = if is_cursor {
+        request.peek::<uapi::drm_mode_cursor>().ok()?.crtc_id
+    } else if request.is(SETGAMMA) {
+        request.peek::<uapi::drm_mode_crtc_lut>().ok()?.crtc_id
+    } else if request.is(SETPROPERTY) {
+        request
+            .peek::<uapi::drm_mode_connector_set_property>()
+            .ok()?
+            .connector_id
+    } else if request.is(OBJ_SETPROPERTY) {
+        request
+            .peek::<uapi::drm_mode_obj_set_property>()
+            .ok()?
+            .obj_id
+    } else {
+        return None;
+    };
+    let Object { head, kind } = request.caller().device().core().object(id)?;
+    Some(
+        ObjectSet::of(head, kind)
+            | ObjectSet::of(head, if is_cursor { Kind::Cursor } else { kind }),
+    )
+}
+
+/// Whether the file holds one of `objects`, but has leased it out exclusively. Of those that it
+/// does not hold, the core tells it that they do not exist.
+fn is_shut_out(file: &File, objects: ObjectSet) -> bool {
+    file.member().is_some_and(|member| {
+        let records = member.records();
+        !rules::barred(&records, member.id(), records.held(member.id(), objects)).is_empty()
+    })
+}
+
+/// Forwards an ioctl to the core, with the differences that exclusive leases make to it.
+///
+/// This is courtesy: it gives the right answer to a client that does not change its arguments
+/// during the call. What reaches the screen is decided by [`authorize`] alone.
+pub(crate) fn forward(request: &Request<'_, Ochre>) -> Result {
+    let core = request.caller().device().core();
+    let is_hidden = |head| is_shut_out(request.caller(), ObjectSet::of(head, Kind::Connector));
+    let overwrite = |offset, value: u32| request.amend(offset, &value.to_ne_bytes());
+
+    if request.is(GETCONNECTOR) {
+        type Reply = uapi::drm_mode_get_connector;
+        let object = request
+            .peek::<Reply>()
+            .ok()
+            .and_then(|asked| core.object(asked.connector_id));
+        request.forward()?;
+        if object.is_some_and(|object| is_hidden(object.head)) {
+            overwrite(offset_of!(Reply, connection), uapi::DISCONNECTED)?;
+            overwrite(offset_of!(Reply, count_modes), 0)?;
+            overwrite(offset_of!(Reply, encoder_id), 0)?;
+        }
+        Ok(())
+    } else if request.is(GETENCODER) {
+        type Reply = uapi::drm_mode_get_encoder;
+        let asked = request.peek::<Reply>().ok();
+        let head = asked.and_then(|asked| {
+            core.heads()
+                .position(|head| head.encoder_id() == asked.encoder_id)
+        });
+        request.forward()?;
+        if head.is_some_and(is_hidden) {
+            overwrite(offset_of!(Reply, possible_crtcs), 0)?;
+            overwrite(offset_of!(Reply, crtc_id), 0)?;
+        }
+        Ok(())
+    } else if legacy_target(request).is_some_and(|target| is_shut_out(request.caller(), target)) {
+        Err(EACCES)
+    } else {
+        request.forward()
+    }
+}

@@ -1,0 +1,248 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The rules of a lease tree.
+//!
+//! They keep two things true: a lessee holds only what its lessor holds, and no two lessees of one
+//! lessor hold the same object. A function that fails has changed nothing.
+
+use crate::kapi::{
+    drm::{
+        kms::ObjectSet,
+        lease::{Lease, Records, OWNER},
+    },
+    uapi,
+};
+use kernel::prelude::*;
+
+/// How deep leases may nest. A lessee of the owner is at depth 1.
+pub(crate) const MAX_DEPTH: usize = 4;
+
+/// The terms of a lease.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Terms(u32);
+
+impl Terms {
+    pub(crate) const EXCLUSIVE: Self = Self(uapi::DRM_OCHRE_LEASE_EXCLUSIVE);
+    pub(crate) const SUBLEASE: Self = Self(uapi::DRM_OCHRE_LEASE_SUBLEASE);
+    pub(crate) const KEEP_LESSOR: Self = Self(uapi::DRM_OCHRE_LEASE_KEEP_LESSOR);
+    pub(crate) const NOTIFY: Self = Self(uapi::DRM_OCHRE_LEASE_NOTIFY);
+    /// The lessee's file is gone. Its record stays until those of its own lessees are.
+    const CLOSED: Self = Self(1 << 31);
+
+    const FLAGS: u32 = Self::EXCLUSIVE.0 | Self::SUBLEASE.0 | Self::KEEP_LESSOR.0 | Self::NOTIFY.0;
+
+    pub(crate) fn from_flags(flags: u32) -> Result<Self> {
+        if flags & !Self::FLAGS == 0 {
+            Ok(Self(flags))
+        } else {
+            Err(EINVAL)
+        }
+    }
+
+    pub(crate) fn of(lease: &Lease) -> Self {
+        Self(lease.terms)
+    }
+
+    pub(crate) fn flags(self) -> u32 {
+        self.0 & Self::FLAGS
+    }
+
+    pub(crate) fn has(self, term: Self) -> bool {
+        self.0 & term.0 != 0
+    }
+}
+
+/// The records of a lease tree. See [`Records`], which is the real one.
+pub(crate) trait Tree {
+    fn get(&self, id: u32) -> Option<Lease>;
+    fn after(&self, id: u32) -> Option<Lease>;
+    fn held(&self, id: u32, objects: ObjectSet) -> ObjectSet;
+    fn set_objects(&mut self, id: u32, objects: ObjectSet) -> Result;
+    fn set_terms(&mut self, id: u32, terms: u32);
+}
+
+impl Tree for Records<'_> {
+    fn get(&self, id: u32) -> Option<Lease> {
+        Records::get(self, id)
+    }
+
+    fn after(&self, id: u32) -> Option<Lease> {
+        Records::after(self, id)
+    }
+
+    fn held(&self, id: u32, objects: ObjectSet) -> ObjectSet {
+        Records::held(self, id, objects)
+    }
+
+    fn set_objects(&mut self, id: u32, objects: ObjectSet) -> Result {
+        Records::set_objects(self, id, objects)
+    }
+
+    fn set_terms(&mut self, id: u32, terms: u32) {
+        Records::set_terms(self, id, terms);
+    }
+}
+
+fn leases(tree: &impl Tree) -> impl Iterator<Item = Lease> + '_ {
+    core::iter::successors(tree.after(OWNER), |lease| tree.after(lease.id))
+}
+
+/// The lease of `id`, then that of its lessor, and so on up to a lessee of the owner.
+fn chain(tree: &impl Tree, id: u32) -> impl Iterator<Item = Lease> + '_ {
+    core::iter::successors(tree.get(id), |lease| tree.get(lease.lessor))
+}
+
+/// Whether `id` is `top`, or a lessee somewhere below it.
+fn is_within(tree: &impl Tree, id: u32, top: u32) -> bool {
+    top == OWNER || chain(tree, id).any(|lease| lease.id == top)
+}
+
+pub(crate) fn terms_of(tree: &impl Tree, id: u32) -> Terms {
+    tree.get(id).as_ref().map_or(Terms(0), Terms::of)
+}
+
+/// Whether `id` may lease out what it holds.
+pub(crate) fn may_lease(tree: &impl Tree, id: u32) -> bool {
+    id == OWNER || terms_of(tree, id).has(Terms::SUBLEASE)
+}
+
+/// Checks that `id` is a lessee of `lessor`.
+pub(crate) fn check_lessee(tree: &impl Tree, lessor: u32, id: u32) -> Result {
+    match tree
+        .get(id)
+        .filter(|lease| !Terms::of(lease).has(Terms::CLOSED))
+    {
+        Some(lease) if lease.lessor == lessor => Ok(()),
+        Some(_) => Err(EACCES),
+        None => Err(ENOENT),
+    }
+}
+
+/// Checks that `lessor` may change the lease of `id`.
+pub(crate) fn check_changeable(tree: &impl Tree, lessor: u32, id: u32) -> Result {
+    check_lessee(tree, lessor, id)?;
+    if may_lease(tree, lessor) {
+        Ok(())
+    } else {
+        Err(EACCES)
+    }
+}
+
+/// Checks that `lessor` has `objects` to give, to the lessee `taker` or to a new one.
+pub(crate) fn check_available(
+    tree: &impl Tree,
+    lessor: u32,
+    taker: Option<u32>,
+    objects: ObjectSet,
+) -> Result {
+    if tree.held(lessor, objects) != objects {
+        return Err(ENOENT);
+    }
+    let mut rivals = leases(tree).filter(|lease| lease.lessor == lessor && Some(lease.id) != taker);
+    if rivals.any(|rival| !tree.held(rival.id, objects).is_empty()) {
+        Err(EBUSY)
+    } else {
+        Ok(())
+    }
+}
+
+/// Takes everything from a lessee, and every term but the one that is about its closing.
+fn strip(tree: &mut impl Tree, lease: Lease) {
+    // Only adding objects can fail.
+    let _ = tree.set_objects(lease.id, ObjectSet::EMPTY);
+    tree.set_terms(lease.id, lease.terms & (Terms::NOTIFY.0 | Terms::CLOSED.0));
+}
+
+/// Cuts the leases below `top` down to what their lessors can still give, level by level.
+///
+/// A lease is revoked if its lessor may no longer lease, or if it loses all that it had.
+fn cascade(tree: &mut impl Tree, top: u32) {
+    for depth in chain(tree, top).count() + 1..=MAX_DEPTH {
+        let mut id = OWNER;
+        while let Some(lease) = tree.after(id) {
+            id = lease.id;
+            if chain(tree, id).count() != depth || !is_within(tree, id, top) {
+                continue;
+            }
+            let before = tree.held(id, ObjectSet::ALL);
+            let kept = tree.held(lease.lessor, before);
+            if !may_lease(tree, lease.lessor) || (kept.is_empty() && !before.is_empty()) {
+                strip(tree, lease);
+            } else {
+                // Only adding objects can fail.
+                let _ = tree.set_objects(id, kept);
+            }
+        }
+    }
+}
+
+/// Replaces the objects and the terms of the lessee `id`.
+///
+/// Returns the objects that someone could use before and cannot now, or the other way round.
+pub(crate) fn change(
+    tree: &mut impl Tree,
+    lessor: u32,
+    id: u32,
+    objects: ObjectSet,
+    terms: Terms,
+) -> Result<ObjectSet> {
+    check_changeable(tree, lessor, id)?;
+    if terms.has(Terms::SUBLEASE) && chain(tree, id).count() >= MAX_DEPTH {
+        return Err(EINVAL);
+    }
+    check_available(tree, lessor, Some(id), objects)?;
+
+    let (before, old_terms) = (tree.held(id, ObjectSet::ALL), terms_of(tree, id));
+    tree.set_objects(id, objects)?;
+    tree.set_terms(id, terms.0);
+    cascade(tree, id);
+
+    let shuts_out = (terms.has(Terms::EXCLUSIVE) && !old_terms.has(Terms::EXCLUSIVE))
+        || (old_terms.has(Terms::SUBLEASE) && !terms.has(Terms::SUBLEASE));
+    Ok((before | objects)
+        - if shuts_out {
+            ObjectSet::EMPTY
+        } else {
+            before & objects
+        })
+}
+
+/// Revokes the lease of `top`, if it is a lessee, and all below it.
+///
+/// Returns the objects that were taken back.
+pub(crate) fn revoke_within(tree: &mut impl Tree, top: u32) -> ObjectSet {
+    let (mut id, mut taken) = (OWNER, ObjectSet::EMPTY);
+    while let Some(lease) = tree.after(id) {
+        id = lease.id;
+        if is_within(tree, id, top) {
+            taken = taken | tree.held(id, ObjectSet::ALL);
+            strip(tree, lease);
+        }
+    }
+    taken
+}
+
+/// Whether `top`, or a lessee below it, holds anything exclusively.
+pub(crate) fn is_exclusive_within(tree: &impl Tree, top: u32) -> bool {
+    leases(tree)
+        .any(|lease| Terms::of(&lease).has(Terms::EXCLUSIVE) && is_within(tree, lease.id, top))
+}
+
+/// Ends the part that `id` has in the tree, because its file is closing.
+pub(crate) fn close(tree: &mut impl Tree, id: u32) {
+    revoke_within(tree, id);
+    tree.set_terms(id, Terms::CLOSED.0);
+}
+
+/// Those of `objects` that `id` may not touch, because another holds them exclusively.
+pub(crate) fn barred(tree: &impl Tree, id: u32, objects: ObjectSet) -> ObjectSet {
+    // The usual case, whose cost must not grow with the number of leases.
+    if !may_lease(tree, id) && tree.held(id, objects) == objects {
+        return ObjectSet::EMPTY;
+    }
+    leases(tree)
+        .filter(|lease| Terms::of(lease).has(Terms::EXCLUSIVE) && !is_within(tree, id, lease.id))
+        .fold(ObjectSet::EMPTY, |barred, lease| {
+            barred | tree.held(lease.id, objects)
+        })
+}

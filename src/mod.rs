@@ -1,0 +1,25 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The driver.
+//!
+//! A frame goes one way: ioctl, gate, atomic check, commit, damage, backend, device.
+
+pub(crate) mod backend;
+pub(crate) mod buffer;
+mod debugfs;
+pub(crate) mod device;
+pub(crate) mod display;
+pub(crate) mod ioctl;
+pub(crate) mod lease;
+pub(crate) mod lifecycle;
+pub(crate) mod stats;
+
+use device::Ochre;
+
+/// The driver's name on every bus, and to user space.
+const NAME: &core::ffi::CStr = c"ochre";
+
+type Device = crate::kapi::drm::Device<Ochre>;
+type File = crate::kapi::drm::File<Ochre>;
+type Caller = crate::kapi::drm::Caller<Ochre>;
+type Framebuffer = crate::kapi::drm::kms::Framebuffer<Ochre>;

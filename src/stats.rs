@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Counts of the work that a device has done, for debugfs.
+
+use kernel::sync::atomic::{Atomic, Relaxed};
+
+pub(crate) struct Counter(Atomic<u64>);
+
+impl Default for Counter {
+    fn default() -> Self {
+        Self(Atomic::new(0))
+    }
+}
+
+impl Counter {
+    pub(crate) fn add(&self, amount: usize) {
+        self.0.add(amount as u64, Relaxed);
+    }
+
+    pub(crate) fn subtract(&self, amount: usize) {
+        self.0.fetch_sub(amount as u64, Relaxed);
+    }
+
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Stats {
+    pub(crate) frames: Counter,
+    pub(crate) damaged_pixels: Counter,
+    // The rest is counted on virtio only.
+    pub(crate) commands: Counter,
+    pub(crate) notifications: Counter,
+    pub(crate) transferred_bytes: Counter,
+    pub(crate) flushed_pixels: Counter,
+    /// The size of the host's resources at this moment.
+    pub(crate) host_bytes: Counter,
+}

@@ -206,7 +206,10 @@ impl Card {
 
     /// A zeroed framebuffer, in a dumb buffer that is large enough for the layout.
     pub fn framebuffer(&self, layout: Layout) -> Result<Framebuffer> {
-        let dumb = self.create_dumb((1024, layout.bytes().div_ceil(4096) as u32), 32)?;
+        // Of the layout's own shape where it can be, which is all that some drivers show.
+        let width = layout.pitch.div_ceil(4);
+        let height = layout.bytes().div_ceil(u64::from(width) * 4) as u32;
+        let dumb = self.create_dumb((width, height), 32)?;
         Ok(Framebuffer {
             id: self.add_framebuffer(dumb.handle, &layout)?,
             handle: dumb.handle,

@@ -48,7 +48,17 @@ impl Lit {
     /// Opens the device as its master, and lights its first head.
     #[track_caller]
     pub fn first(seed: u32) -> Outcome<(Card, Self)> {
-        let card = Card::open();
+        Self::first_of(Card::open(), seed)
+    }
+
+    /// As `first`, with the other heads off.
+    #[track_caller]
+    pub fn alone(seed: u32) -> Outcome<(Card, Self)> {
+        Self::first_of(quiet_card()?, seed)
+    }
+
+    #[track_caller]
+    fn first_of(card: Card, seed: u32) -> Outcome<(Card, Self)> {
         let lit = Self::new(&card, card.heads()[0], seed)?;
         Ok((card, lit))
     }
@@ -89,6 +99,17 @@ impl Lit {
         linger();
         self.expect()
     }
+}
+
+/// Opens the device as its master and turns every head off, so that the console's blinking cursor
+/// adds nothing to the counters.
+pub fn quiet_card() -> Outcome<Card> {
+    let card = Card::open();
+    card.heads()
+        .iter()
+        .fold(card.commit(), Commit::off)
+        .modeset()?;
+    Ok(card)
 }
 
 /// Lets a few refreshes pass, before checking that something did not happen.
@@ -145,7 +166,7 @@ pub struct Console {
 }
 
 impl Console {
-    /// Clears it to a colour from 1 to 6, whose bits are red, green and blue.
+    /// Clears it to a colour whose bits are red, green and blue; not 3, which is brown.
     pub fn clear_to(colour: u32) -> Self {
         Self::print(&format!("\x1b[?25l\x1b[4{colour}m\x1b[2J"));
         Self { colour }

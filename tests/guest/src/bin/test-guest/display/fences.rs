@@ -9,6 +9,7 @@ use crate::fixture::*;
 pub fn tests() -> Vec<Test> {
     vec![
         case!(a_flip_waits_for_its_in_fence),
+        case!(dirtyfb_behind_a_waiting_flip_is_not_lost),
         case!(a_fence_that_never_signals_is_given_up).once(),
         case!(syncobjs_carry_fences_both_ways).once(),
     ]
@@ -84,4 +85,20 @@ fn syncobjs_carry_fences_both_ways() -> Outcome {
     card.wait_syncobj(timeline, 7, patience())?;
     card.wait_syncobj(release, 0, patience())?;
     screen::expect(&head, &picture)
+}
+
+fn dirtyfb_behind_a_waiting_flip_is_not_lost() -> Outcome {
+    let (card, mut lit) = Lit::first(96)?;
+    let (head, rendered) = (lit.head, ManualFence::new()?);
+    lit.framebuffer = card.framebuffer_of(&lit.picture, Format::Xrgb8888);
+    let commit = card
+        .commit()
+        .flip(&head, &lit.framebuffer)
+        .damage(&head, &[Rect::of_size((1, 1))]);
+    commit.in_fence(&head, &rendered.fd).queue()?;
+    let area = Rect::new((200, 200), (50, 50));
+    lit.repaint(area, 97);
+    card.dirty(lit.framebuffer.id, &[area])?;
+    rendered.signal()?;
+    lit.expect()
 }

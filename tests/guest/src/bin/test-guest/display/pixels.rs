@@ -205,21 +205,18 @@ fn damage_clips() -> Outcome {
         .apply()?;
     lit.expect()?;
 
-    // Inside out, empty, far away, and as large as can be.
-    lit.repaint(Rect::of_size(lit.size()), 18);
-    let (min, max) = (i32::MIN, i32::MAX);
-    let absurd = [
-        [50, 50, 10, 10],
-        [5, 5, 5, 5],
-        [min, min, -1, -1],
-        [max, max, min, min],
-        [min, min, max, max],
-    ];
-    let commit = card.commit().flip(&head, &lit.framebuffer);
-    commit
-        .set_blob(head.primary, "FB_DAMAGE_CLIPS", &absurd)
-        .apply()?;
-    lit.expect()?;
+    // A checkerboard of clips, far more than are worth keeping apart.
+    let dots: Vec<_> = (0..2000)
+        .map(|n| Rect::new((n % 50 * 12, n / 50 * 12), (5, 5)))
+        .collect();
+    for (seed, dots) in [(18, &dots[..]), (28, &dots[..900])] {
+        dots.iter().for_each(|&dot| lit.repaint(dot, seed));
+        card.commit()
+            .flip(&head, &lit.framebuffer)
+            .damage(&head, dots)
+            .apply()?;
+        lit.expect()?;
+    }
 
     // Clips last for one commit; with none, all is damaged.
     lit.repaint(Rect::of_size(lit.size()), 19);

@@ -9,8 +9,12 @@ use crate::fixture::*;
 
 pub fn tests() -> Vec<Test> {
     vec![
-        test("display/programs/kmscube", || kmscube(&[])).once(),
-        test("display/programs/kmscube_atomic", || kmscube(&["-A"])).once(),
+        test("display/programs/kmscube", || kmscube(&[]))
+            .limit(200)
+            .once(),
+        test("display/programs/kmscube_atomic", || kmscube(&["-A"]))
+            .limit(200)
+            .once(),
         test(
             "display/programs/kmscube_on_other_backends",
             || kmscube(&[]),
@@ -44,10 +48,13 @@ fn is_cube(seen: &Picture) -> bool {
 
 fn kmscube(options: &[&str]) -> Outcome {
     let mut child = start("kmscube", &[&["-D", "/dev/dri/card0"], options].concat())?;
-    let turning = host::wait_screen(0, "the cube", is_cube).and_then(|first| {
-        host::wait_screen(0, "the cube to turn", |seen| {
-            is_cube(seen) && *seen != first
-        })
+    // Mesa compiles its shaders first. That takes long under emulation, and looking slows it down.
+    let mut first = None;
+    let turning = harness::poll(patience() * 5, "a turning cube", || {
+        std::thread::sleep(Duration::from_millis(400));
+        let seen = host::screen(0)?;
+        let turned = is_cube(&seen) && *first.get_or_insert_with(|| seen.clone()) != seen;
+        Ok((turned || child.try_wait()?.is_some()).then_some(()))
     });
     let ended = child.try_wait()?;
     child.kill()?;

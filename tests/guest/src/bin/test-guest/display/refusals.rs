@@ -63,6 +63,18 @@ fn planes() -> Outcome {
         Errno::INVAL,
     );
 
+    check_refuses(
+        "half a pixel",
+        full().set(head.primary, "SRC_X", 0x8000u32),
+        Errno::INVAL,
+    );
+    let outside = [Rect::new((width, 0), (9, 9))];
+    check_refuses(
+        "damage outside",
+        full().damage(&head, &outside),
+        Errno::INVAL,
+    );
+
     let cursor = |size, format| -> Outcome<_> {
         let image = card.framebuffer(Layout::packed(size, format))?;
         Ok(card.commit().cursor(&head, &image, (0, 0)))

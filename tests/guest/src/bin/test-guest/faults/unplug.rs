@@ -20,6 +20,9 @@ pub fn tests() -> Vec<Test> {
             .everywhere(),
         case!(unbind_under_busy_clients),
         case!(unbind_with_a_fence_that_never_signals).once().slow(),
+        case!(a_native_driver_takes_over)
+            .on(|m| m.device.is_firmware())
+            .last(),
         case!(the_other_card_goes_on)
             .on(|m| m.cards > 1)
             .everywhere(),
@@ -175,4 +178,19 @@ fn the_other_card_goes_on() -> Outcome {
     let mut lit = Lit::new(&other, head, 618)?;
     let binding = Binding::find();
     survives(|| binding.unbind(), || lit.advance(&other, 619))
+}
+
+/// The firmware's framebuffer lies in the memory of a Bochs adapter, whose C driver evicts it.
+fn a_native_driver_takes_over() -> Outcome {
+    survives(
+        || process::run("modprobe", &["bochs"]).map(drop),
+        || {
+            let (card, mut lit) = Lit::first(624)?;
+            assert_eq!(card.version()?.name, "bochs-drm");
+            lit.advance(&card, 625)?;
+            // Nothing of Ochre's may still be writing to that memory.
+            lit.expect_unchanged()
+        },
+    )?;
+    Ok(driver::unload()?)
 }

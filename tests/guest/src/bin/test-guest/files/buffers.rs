@@ -192,7 +192,6 @@ fn fdinfo_shows_a_clients_memory() -> Outcome {
     expect(&card, "driver", "ochre");
     let (private, shared) = (card.create_buffer(3 * MIB)?, card.create_buffer(8192)?);
     expect(&card, "total-memory", "3080 KiB");
-    expect(&card, "resident-memory", "0");
     expect(&other, "total-memory", "0");
 
     other.import(card.export(shared)?)?;

@@ -4,6 +4,7 @@
 
 mod buffers;
 mod lifecycle;
+mod masters;
 mod permissions;
 mod private;
 mod sharing;
@@ -11,6 +12,7 @@ mod sharing;
 pub fn tests() -> impl Iterator<Item = harness::Test> {
     [
         lifecycle::tests(),
+        masters::tests(),
         private::tests(),
         buffers::tests(),
         sharing::tests(),

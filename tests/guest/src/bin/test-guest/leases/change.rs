@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Plain leases, and what CHANGE_LEASE takes and refuses.
+//! What CHANGE_LEASE takes and refuses.
 
 use guest::system::Uevents;
 use guest::uapi::*;
@@ -9,7 +9,6 @@ use crate::fixture::*;
 
 pub fn tests() -> Vec<Test> {
     vec![
-        case!(a_plain_lease_is_as_on_mainline),
         case!(grows_shrinks_empties_and_refills).once(),
         case!(planes_are_implied_for_a_legacy_lessor).once(),
         case!(every_errno_and_no_effect).once(),
@@ -21,35 +20,6 @@ pub fn tests() -> Vec<Test> {
 }
 
 const ALL_TERMS: u32 = LEASE_EXCLUSIVE | LEASE_SUBLEASE | LEASE_KEEP_LESSOR | LEASE_NOTIFY;
-
-fn a_plain_lease_is_as_on_mainline() -> Outcome {
-    let owner = Card::open();
-    let head = owner.heads()[0];
-    let lease = owner.create_lease(&head.objects())?;
-    assert_eq!(
-        (lease.leased()?, lease.heads()),
-        (head.objects(), vec![head])
-    );
-    assert_eq!(owner.lessees()?, [lease.id]);
-    assert_eq!(lease_record(lease.id), Some((0, 0)));
-    refused!(owner.create_lease(&head.objects()), BUSY);
-    refused!(lease.create_lease(&head.objects()), INVAL);
-
-    let mut lit = Lit::new(&lease, head, 400)?;
-    lit.expect()?;
-    // The lessor may still use what it leased.
-    assert!(owner.connector(head.connector)?.connected);
-    lit.advance(&owner, 401)?;
-    lit.advance(&lease, 402)?;
-
-    owner.revoke_lease(lease.id)?;
-    assert!(lease.leased()?.is_empty() && owner.lessees()?.is_empty());
-    refused!(lease.flip(&head, lit.framebuffer.id), NOENT);
-    lit.expect_unchanged()?;
-    drop(lease);
-    assert_eq!(owner.event_within(Duration::ZERO), None);
-    Ok(())
-}
 
 fn grows_shrinks_empties_and_refills() -> Outcome {
     let (owner, first, second) = owner_of_two_heads();
@@ -78,16 +48,19 @@ fn grows_shrinks_empties_and_refills() -> Outcome {
     }
     owner.revoke_lease(lease.id)?;
     owner.change_lease(lease.id, &second.objects(), 0)?;
-    let listed: Vec<_> = second.objects().iter().map(u32::to_string).collect();
-    let line = format!(
-        "pid={} flags=0x0 objects={}\n",
-        std::process::id(),
-        listed.join(",")
-    );
+    let record = Node::first().debugfs("ochre_leases");
+    let (holder, objects) = record
+        .trim()
+        .split_once(" objects=")
+        .expect("a list of objects");
+    let pid = std::process::id();
     assert_eq!(
-        Node::first().debugfs("ochre_leases"),
-        format!("lessee={} lessor=0 {line}", lease.id)
+        holder,
+        format!("lessee={} lessor=0 pid={pid} flags=0x0", lease.id)
     );
+    let mut objects: Vec<u32> = objects.split(',').flat_map(str::parse).collect();
+    objects.sort();
+    assert_eq!(objects, second.objects());
     Lit::new(&lease, second, 403)?.expect()
 }
 

@@ -19,7 +19,7 @@ pub fn tests() -> Vec<Test> {
 
 /// The owner, and a lessee that has lit the first head.
 fn leased_out(seed: u32) -> Outcome<(Card, Lease, Lit)> {
-    let owner = Card::open();
+    let owner = quiet_card()?;
     let head = owner.heads()[0];
     let lease = owner.create_lease(&head.objects())?;
     let lit = Lit::new(&lease, head, seed)?;

@@ -101,7 +101,7 @@ fn a_killed_lessor_ends_a_plain_lease() -> Outcome {
 }
 
 fn a_kept_lessor_survives_being_killed() -> Outcome {
-    let console = Console::clear_to(3);
+    let console = Console::clear_to(2);
     let (owner, head, _) = owner_of_two_heads();
     let lease = owner.lease_with(&head.objects(), LEASE_KEEP_LESSOR | LEASE_NOTIFY)?;
     let mut lit = Lit::new(&lease, head, 454)?;

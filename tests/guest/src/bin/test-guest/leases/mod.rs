@@ -7,6 +7,7 @@ mod exclusive;
 mod handover;
 mod lifetime;
 mod nesting;
+mod plain;
 mod soak;
 
 use guest::{Card, Lease, Result};
@@ -37,6 +38,7 @@ pub fn tests() -> impl Iterator<Item = harness::Test> {
         handover::tests(),
         exclusive::tests(),
         nesting::tests(),
+        plain::tests(),
         lifetime::tests(),
         soak::tests(),
     ]

@@ -77,25 +77,16 @@ fn a_lessee_leases_only_what_it_holds() -> Outcome {
         (held.objects(), vec![bottom.id])
     );
 
-    // An implied plane must be held too.
+    // A CRTC brings along only those of its planes that the lessor holds.
     drop(bottom);
-    owner.change_lease(
-        middle.id,
-        &[held.crtc, held.connector, held.primary],
-        LEASE_SUBLEASE,
-    )?;
+    let mut cursorless = held.objects();
+    cursorless.retain(|&object| object != held.cursor);
+    owner.change_lease(middle.id, &cursorless, LEASE_SUBLEASE)?;
     middle.set_client_cap(DRM_CLIENT_CAP_ATOMIC, 0)?;
     let implied = [held.crtc, held.connector];
-    for result in [
-        middle.change_lease(spare.id, &implied, 0),
-        middle.create_lease(&implied).map(drop),
-    ] {
-        assert!(
-            matches!(result, Err(Errno::ACCESS | Errno::NOENT)),
-            "{result:?}"
-        );
-    }
-    assert!(middle.lessees()?.is_empty());
+    assert_eq!(middle.create_lease(&implied)?.leased()?, cursorless);
+    middle.change_lease(spare.id, &implied, 0)?;
+    assert_eq!(spare.leased()?, cursorless);
     Ok(())
 }
 

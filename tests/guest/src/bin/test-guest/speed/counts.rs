@@ -89,7 +89,7 @@ impl Cost {
 
 /// The first head at 1920x1080, and a second buffer with the same picture. Both have been shown.
 fn double_buffered(seed: u32) -> Outcome<(Card, Lit, Framebuffer)> {
-    let card = Card::open();
+    let card = quiet_card()?;
     let head = card.heads()[0];
     let mode = if virtio(machine()) {
         custom_mode((1920, 1080))
@@ -159,7 +159,7 @@ fn only_damage_is_copied() -> Outcome {
 
 /// Calls that each waited for a vblank could never fit five into a refresh.
 fn dirtyfb_does_not_wait_for_a_refresh() -> Outcome {
-    let (card, lit) = Lit::first(506)?;
+    let (card, lit) = Lit::alone(506)?;
     wait_until("five calls within one refresh", || {
         let start = card.wait_vblank(&lit.head, 1)?.sequence;
         (0..5).try_for_each(|_| card.dirty(lit.framebuffer.id, &[PATCH]))?;
@@ -181,7 +181,7 @@ fn a_full_flip_notifies_once() -> Outcome {
 }
 
 fn a_cursor_move_sends_no_pixels() -> Outcome {
-    let (card, lit) = Lit::first(508)?;
+    let (card, lit) = Lit::alone(508)?;
     let (image, buffer) = cursor_image(&card, (64, 64), 509);
     card.set_cursor(&lit.head, &buffer, (0, 0))?;
     expect_cursor(&lit.head, &lit.picture, &image, (0, 0))?;
@@ -197,7 +197,7 @@ fn a_cursor_move_sends_no_pixels() -> Outcome {
 }
 
 fn buffers_cost_nothing_until_shown() -> Outcome {
-    let (card, lit) = Lit::first(510)?;
+    let (card, lit) = Lit::alone(510)?;
     lit.expect()?;
     let (host_bytes, shared) = (Node::first().stat("host_bytes"), system::meminfo("Shmem"));
     let cost = cost_of(|| {
@@ -226,7 +226,7 @@ fn buffers_cost_nothing_until_shown() -> Outcome {
 
 /// Pages that a driver pins count as unevictable.
 fn idle_buffers_pin_nothing() -> Outcome {
-    let (card, lit) = Lit::first(511)?;
+    let (card, lit) = Lit::alone(511)?;
     let frame = lit.framebuffer.layout.bytes();
     let usage = || {
         [
@@ -260,7 +260,7 @@ fn an_idle_display_runs_nothing() -> Outcome {
         let timers = node::read("/proc/timer_list");
         timers.contains("vblank") || timers.contains("ochre")
     };
-    let (card, mut lit) = Lit::first(512)?;
+    let (card, mut lit) = Lit::alone(512)?;
     wait_until("the vblank timer to show", || {
         Ok(card.queue_vblank(&lit.head, 3, 0).map(|_| timer_runs())?)
     })?;

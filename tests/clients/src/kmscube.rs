@@ -5,6 +5,8 @@
 use guest::{Outcome, Picture};
 use harness::host;
 
+use crate::program::patiently;
+
 /// A coloured cube in the middle of a field of half grey.
 fn is_cube(seen: &Picture, size: (u32, u32)) -> bool {
     let is_field = |pixel: u32| matches!(pixel & 0xff_ffff, 0x7f_7f7f | 0x80_8080);
@@ -17,7 +19,7 @@ fn is_cube(seen: &Picture, size: (u32, u32)) -> bool {
 
 /// Waits until a head shows the cube at this size, and then shows it turned further.
 pub fn expect_spinning(head: u32, size: (u32, u32)) -> Outcome {
-    let first = host::wait_screen(head, "kmscube", |seen| is_cube(seen, size))?;
+    let first = patiently(|| host::wait_screen(head, "kmscube", |seen| is_cube(seen, size)))?;
     host::wait_screen(head, "the cube to turn", |seen| {
         is_cube(seen, size) && *seen != first
     })?;

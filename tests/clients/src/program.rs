@@ -24,7 +24,15 @@ pub fn wallpaper(seed: u32) -> Picture {
     paint::pattern(machine().size, seed)
 }
 
-pub fn signal(pid: i64, signal: Signal) -> Outcome {
+/// Repeats a wait that times out: a large program, compiling shaders under emulation on a busy
+/// host, can take longer to start than the usual patience allows.
+#[track_caller]
+pub fn patiently<T>(mut wait: impl FnMut() -> harness::Result<T>) -> Outcome<T> {
+    const EXTRA_TRIES: usize = 5;
+    Ok((0..EXTRA_TRIES).fold(wait(), |outcome, _| outcome.or_else(|_| wait()))?)
+}
+
+fn signal(pid: i64, signal: Signal) -> Outcome {
     Ok(kill_process(
         Pid::from_raw(pid.try_into()?).context("no pid")?,
         signal,

@@ -76,13 +76,14 @@ impl Status {
             node.minor()
         ))
         .ok();
-        let leases = match &tree {
+        let mut leases: Vec<Lease> = match &tree {
             Some(tree) => tree
                 .lines()
                 .filter_map(|line| Lease::parse(line, &outputs))
                 .collect(),
             None => programs.iter().filter_map(Lease::of).collect(),
         };
+        leases.sort_by_key(|lease| lease.lessee);
         let backend = match uapi::get_param(&card, uapi::PARAM_BACKEND)
             .context("cannot ask for the backend")?
         {

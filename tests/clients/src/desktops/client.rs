@@ -4,16 +4,12 @@
 
 use std::fs::{self, File};
 use std::path::Path;
-use std::time::Instant;
 
 use guest::{Outcome, Picture};
 use harness::{host, machine};
 
 use super::session::Session;
-use crate::program::{Program, wallpaper};
-
-/// How many times the usual patience a large program gets to start under emulation.
-const START_PATIENCE: u32 = 3;
+use crate::program::{Program, patiently, wallpaper};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Client {
@@ -30,13 +26,7 @@ pub struct Running {
 
 impl Running {
     pub fn expect_on(&self, head: u32) -> Outcome {
-        let deadline = Instant::now() + harness::patience() * (START_PATIENCE - 1);
-        loop {
-            match host::expect_screen(head, &self.picture) {
-                Err(_) if Instant::now() < deadline => {}
-                result => return Ok(result?),
-            }
-        }
+        patiently(|| host::expect_screen(head, &self.picture))
     }
 }
 
@@ -106,8 +96,10 @@ fn draw_grid(session: &Session, display: u32) -> Outcome<Picture> {
     const LINES: u32 = 0xff_8221;
     const FIELD: u32 = 0x10_41c6;
     let line = format!("xsetroot -display :{display} -mod 8 4 -fg #{LINES:06x} -bg #{FIELD:06x}");
-    harness::wait_until("the X server", || {
-        Ok(session.command(&line).output()?.status.success())
+    patiently(|| {
+        harness::wait_until("the X server", || {
+            Ok(session.command(&line).output()?.status.success())
+        })
     })?;
     let (width, height) = machine().size;
     Ok(Picture::from_fn(width, height, |x, y| {

@@ -19,7 +19,7 @@ use crate::program::{Program, command, wallpaper};
 pub fn tests() -> Vec<Test> {
     vec![
         case!(a_lease_shows_and_the_card_is_free_afterwards),
-        case!(two_kmscubes_side_by_side).once(),
+        case!(two_kmscubes_side_by_side).once().limit(400),
         case!(an_output_is_free_and_clean_when_its_program_ends).once(),
         case!(every_way_to_open_gives_the_lease).once(),
         case!(each_open_is_a_new_file).once(),

@@ -18,6 +18,7 @@ use kernel::{
     device,
     error::{from_err_ptr, to_result},
     prelude::*,
+    str::as_char_ptr_in_const_context,
     sync::{
         aref::{ARef, AlwaysRefCounted},
         atomic::{Atomic, Relaxed},
@@ -161,8 +162,8 @@ impl<T: Driver> Device<T> {
 
 impl<T: Lifecycle + Kms> Device<T> {
     const DRIVER: &'static bindings::drm_driver = &bindings::drm_driver {
-        name: T::INFO.name.as_ptr().cast_mut().cast(),
-        desc: T::INFO.desc.as_ptr().cast_mut().cast(),
+        name: as_char_ptr_in_const_context(T::INFO.name).cast_mut(),
+        desc: as_char_ptr_in_const_context(T::INFO.desc).cast_mut(),
         major: T::INFO.major,
         minor: T::INFO.minor,
         patchlevel: T::INFO.patchlevel,

@@ -279,8 +279,8 @@ impl Records<'_> {
     ///
     /// `master` is a live master of this device.
     unsafe fn held_by(&self, master: *mut bindings::drm_master, objects: ObjectSet) -> ObjectSet {
-        // SAFETY: By the contract, and the lock is held.
         let holds = |id: u32| {
+            // SAFETY: By the contract, and the lock is held.
             !unsafe { bindings::idr_find(&raw const (*master).leases, id as c_ulong) }.is_null()
         };
         self.ids(objects)

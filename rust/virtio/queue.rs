@@ -116,9 +116,8 @@ impl Ring {
     /// The device has been reset.
     pub(super) unsafe fn drain(self) {
         // SAFETY: The queue is valid, and the device no longer uses it.
-        while let Some(token) =
-            NonNull::new(unsafe { bindings::virtqueue_detach_unused_buf(self.0.as_ptr()) })
-        {
+        let detach = || unsafe { bindings::virtqueue_detach_unused_buf(self.0.as_ptr()) };
+        while let Some(token) = NonNull::new(detach()) {
             // SAFETY: By the type invariant the token is a message, which the queue has given up.
             drop(unsafe { KBox::<Message>::from_raw(token.as_ptr().cast()) });
         }

@@ -68,8 +68,16 @@ impl Head {
         let monitor = backend.monitor()?;
         let head = pin_init!(Self {
             index,
-            output <- new_mutex!(Some(Output { backend, changes: Changes::default(), failures: 0 })),
-            pending <- new_mutex!(Pending { stage: Stage::default(), last_refresh: Instant::now(), unplugged: false }),
+            output <- new_mutex!(Some(Output {
+                backend,
+                changes: Changes::default(),
+                failures: 0,
+            })),
+            pending <- new_mutex!(Pending {
+                stage: Stage::default(),
+                last_refresh: Instant::now(),
+                unplugged: false,
+            }),
             monitor <- new_mutex!(monitor),
         });
         KBox::pin_init(head, GFP_KERNEL)

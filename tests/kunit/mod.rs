@@ -1,3 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! KUnit suites.
+//! KUnit suites. They run when the module loads, against fakes, and touch no display.
+//!
+//! Only the assertions inside a suite are reported, so helpers return their verdicts.
+
+mod buffer;
+mod damage;
+#[cfg(CONFIG_DRM_OCHRE_VIRTIO)]
+mod fake_host;
+#[cfg(CONFIG_DRM_OCHRE_FIRMWARE)]
+mod firmware;
+mod fixture;
+mod format;
+mod ioctl;
+mod lease;
+mod lease_model;
+mod lifecycle;
+mod monitor;
+mod pipeline;
+#[cfg(CONFIG_DRM_OCHRE_VIRTIO)]
+mod virtio;

@@ -187,10 +187,9 @@ impl Mapping {
 
     /// How many [`Mapping::segments`] there are, if the buffer is mapped for a device.
     pub(crate) fn segment_count(&self) -> Option<usize> {
+        let table = self.scatter.as_ref()?.table.as_ptr();
         // SAFETY: The table is live. If it is not mapped, `nents` is its length.
-        self.scatter
-            .as_ref()
-            .map(|scatter| unsafe { (*scatter.table.as_ptr()).nents as usize })
+        Some(unsafe { (*table).nents } as usize)
     }
 
     /// The address and length of each piece of the buffer, as the device sees it.

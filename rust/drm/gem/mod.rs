@@ -63,7 +63,10 @@ macro_rules! forward {
         /// # Safety
         ///
         /// Called by the core, as the `drm_gem_object_funcs` callback of this name.
-        unsafe extern "C" fn $name(object: *mut bindings::drm_gem_object, $($argument: $type),*) $(-> $result)? {
+        unsafe extern "C" fn $name(
+            object: *mut bindings::drm_gem_object,
+            $($argument: $type),*
+        ) $(-> $result)? {
             // SAFETY: The object is a shmem object, and the helper's contract is the callback's.
             unsafe { bindings::$helper(object.cast(), $($argument),*) }
         }

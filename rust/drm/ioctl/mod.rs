@@ -16,6 +16,7 @@ use kernel::{
     error::from_result,
     ioctl::{_IOC_NR, _IOC_SIZE},
     prelude::*,
+    str::as_char_ptr_in_const_context,
 };
 
 /// Who may call an ioctl: a set of the flags below.
@@ -75,7 +76,7 @@ impl<T: Driver> Ioctl<T> {
             cmd: COMMAND,
             flags: gate,
             func: Some(trampoline::<T, A>),
-            name: name.as_ptr().cast(),
+            name: as_char_ptr_in_const_context(name),
         };
         Self(entry, PhantomData)
     }
@@ -94,7 +95,7 @@ impl<T> Table<T> {
             cmd: 0,
             flags: 0,
             func: None,
-            name: c"".as_ptr().cast(),
+            name: as_char_ptr_in_const_context(c""),
         };
         let mut slots = [UNASSIGNED; SLOTS];
         let mut rest = ioctls;

@@ -5,7 +5,7 @@
 use super::{panic, Callbacks, Framebuffer, Head, Kind, Kms, Object, ObjectSet, Size};
 use crate::kapi::{
     bindings,
-    drm::{Device, Driver, File},
+    drm::{Caller, Device, Driver},
     uapi,
 };
 use core::ptr::NonNull;
@@ -81,10 +81,8 @@ impl<T: Driver> Proposal<'_, T> {
     /// `raw` satisfies the type invariant, for a `Device<T>`.
     pub(super) unsafe fn new(raw: *mut bindings::drm_atomic_commit) -> Self {
         // SAFETY: By the contract; a commit holds a reference to its device.
-        Self {
-            device: unsafe { Device::from_raw((*raw).dev) },
-            raw,
-        }
+        let device = unsafe { Device::from_raw((*raw).dev) };
+        Self { device, raw }
     }
 
     pub(super) fn crtc_state(&self, head: &Head) -> *mut bindings::drm_crtc_state {
@@ -250,11 +248,10 @@ impl<T: Kms> Callbacks<T> {
             {
                 return Err(ENODEV);
             }
-            // SAFETY: This task is in an ioctl on that file, which is one of this device's.
-            if let Some((file, moved)) =
-                call.and_then(|(file, moved)| Some((unsafe { File::from_raw(file) }?, moved)))
-            {
-                T::authorize(file, proposal.objects(), moved)?;
+            if let Some((file, moved)) = call {
+                // SAFETY: This task is in an ioctl on that file, which is one of this device's.
+                let caller = unsafe { Caller::<T>::from_raw(file) };
+                T::authorize(caller, proposal.objects(), moved)?;
             }
             checked?;
             proposal

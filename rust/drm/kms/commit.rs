@@ -61,9 +61,8 @@ impl<T: Kms> Job<T> {
     /// `work` is the first field of a started job, which the caller hands over.
     unsafe extern "C" fn run(work: *mut bindings::work_struct) {
         // SAFETY: By the contract.
-        let Self {
-            commit, mut steps, ..
-        } = KBox::into_inner(unsafe { KBox::from_raw(work.cast::<Self>()) });
+        let job = KBox::into_inner(unsafe { KBox::from_raw(work.cast::<Self>()) });
+        let (commit, mut steps) = (job.commit, job.steps);
         // SAFETY: The commit holds a reference to its device.
         let (raw, device) = unsafe { ((*commit).dev, Device::<T>::from_raw((*commit).dev)) };
         for step in &mut steps {

@@ -252,11 +252,7 @@ impl Core {
             let config = &raw mut (*self.as_raw()).mode_config;
             let _lock = list::lock(&raw mut (*config).mutex);
             for head in self.heads() {
-                fill_modes(
-                    head.connector(),
-                    (*config).max_width as u32,
-                    (*config).max_height as u32,
-                );
+                fill_modes(head.connector(), (*config).max_width, (*config).max_height);
             }
         }
     }

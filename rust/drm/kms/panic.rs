@@ -72,8 +72,8 @@ pub(super) unsafe extern "C" fn get_scanout_buffer(
             )
         };
         // SAFETY: Both members of the union are arrays of bytes.
-        let row =
-            usize::from(screen.size.width) * usize::from(unsafe { format.__bindgen_anon_1.cpp[0] });
+        let pixel = unsafe { format.__bindgen_anon_1.cpp[0] };
+        let row = usize::from(screen.size.width) * usize::from(pixel);
         let last_row = usize::from(screen.size.height)
             .checked_sub(1)
             .ok_or(EINVAL)?;
@@ -95,12 +95,7 @@ pub(super) unsafe extern "C" fn get_scanout_buffer(
 /// Called by the core, as `drm_plane_helper_funcs::panic_flush` of a head.
 pub(super) unsafe extern "C" fn flush(plane: *mut bindings::drm_plane) {
     // SAFETY: By the contract.
-    if let Some(
-        screen @ PanicScreen {
-            flush: Some(flush), ..
-        },
-    ) = unsafe { screen(plane) }
-    {
-        flush.flush(screen);
+    if let Some(screen) = unsafe { screen(plane) } {
+        screen.flush.iter().for_each(|flush| flush.flush(screen));
     }
 }

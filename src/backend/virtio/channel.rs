@@ -80,7 +80,12 @@ impl Channel {
         patience: Delta,
         stats: Arc<Stats>,
     ) -> impl PinInit<Self> {
-        pin_init!(Self { ring, patience, stats, lanes <- new_mutex!(<[Lane; MAX_HEADS]>::default()) })
+        pin_init!(Self {
+            ring,
+            patience,
+            stats,
+            lanes <- new_mutex!(<[Lane; MAX_HEADS]>::default()),
+        })
     }
 
     /// Forgets the messages that a reset has taken from the device.

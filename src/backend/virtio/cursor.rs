@@ -139,7 +139,8 @@ impl HostCursor {
                 })
             }
         };
-        let changed = ((created || redrawn) && image.load(cursor)?) || created;
+        let differs = (created || redrawn) && image.load(cursor)?;
+        let changed = created || differs;
         if changed {
             image.backing.sync_for_device();
             batch.transfer(self.resource, Rect::whole(MAX_CURSOR), 0)?;

@@ -1,0 +1,135 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checking the firmware's numbers.
+
+use crate::{
+    driver::{
+        backend::firmware::frame::Frame,
+        display::format::{Format, Packing},
+    },
+    kapi::sysfb::{Bits, Description, Pixels},
+};
+use kernel::prelude::*;
+
+const GOOD: Description<'static> = Description {
+    width: 1366,
+    height: 768,
+    stride: 5504,
+    pixels: Pixels::Named(c"x8r8g8b8"),
+    size: 768 * 5504,
+};
+
+fn masks(depth: u16, fields: [(u8, u8); 4]) -> Pixels<'static> {
+    let [red, green, blue, reserved] = fields.map(|(shift, count)| Bits { shift, count });
+    Pixels::Masks {
+        depth,
+        red,
+        green,
+        blue,
+        reserved,
+    }
+}
+
+fn packing(pixels: Pixels<'_>) -> Option<Packing> {
+    Frame::new(&Description { pixels, ..GOOD })
+        .ok()
+        .map(|frame| frame.packing)
+}
+
+#[kunit_tests(ochre_firmware)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stride_may_be_padded_or_missing() {
+        let layout = |description| Frame::new(&description).map(|frame| (frame.pitch, frame.bytes));
+        assert_eq!(layout(GOOD), Ok((5504, 767 * 5504 + 5464)));
+        assert_eq!(
+            layout(Description { stride: 0, ..GOOD }),
+            Ok((5464, 768 * 5464))
+        );
+    }
+
+    #[test]
+    fn absurd_sizes_are_refused() {
+        for description in [
+            Description { width: 0, ..GOOD },
+            Description { height: 0, ..GOOD },
+            Description {
+                width: 8193,
+                stride: 0,
+                size: u64::MAX,
+                ..GOOD
+            },
+            Description {
+                height: u32::MAX,
+                size: u64::MAX,
+                ..GOOD
+            },
+            Description {
+                stride: 5463,
+                ..GOOD
+            },
+            Description {
+                stride: u32::MAX,
+                ..GOOD
+            },
+            Description {
+                size: 767 * 5504 + 5463,
+                ..GOOD
+            },
+        ] {
+            assert!(Frame::new(&description).is_err());
+        }
+    }
+
+    #[test]
+    fn pixel_layouts_are_understood() {
+        let (rgb888, rgb555) = (
+            Packing::new(3, [(16, 8), (8, 8), (0, 8)]),
+            Packing::new(2, [(10, 5), (5, 5), (0, 5)]),
+        );
+        for (pixels, expected) in [
+            (Pixels::Named(c"a8b8g8r8"), Ok(Format::Xbgr.packing())),
+            (Pixels::Named(c"r5g6b5"), Ok(Packing::RGB565)),
+            (Pixels::Named(c"r8g8b8"), rgb888),
+            (
+                Pixels::Named(c"x2r10g10b10"),
+                Packing::new(4, [(20, 10), (10, 10), (0, 10)]),
+            ),
+            (
+                masks(32, [(0, 8), (8, 8), (16, 8), (24, 8)]),
+                Ok(Format::Xbgr.packing()),
+            ),
+            (
+                masks(24, [(16, 8), (8, 8), (0, 8), (24, 8)]),
+                Ok(Packing::XRGB),
+            ),
+            (masks(24, [(16, 8), (8, 8), (0, 8), (0, 0)]), rgb888),
+            (masks(15, [(10, 5), (5, 5), (0, 5), (0, 0)]), rgb555),
+        ] {
+            assert!(expected.is_ok() && packing(pixels) == expected.ok());
+        }
+    }
+
+    #[test]
+    fn absurd_pixel_layouts_are_refused() {
+        for pixels in [
+            Pixels::Named(c""),
+            Pixels::Named(c"888"),
+            Pixels::Named(c"r8g8b"),
+            Pixels::Named(c"r8g8"),
+            Pixels::Named(c"r5g5b5"),
+            Pixels::Named(c"y8u8v8"),
+            Pixels::Named(c"r255g255b255"),
+            Pixels::Named(c"x16r16g16b16"),
+            masks(8, [(16, 8), (8, 8), (0, 8), (0, 0)]),
+            masks(32, [(0, 8), (0, 8), (0, 8), (0, 0)]),
+            masks(32, [(16, 8), (8, 0), (0, 8), (0, 0)]),
+            masks(32, [(255, 255), (8, 8), (0, 8), (0, 0)]),
+            masks(u16::MAX, [(16, 8), (8, 8), (0, 8), (0, 0)]),
+        ] {
+            assert!(packing(pixels).is_none());
+        }
+    }
+}

@@ -1,0 +1,25 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The table of private ioctls.
+
+use crate::driver::ioctl::TABLE;
+use kernel::prelude::*;
+
+#[kunit_tests(ochre_ioctl)]
+mod tests {
+    use super::*;
+
+    /// The commands are released ABI. The flags are those of `enum drm_ioctl_flags`.
+    #[test]
+    fn numbers_sizes_and_gates() {
+        let (auth, master, root_only, render_allow) = (1, 2, 4, 32);
+        let expected = [
+            (0x20, 0xc010_6460, render_allow),
+            (0x21, 0xc010_6461, auth | render_allow),
+            (0x22, 0xc010_6462, auth | render_allow),
+            (0x23, 0xc008_6463, root_only),
+            (0x24, 0xc018_6464, master),
+        ];
+        assert!(TABLE.assigned().eq(expected));
+    }
+}

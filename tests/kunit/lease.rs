@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The lease rules.
+
+use super::{fixture::Random, lease_model::*};
+use crate::{
+    driver::lease::{
+        ids::complete,
+        rules::{self, Terms, Tree},
+    },
+    kapi::drm::{
+        kms::{Kind, Kind::*, Object, ObjectSet},
+        lease::OWNER,
+    },
+};
+use kernel::prelude::*;
+
+fn list(kinds: &[Kind], universal_planes: bool, held: u64) -> Result<u64> {
+    let objects = kinds.iter().map(|kind| {
+        Ok(Object {
+            head: 0,
+            kind: *kind,
+        })
+    });
+    complete(objects, universal_planes, ObjectSet::from_bits(held)).map(ObjectSet::bits)
+}
+
+/// Some of eight objects: mostly ones that `lessor` could give to `id`, so that trees grow deep.
+fn pick_objects(random: &mut Random, tree: &Model, lessor: u32, id: u32) -> u64 {
+    let taken = tree
+        .children(lessor)
+        .filter(|(child, _)| *child != id)
+        .fold(0, |taken, (_, node)| taken | node.objects);
+    let free = tree.node(lessor).map_or(0, |node| node.objects) & !taken;
+    u64::from((random.word() | random.word()) & 0xff)
+        & if random.one_in(5) { u64::MAX } else { free }
+}
+
+#[kunit_tests(ochre_lease)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn object_lists_follow_the_rules_of_create_lease() {
+        assert_eq!(list(&[Crtc, Connector], false, !0), Ok(0b1111));
+        assert_eq!(list(&[Crtc, Connector], false, 0b0111), Ok(0b0111));
+        assert_eq!(list(&[Crtc, Connector, Cursor], true, !0), Ok(0b1011));
+        assert_eq!(list(&[Crtc, Connector], true, !0), Err(EINVAL));
+        assert_eq!(list(&[Crtc, Primary], true, !0), Err(EINVAL));
+        assert_eq!(list(&[Connector, Connector], false, !0), Err(EINVAL));
+        assert_eq!(list(&[Crtc, Connector, Connector], false, !0), Err(ENOSPC));
+        assert_eq!(list(&[Primary, Crtc, Connector], false, !0), Err(ENOSPC));
+    }
+
+    #[test]
+    fn unknown_flags_are_refused() {
+        for bit in 0..32 {
+            assert_eq!(
+                Terms::from_flags(1 << bit).map(Terms::flags),
+                if bit < 4 { Ok(1 << bit) } else { Err(EINVAL) }
+            );
+        }
+    }
+
+    #[test]
+    fn a_closed_lessee_cannot_be_given_anything() -> Result {
+        let mut tree = Model::new();
+        tree.nodes[1] = Some(Node {
+            lessor: OWNER,
+            objects: 3,
+            terms: SUBLEASE,
+        });
+        tree.nodes[2] = Some(Node {
+            lessor: 1,
+            objects: 1,
+            terms: EXCLUSIVE | NOTIFY,
+        });
+        rules::close(&mut tree, 1);
+        assert!(
+            tree.node(2)
+                == Some(Node {
+                    lessor: 1,
+                    objects: 0,
+                    terms: NOTIFY
+                })
+        );
+        assert_eq!(
+            rules::change(
+                &mut tree,
+                OWNER,
+                1,
+                ObjectSet::from_bits(1),
+                Terms::from_flags(0)?
+            )
+            .err(),
+            Some(ENOENT)
+        );
+        Ok(())
+    }
+
+    #[test]
+    fn random_histories_match_the_model() -> Result {
+        let mut random = Random(0x1ea5e);
+        let (mut deepest, mut outcomes) = (
+            0,
+            [ENOENT, EACCES, EBUSY, EINVAL, ENOMEM].map(|error| (error, 0)),
+        );
+        for _ in 0..60 {
+            let mut tree = Model::new();
+            for _ in 0..150 {
+                let id = random.below(LESSEES + 1) as u32;
+                let anyone = random.below(LESSEES + 1) as u32;
+                let lessor = tree
+                    .get(id)
+                    .filter(|_| !random.one_in(8))
+                    .map_or(anyone, |lease| lease.lessor);
+                let objects = pick_objects(&mut random, &tree, lessor, id);
+                let set = ObjectSet::from_bits(objects);
+                tree.out_of_memory = random.one_in(10);
+                let (before, mut model) = (tree.clone(), tree.clone());
+
+                if tree.node(id).is_none() && !random.one_in(8) {
+                    if rules::may_lease(&tree, lessor)
+                        && rules::check_available(&tree, lessor, None, set).is_ok()
+                    {
+                        tree.nodes[id as usize] = Some(Node {
+                            lessor,
+                            objects,
+                            terms: 0,
+                        });
+                    }
+                } else if id != OWNER && random.one_in(20) {
+                    model.revoke(id);
+                    rules::revoke_within(&mut tree, id);
+                    assert!(tree == model);
+                } else {
+                    let flags = (random.word() & 15) | if random.one_in(4) { 0 } else { SUBLEASE };
+                    let result =
+                        rules::change(&mut tree, lessor, id, set, Terms::from_flags(flags)?);
+                    assert_eq!(result.map(drop), model.change(lessor, id, objects, flags));
+                    assert!(tree == model);
+                    assert!(result.is_ok() || tree == before);
+                    // Whatever anyone has lost is reported as having moved.
+                    let moved = result.map_or(0, ObjectSet::bits);
+                    for (old, new) in before
+                        .nodes
+                        .iter()
+                        .flatten()
+                        .zip(tree.nodes.iter().flatten())
+                    {
+                        assert_eq!(old.objects & !new.objects & !moved, 0);
+                    }
+                    outcomes
+                        .iter_mut()
+                        .filter(|(error, _)| result.err() == Some(*error))
+                        .for_each(|(_, count)| *count += 1);
+                }
+
+                assert!(tree.is_sound());
+                if tree.node(anyone).is_some() {
+                    assert_eq!(
+                        rules::barred(&tree, anyone, set).bits(),
+                        tree.barred(anyone) & objects
+                    );
+                }
+                deepest = deepest.max(tree.depth(id));
+            }
+        }
+        // The histories have to reach the cases that they are there for.
+        assert_eq!(deepest, rules::MAX_DEPTH);
+        assert!(outcomes.iter().all(|(_, count)| *count > 0));
+        Ok(())
+    }
+}

@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The state machine behind the file hooks.
+
+use super::fixture::Random;
+use crate::{
+    driver::lifecycle::{Hook, Hook::*, HookLog},
+    kapi::handles::{Handle, Handles},
+};
+use core::cell::RefCell;
+use kernel::{prelude::*, sync::Arc};
+
+struct Files {
+    handles: Pin<KBox<Handles<u32>>>,
+    log: RefCell<HookLog>,
+}
+
+impl Files {
+    fn new() -> Result<Self> {
+        Ok(Self {
+            handles: KBox::pin_init(Handles::new(), GFP_KERNEL)?,
+            log: RefCell::default(),
+        })
+    }
+
+    fn record(&self, hook: Hook) {
+        if let Ok(mut log) = self.log.try_borrow_mut() {
+            log.record(hook);
+        }
+    }
+
+    fn open(&self, state: Result<u32>) -> Result<Arc<Handle<u32>>> {
+        self.handles.open(
+            || state.inspect(|_| self.record(Open)),
+            || self.record(FirstOpen),
+        )
+    }
+
+    fn close(&self, handle: Arc<Handle<u32>>) {
+        self.handles.close(
+            handle,
+            |_| self.record(PostClose),
+            || self.record(LastClose),
+        );
+    }
+
+    /// Whether exactly these hooks have run since the last look.
+    fn ran(&self, hooks: &[Hook]) -> bool {
+        self.log.try_borrow_mut().is_ok_and(|mut log| {
+            core::mem::take(&mut *log)
+                .recent()
+                .eq(hooks.iter().copied())
+        })
+    }
+}
+
+#[kunit_tests(ochre_lifecycle)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_open_leaves_no_trace() -> Result {
+        let files = Files::new()?;
+        assert_eq!(files.open(Err(EBUSY)).err(), Some(EBUSY));
+        assert!(files.ran(&[]));
+        assert_eq!(files.handles.count(), 0);
+        let handle = files.open(Ok(1))?;
+        assert!(files.ran(&[Open, FirstOpen]));
+        files.close(handle);
+        Ok(())
+    }
+
+    #[test]
+    fn unplugging_is_a_last_close_only_while_files_are_open() -> Result {
+        let files = Files::new()?;
+        files.handles.unplug(|| files.record(LastClose));
+        assert!(files.ran(&[]));
+        let handle = files.open(Ok(1))?;
+        files.handles.unplug(|| files.record(LastClose));
+        files.close(handle);
+        assert!(files.ran(&[Open, FirstOpen, LastClose, PostClose, LastClose]));
+        Ok(())
+    }
+
+    #[test]
+    fn first_and_last_follow_the_count_in_any_order() -> Result {
+        let (files, mut random, mut open) = (Files::new()?, Random(0x0c4e), KVec::new());
+        for state in 0..2000 {
+            if open.is_empty() || (open.len() < 4 && random.one_in(2)) {
+                open.push(files.open(Ok(state))?, GFP_KERNEL)?;
+                assert!(files.ran(if open.len() == 1 {
+                    &[Open, FirstOpen]
+                } else {
+                    &[Open]
+                }));
+            } else {
+                files.close(open.remove(random.below(open.len()))?);
+                assert!(files.ran(if open.is_empty() {
+                    &[PostClose, LastClose]
+                } else {
+                    &[PostClose]
+                }));
+            }
+            assert_eq!(files.handles.count(), open.len());
+            let mut expected = open.iter().map(|handle| ***handle);
+            files
+                .handles
+                .for_each(|state| assert_eq!(Some(*state), expected.next()));
+            assert_eq!(expected.next(), None);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The virtio backend, against a host that fails in every way that a host can.
+
+use super::{
+    fake_host::{FakeHost, Fault},
+    fixture::{size, Rig},
+};
+use crate::{
+    driver::{
+        backend::{
+            virtio::{
+                self,
+                gpu::Gpu,
+                protocol::{self, Command, Command::*},
+            },
+            Backend,
+        },
+        display::{
+            format::Format,
+            rect::Rect,
+            scene::{Changes, Scene},
+        },
+    },
+    kapi::drm::{gem::DmaTarget, kms::Size},
+};
+use kernel::{
+    prelude::*,
+    sync::Arc,
+    time::{Delta, Instant, Monotonic},
+};
+
+const PATIENCE: Delta = Delta::from_millis(200);
+const SCREEN: Size = size(128, 128);
+
+/// One head, driven directly.
+struct Bench {
+    head: KBox<dyn Backend>,
+    host: Arc<FakeHost>,
+    rig: Rig,
+}
+
+impl Bench {
+    fn new() -> Result<Self> {
+        let host = FakeHost::new()?;
+        let gpu = Gpu::new(
+            [host.clone(), FakeHost::new()?],
+            DmaTarget::Physical,
+            false,
+            PATIENCE,
+        )?;
+        let (hardware, heads) = virtio::heads(&gpu, 1)?;
+        let head = virtio::heads(&gpu, 1)?.1.pop().ok_or(EINVAL)?;
+        Ok(Self {
+            head,
+            rig: Rig::new(hardware, heads)?,
+            host,
+        })
+    }
+
+    /// A scene with a buffer of its own.
+    fn scene(&self, format: Format, size: Size) -> Result<Scene> {
+        Ok(Scene {
+            size: Some(size),
+            primary: Some(self.rig.layer(format, size, 0)?),
+            ..Scene::default()
+        })
+    }
+
+    /// Presents a scene, with damage in its corner.
+    fn present(&mut self, scene: &Scene) -> Result {
+        let mut changes = Changes::default();
+        changes.damage.add(Rect::whole(size(8, 8)));
+        self.host.state.lock().log.clear();
+        self.head.present(self.rig.device.core(), scene, &changes)
+    }
+
+    fn sent(&self, commands: &[Command]) -> bool {
+        self.host
+            .state
+            .lock()
+            .log
+            .iter()
+            .copied()
+            .eq(commands.iter().map(|command| *command as u32))
+    }
+
+    /// Whether the host shows a picture, and has no resource but that one.
+    fn is_tidy(&self) -> bool {
+        let state = self.host.state.lock();
+        state.shown.is_some() && state.resources.iter().flatten().count() == 1
+    }
+}
+
+fn reply(kind: u32, body: &[u32]) -> Result<KVec<u8>> {
+    let mut bytes = KVec::new();
+    for word in [&[kind, 0, 0, 0, 0, 0], body].into_iter().flatten() {
+        bytes.extend_from_slice(&word.to_le_bytes(), GFP_KERNEL)?;
+    }
+    Ok(bytes)
+}
+
+#[kunit_tests(ochre_virtio)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn replies_are_not_trusted() -> Result {
+        let display = |body: &[u32], scanout| {
+            protocol::display_info(&reply(protocol::OK_DISPLAY_INFO, body)?, scanout)
+        };
+        assert!(display(&[0, 0, 640, 480, 1, 0], 0) == Ok((true, Some(size(640, 480)))));
+        assert!(display(&[0, 0, 0, 480, 1, 0], 0) == Ok((true, None)));
+        assert!(display(&[0, 0, 640, u32::MAX, 0, 0], 0) == Ok((false, None)));
+        assert!(display(&[0, 0, 640, 480], 0) == Err(EIO));
+        assert!(display(&[0, 0, 640, 480, 1, 0], 1) == Err(EIO));
+        assert!(protocol::display_info(&reply(protocol::OK_EDID, &[0; 6])?, 0) == Err(EIO));
+
+        assert_eq!(
+            protocol::edid(&reply(protocol::OK_EDID, &[3, 0, 0x0403_0201])?),
+            Ok(&[1, 2, 3][..])
+        );
+        for length in [5, 1025, u32::MAX] {
+            assert_eq!(
+                protocol::edid(&reply(protocol::OK_EDID, &[length, 0, 0])?),
+                Err(EIO)
+            );
+        }
+        assert_eq!(protocol::body(&[], protocol::OK_NODATA), Err(EIO));
+        assert_eq!(
+            protocol::body(
+                &reply(protocol::ERR_OUT_OF_MEMORY, &[])?,
+                protocol::OK_NODATA
+            ),
+            Err(ENOMEM)
+        );
+        Ok(())
+    }
+
+    #[test]
+    fn a_flip_is_four_commands_and_one_notification() -> Result {
+        let mut bench = Bench::new()?;
+        let (front, back) = (
+            bench.scene(Format::Xrgb, SCREEN)?,
+            bench.scene(Format::Xrgb, SCREEN)?,
+        );
+        bench.present(&front)?;
+        assert!(bench.sent(&[Create2d, AttachBacking, TransferToHost2d, SetScanout, Flush]));
+
+        let stats = bench.rig.device.hardware.stats.clone();
+        let before = (stats.notifications.get(), stats.transferred_bytes.get());
+        bench.present(&back)?;
+        assert!(bench.sent(&[DetachBacking, AttachBacking, TransferToHost2d, Flush]));
+        assert_eq!(
+            (stats.notifications.get(), stats.transferred_bytes.get()),
+            (before.0 + 1, before.1 + 8 * 8 * 4)
+        );
+        bench.present(&back)?;
+        assert!(bench.sent(&[TransferToHost2d, Flush]));
+
+        bench.present(&Scene::default())?;
+        assert!(bench.sent(&[SetScanout, Unref]));
+        assert_eq!(stats.host_bytes.get(), 0);
+        Ok(())
+    }
+
+    #[test]
+    fn a_batch_may_be_larger_than_the_queue() -> Result {
+        let mut bench = Bench::new()?;
+        bench.host.state.lock().queue_size = 1;
+        bench.present(&bench.scene(Format::Rgb565, SCREEN)?)?;
+        assert!(bench.is_tidy());
+        Ok(())
+    }
+
+    #[test]
+    fn a_silent_host_keeps_no_task_waiting() -> Result {
+        let mut bench = Bench::new()?;
+        let (front, back) = (
+            bench.scene(Format::Xrgb, SCREEN)?,
+            bench.scene(Format::Xrgb, SCREEN)?,
+        );
+        bench.present(&front)?;
+        bench.host.set_fault(Fault::Silence);
+        let start = Instant::<Monotonic>::now();
+        assert_eq!(bench.present(&back), Err(ETIMEDOUT));
+        assert!(start.elapsed() >= PATIENCE);
+
+        // From then on nothing is even sent, let alone waited for.
+        let commands = bench.rig.device.hardware.stats.commands.get();
+        assert_eq!(bench.present(&front), Err(ETIMEDOUT));
+        assert_eq!(bench.present(&Scene::default()), Err(ETIMEDOUT));
+        assert_eq!(bench.head.monitor().err(), Some(ETIMEDOUT));
+        assert_eq!(bench.rig.device.hardware.stats.commands.get(), commands);
+
+        bench.host.set_fault(Fault::None);
+        bench.present(&front)?;
+        assert!(bench.is_tidy());
+        Ok(())
+    }
+
+    #[test]
+    fn the_picture_returns_after_any_command_fails() -> Result {
+        for command in [
+            Create2d,
+            AttachBacking,
+            DetachBacking,
+            TransferToHost2d,
+            SetScanout,
+            Flush,
+            Unref,
+        ] {
+            for fault in [Fault::Refuses(command), Fault::ShortReply(command)] {
+                let mut bench = Bench::new()?;
+                let scenes = [
+                    bench.scene(Format::Xrgb, SCREEN)?,
+                    bench.scene(Format::Xrgb, SCREEN)?,
+                    bench.scene(Format::Xbgr, SCREEN)?,
+                ];
+                bench.present(&scenes[0])?;
+                bench.host.set_fault(fault);
+                assert_eq!(
+                    bench
+                        .present(&scenes[1])
+                        .and_then(|()| bench.present(&scenes[2])),
+                    Err(EIO)
+                );
+                bench.host.set_fault(Fault::None);
+                bench.present(&scenes[2])?;
+                assert!(bench.is_tidy());
+            }
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn a_full_host_gives_an_error_or_a_picture() -> Result {
+        let mut bench = Bench::new()?;
+        bench.host.state.lock().memory = 128 * 128;
+        bench.present(&bench.scene(Format::Xrgb, SCREEN)?)?;
+
+        let larger = bench.scene(Format::Xrgb, size(128, 129))?;
+        assert_eq!(
+            bench.head.reserve(bench.rig.device.core(), &larger),
+            Err(ENOMEM)
+        );
+        assert!(bench.is_tidy());
+
+        let as_large = bench.scene(Format::Xbgr, SCREEN)?;
+        bench.head.reserve(bench.rig.device.core(), &as_large)?;
+        bench.present(&as_large)?;
+        assert!(bench.is_tidy());
+        Ok(())
+    }
+}

@@ -38,11 +38,7 @@
 #include <linux/virtio_config.h>
 #include <linux/virtio_ids.h>
 
-#if __has_include("../uapi/ochre_drm.h")
 #include "../uapi/ochre_drm.h"
-#else
-#include <uapi/drm/ochre_drm.h>
-#endif
 
 /* bindgen cannot evaluate function-like macros, but it can evaluate constants. */
 #define OCHRE_CONSTANT(name) static const u32 OCHRE_##name = name

@@ -119,7 +119,7 @@ impl Fault<'_> {
         self.pages
             .get(index)
             .map_or(bindings::vm_fault_reason_VM_FAULT_SIGBUS, |page| {
-                // SAFETY: The area is a shared `VM_PFNMAP` one, and the page belongs at this address.
+                // SAFETY: The area is shared and `VM_PFNMAP`, and the page belongs at this address.
                 unsafe {
                     bindings::vmf_insert_pfn(
                         self.area,

@@ -42,4 +42,9 @@ configure() {
 }
 
 # Turns Kbuild's line per file into a line per 200.
-progress() { awk '/^  (CC|RUSTC)/ && ++n % 200 == 0 { print "   " n " files: " $NF; fflush() }'; }
+progress() {
+	local step file count=0
+	while read -r step file; do
+		[[ $step != CC && $step != RUSTC ]] || ((++count % 200)) || echo "   $count files: $file"
+	done
+}

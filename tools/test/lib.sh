@@ -25,4 +25,5 @@ check() {
 	if ((status == 0)); then record ok "$name"; else record FAIL "$name"; fi
 }
 
-finish() { exit "$FAILED"; }
+# The last command of a suite.
+finish() { ((FAILED == 0)); }

@@ -63,7 +63,7 @@ pub fn screendump(head: u32) -> Result<Picture> {
 /// the cheapest check; on failure it saves both pictures.
 pub fn expect_screen(head: u32, expected: &Picture) -> Result {
     let size = expected.size();
-    Ok(exchange(&Request::ExpectScreen { head, size }, expected.to_bytes())?.0)
+    exchange::<()>(&Request::ExpectScreen { head, size }, expected.to_bytes()).map(drop)
 }
 
 /// Waits until what a viewer of `head` sees satisfies `accept`. On failure the host saves it.

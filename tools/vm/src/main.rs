@@ -105,7 +105,7 @@ fn run(action: Action) -> Result<u8> {
             ensure!(passed + failed > 0, "no test was selected");
             Ok((failed > 0).into())
         }
-        Action::Power { options, tests } => Ok((!power::run_all(options.kernel, &tests)?).into()),
+        Action::Power { options, tests } => Ok((!power::run_all(&options, &tests)?).into()),
         Action::Plan {
             options,
             tests,

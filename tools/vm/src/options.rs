@@ -36,7 +36,7 @@ pub struct Options {
     depth: u32,
     /// ochre, upstream or none
     #[arg(long, env = "OCHRE_DRIVER", default_value = "ochre", value_parser = named::<Driver>)]
-    driver: Driver,
+    pub driver: Driver,
     /// Module parameters
     #[arg(long, env = "OCHRE_PARAMS", default_value = "")]
     params: String,
@@ -56,7 +56,7 @@ pub struct Options {
     qemu_args: String,
     /// Seconds after which the machine is stopped
     #[arg(long, env = "OCHRE_TIMEOUT")]
-    timeout: Option<u32>,
+    pub timeout: Option<u32>,
 }
 
 /// Everything that one boot depends on, besides the kit.

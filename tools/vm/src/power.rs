@@ -5,10 +5,10 @@
 use std::fs::{self, File};
 
 use anyhow::ensure;
-use harness::{Device, Kernel, Picture, Result};
+use harness::{Device, Picture, Result};
 use tempfile::TempDir;
 
-use crate::options::Setup;
+use crate::options::{Options, Setup};
 use crate::session::{Ending, Session};
 use crate::{output, qemu};
 
@@ -30,17 +30,18 @@ const SCENARIOS: [(&str, &[Device], Scenario); 7] = [
 ];
 
 /// Runs the scenarios whose names have one of the words in `filters`. Returns whether all passed.
-pub fn run_all(kernel: Kernel, filters: &str) -> Result<bool> {
+pub fn run_all(options: &Options, filters: &str) -> Result<bool> {
     let mut all_passed = true;
     for (scenario, devices, play) in SCENARIOS {
         for &device in devices {
-            let mut setup = Setup::new(device, kernel);
+            let mut setup = Setup::new(device, options.kernel);
+            setup.machine.driver = options.driver;
             let name = format!("{}: power/{scenario}", setup.name());
             if !filters.is_empty() && !filters.split_whitespace().any(|part| name.contains(part)) {
                 continue;
             }
             setup.command = Some(format!("ochre-power {scenario}"));
-            setup.timeout = Some(300 * kernel.slowdown());
+            setup.timeout = Some(options.timeout.unwrap_or(300 * options.kernel.slowdown()));
             let outcome = play(setup);
             match &outcome {
                 Ok(()) => println!("ok   {name}"),

@@ -13,14 +13,17 @@ pub const CURSOR_EVENT: &str = "virtio_gpu_update_cursor";
 /// An event that we can cause at will, to learn that all before it has been read.
 pub const MARK_EVENT: &str = "qmp_enter_query_name";
 
+/// Whether the cursor is visible, and where.
+type CursorPlace = (bool, (i32, i32));
+
 #[derive(Default)]
 pub struct Events {
     /// Names or patterns being recorded.
     pub wanted: Vec<String>,
     pub recorded: Vec<String>,
     pub marks: u64,
-    /// By scanout: whether the cursor is visible, and where.
-    pub cursors: HashMap<u32, (bool, (i32, i32))>,
+    /// By scanout.
+    pub cursors: HashMap<u32, CursorPlace>,
 }
 
 #[derive(Clone, Default)]
@@ -69,7 +72,7 @@ impl Events {
     }
 }
 
-fn parse_cursor(details: &str) -> Option<(u32, (bool, (i32, i32)))> {
+fn parse_cursor(details: &str) -> Option<(u32, CursorPlace)> {
     let field = |name| {
         details
             .split(", ")

@@ -89,6 +89,7 @@ pub struct Vm {
     /// The size that each head's window has been given.
     windows: Vec<(u32, u32)>,
     trace: Trace,
+    follows_cursor: bool,
     process: Process,
     dir: TempDir,
 }
@@ -152,6 +153,7 @@ impl Vm {
             viewers,
             windows,
             trace,
+            follows_cursor: false,
             process,
             dir,
         };
@@ -241,7 +243,8 @@ impl Vm {
     }
 
     /// Starts following the cursor. It costs QEMU time, so only tests have it.
-    pub fn follow_cursor(&self) -> Result {
+    pub fn follow_cursor(&mut self) -> Result {
+        self.follows_cursor = true;
         self.set_tracing(CURSOR_EVENT, true)
     }
 
@@ -274,6 +277,7 @@ impl Vm {
             // A name that could not be enabled has been reported already.
             let _ = self.set_tracing(event, false);
         }
+        self.set_tracing(CURSOR_EVENT, self.follows_cursor)?;
         self.catch_up_on_trace()?;
         let mut events = self.trace.events();
         events.wanted.clear();

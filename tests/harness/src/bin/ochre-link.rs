@@ -16,13 +16,14 @@ use std::time::Duration;
 use anyhow::{bail, ensure};
 use harness::protocol::{Frame, PORT, Request, SOCKET};
 use harness::{Result, driver, host};
+use rustix::event::{self, PollFd, PollFlags, Timespec};
 
 const USAGE: &str = "usage: ochre-link save HEAD NAME      saves the head as a PNG on the host
        ochre-link colours HEAD COUNT  waits until it shows that many colours";
 const COMMAND: &str = "/ochre/command";
 const CGROUP: &str = "/sys/fs/cgroup/command";
 /// The taints that a bad page, an oops and a warning leave.
-const BAD_TAINTS: u64 = 1 << 5 | 1 << 7 | 1 << 9;
+const BAD_TAINTS: u64 = (1 << 5) | (1 << 7) | (1 << 9);
 
 fn main() -> Result {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -52,14 +53,40 @@ fn serve() -> Result {
 }
 
 fn open_port() -> Result<File> {
-    harness::wait_for("the port to the host", || {
+    let port = harness::wait_for("the port to the host", || {
         let mut ports = fs::read_dir("/sys/class/virtio-ports")?.flatten();
         let ours = ports.find(|port| {
             fs::read_to_string(port.path().join("name")).is_ok_and(|name| name.trim() == PORT)
         });
         let node = ours.map(|port| Path::new("/dev").join(port.file_name()));
         Ok(node.and_then(|node| File::options().read(true).write(true).open(node).ok()))
-    })
+    })?;
+    harness::wait_until("the host to open the port", || Ok(!is_hung_up(&port)?))?;
+    Ok(port)
+}
+
+fn is_hung_up(port: &File) -> Result<bool> {
+    let mut poll = [PollFd::new(port, PollFlags::HUP)];
+    Ok(rustix::io::retry_on_intr(|| event::poll(&mut poll, Some(&Timespec::default())))? > 0)
+}
+
+/// On waking, virtio_console can miss the host's word that the port is open. A new probe hears it.
+fn reconnect(port: File) -> Result<File> {
+    drop(port);
+    let driver = Path::new("/sys/bus/virtio/drivers/virtio_console");
+    let names: Vec<_> = fs::read_dir(driver)?
+        .flatten()
+        .map(|entry| entry.file_name())
+        .collect();
+    for device in names
+        .iter()
+        .map(|name| name.as_encoded_bytes())
+        .filter(|name| name.starts_with(b"virtio"))
+    {
+        fs::write(driver.join("unbind"), device)?;
+        fs::write(driver.join("bind"), device)?;
+    }
+    open_port()
 }
 
 /// Passes on whole frames, so that a client that is killed midway leaves the link in step.
@@ -69,6 +96,9 @@ fn relay(listener: &UnixListener, mut port: File) -> Result {
         let Ok(request) = Frame::read(&mut client) else {
             continue;
         };
+        if is_hung_up(&port)? {
+            port = reconnect(port)?;
+        }
         request.write(&mut port)?;
         // A client that has gone needs no reply.
         let _ = Frame::read(&mut port)?.write(&mut client);

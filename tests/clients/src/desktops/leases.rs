@@ -6,7 +6,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::Context;
-use guest::{Card, Format, Outcome, case, node, screen, test, uapi};
+use guest::{Card, Format, Outcome, node, screen, test, uapi};
 use harness::{Test, host};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, pidfd_getfd, pidfd_open};
 
@@ -19,7 +19,7 @@ use crate::program::{Program, wallpaper};
 const WESTON: Client = Client::Weston { renderer: "pixman" };
 
 pub fn tests() -> Vec<Test> {
-    let mut tests = vec![case!(compositors_follow_a_moved_output)];
+    let mut tests = Vec::new();
     let name = |what| format!("desktops/leases/{what}");
     for (label, client) in [
         ("weston", WESTON),
@@ -34,6 +34,9 @@ pub fn tests() -> Vec<Test> {
     for (label, client) in [("weston", WESTON), ("sway", Client::Sway)] {
         tests.push(test(name(format!("{label}_as_lessor")), move || {
             as_lessor(client)
+        }));
+        tests.push(test(name(format!("{label}_lends_an_output")), move || {
+            lends_an_output(client)
         }));
     }
     tests.into_iter().map(Test::once).collect()
@@ -52,19 +55,31 @@ fn beside_kmscube(client: Client) -> Outcome {
     kmscube::expect_spinning(0, (640, 480))
 }
 
-fn compositors_follow_a_moved_output() -> Outcome {
+/// A compositor lists CRTCs only when it starts, so it must start with every output it is to use.
+fn lends_an_output(client: Client) -> Outcome {
     let session = Session::new()?;
-    let weston = WESTON.start(&session, "ochrectl run --output Virtual-1 --", 1)?;
-    weston.expect_on(0)?;
-    let sway = Client::Sway.start(
-        &session,
-        "ochrectl run --output Virtual-2 --name sway --",
-        2,
-    )?;
-    sway.expect_on(1)?;
-    succeeds(&mut ochrectl("move --output Virtual-2 --to weston"));
-    weston.expect_on(1)?;
-    weston.expect_on(0)
+    let wrapper = "ochrectl run --output Virtual-1,Virtual-2 --name desktop --";
+    let compositor = client.start(&session, wrapper, 1)?;
+    compositor.expect_on(1)?;
+    succeeds(&mut ochrectl("revoke --output Virtual-2"));
+    let borrower = Client::Mpv.start(&session, "ochrectl run --output Virtual-2 --", 2)?;
+    borrower.expect_on(1)?;
+    expect_to_animate(&session, 0)?;
+    borrower.expect_on(1)?;
+    succeeds(&mut ochrectl("move --output Virtual-2 --to desktop"));
+    compositor.expect_on(1)?;
+    compositor.expect_on(0)
+}
+
+/// Checks that the compositor, which has only this head, still shows new frames.
+fn expect_to_animate(session: &Session, head: u32) -> Outcome {
+    let mut client = session.command("weston-simple-shm");
+    let mut animation = Program::start(client.env("WAYLAND_DISPLAY", "wayland-1"))?;
+    let mut last = host::screen(head)?;
+    for _ in 0..10 {
+        last = host::wait_screen(head, "the compositor's next frame", |seen| *seen != last)?;
+    }
+    animation.end(Signal::TERM).map(drop)
 }
 
 /// A compositor has no command for these lease terms, so the test borrows its file.
@@ -105,17 +120,8 @@ fn as_lessor(client: Client) -> Outcome {
         &lease.framebuffer_of(&picture, Format::Xrgb8888),
     )?;
 
-    let mut animation = Program::start(
-        session
-            .command("weston-simple-shm")
-            .env("WAYLAND_DISPLAY", "wayland-1"),
-    )?;
-    let mut last = host::screen(0)?;
-    for _ in 0..10 {
-        last = host::wait_screen(0, "the compositor's next frame", |seen| *seen != last)?;
-    }
+    expect_to_animate(&session, 0)?;
     screen::expect(&head, &picture)?;
-    animation.end(Signal::TERM)?;
 
     lessor.change_lease(lease.id, &[], 0)?;
     compositor.expect_on(1)?;

@@ -218,6 +218,18 @@ fn damage_clips() -> Outcome {
         lit.expect()?;
     }
 
+    // The core lets through clips that reach far outside the framebuffer.
+    lit.repaint(Rect::of_size(lit.size()), 29);
+    let outside = [
+        Rect::new((70_000, 70_000), (9, 9)),
+        Rect::of_size((1 << 20, 1 << 20)),
+    ];
+    card.commit()
+        .flip(&head, &lit.framebuffer)
+        .damage(&head, &outside)
+        .apply()?;
+    lit.expect()?;
+
     // Clips last for one commit; with none, all is damaged.
     lit.repaint(Rect::of_size(lit.size()), 19);
     card.commit().flip(&head, &lit.framebuffer).apply()?;

@@ -68,12 +68,8 @@ fn planes() -> Outcome {
         full().set(head.primary, "SRC_X", 0x8000u32),
         Errno::INVAL,
     );
-    let outside = [Rect::new((width, 0), (9, 9))];
-    check_refuses(
-        "damage outside",
-        full().damage(&head, &outside),
-        Errno::INVAL,
-    );
+    let empty = [Rect::new((5, 5), (0, 9))];
+    check_refuses("an empty clip", full().damage(&head, &empty), Errno::INVAL);
 
     let cursor = |size, format| -> Outcome<_> {
         let image = card.framebuffer(Layout::packed(size, format))?;

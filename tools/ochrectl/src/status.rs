@@ -179,7 +179,7 @@ impl Lease {
         let terms = uapi::TERM_NAMES
             .iter()
             .enumerate()
-            .filter(|(bit, _)| flags & 1 << bit != 0);
+            .filter(|(bit, _)| flags & (1 << bit) != 0);
         let held = outputs
             .iter()
             .filter(|(connector, _)| objects.contains(connector));

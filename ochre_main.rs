@@ -4,12 +4,13 @@
 //!
 //! `rust/` holds safe abstractions over the kernel's C interfaces, and `src/` holds the driver.
 
-// Each backend uses its own part of the shared code.
+// Each option uses its own part of the shared code.
 #![cfg_attr(
     not(all(
         CONFIG_DRM_OCHRE_VIRTIO,
         CONFIG_DRM_OCHRE_BOCHS,
-        CONFIG_DRM_OCHRE_FIRMWARE
+        CONFIG_DRM_OCHRE_FIRMWARE,
+        CONFIG_DRM_OCHRE_CAPTURE
     )),
     allow(dead_code, unused_imports, unused_variables)
 )]
@@ -43,6 +44,10 @@ module! {
         non_desktop: u32 {
             default: 0,
             description: "Bit mask of the heads that desktops should leave to VR runtimes",
+        },
+        capture: bool {
+            default: false,
+            description: "Let whoever can open a head's V4L2 node record it",
         },
         virtio: bool {
             default: true,

@@ -37,6 +37,12 @@
 #include <linux/virtio.h>
 #include <linux/virtio_config.h>
 #include <linux/virtio_ids.h>
+#ifdef CONFIG_DRM_OCHRE_CAPTURE
+#include <media/v4l2-device.h>
+#include <media/v4l2-event.h>
+#include <media/v4l2-ioctl.h>
+#include <media/videobuf2-vmalloc.h>
+#endif
 
 #include "../uapi/ochre_drm.h"
 
@@ -58,3 +64,8 @@ OCHRE_CONSTANT(DRM_IOCTL_MODE_CURSOR2);
 OCHRE_CONSTANT(DRM_IOCTL_MODE_SETGAMMA);
 OCHRE_CONSTANT(DRM_IOCTL_MODE_SETPROPERTY);
 OCHRE_CONSTANT(DRM_IOCTL_MODE_OBJ_SETPROPERTY);
+
+#ifdef CONFIG_DRM_OCHRE_CAPTURE
+OCHRE_CONSTANT(V4L2_PIX_FMT_XBGR32);
+OCHRE_CONSTANT(V4L2_PIX_FMT_YUYV);
+#endif

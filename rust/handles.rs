@@ -9,6 +9,48 @@ use kernel::{
     sync::{new_mutex, Arc, Mutex},
 };
 
+/// A locked list of open files. DRM and V4L2 keep theirs differently, but the hooks have one order.
+pub(super) trait Roster {
+    type New;
+    type Listed;
+    type Removed;
+
+    fn add(&mut self, file: Self::New) -> Self::Listed;
+
+    /// Whether the list has no other file.
+    fn is_singular(&self, file: &Self::Listed) -> bool;
+
+    fn del(&mut self, file: Self::Listed) -> Self::Removed;
+
+    /// Lists a file, and runs `firstopen` if it is the only one. If that fails, the file is freed.
+    fn admit(
+        &mut self,
+        file: Self::New,
+        firstopen: impl FnOnce() -> Result,
+    ) -> Result<Self::Listed> {
+        let file = self.add(file);
+        if let Some(Err(error)) = self.is_singular(&file).then(firstopen) {
+            self.del(file);
+            return Err(error);
+        }
+        Ok(file)
+    }
+
+    /// Unlists a file, gives it to `postclose`, and runs `lastclose` if it was the only one.
+    fn dismiss(
+        &mut self,
+        file: Self::Listed,
+        postclose: impl FnOnce(Self::Removed),
+        lastclose: impl FnOnce(),
+    ) {
+        let last = self.is_singular(&file);
+        postclose(self.del(file));
+        if last {
+            lastclose();
+        }
+    }
+}
+
 /// One open file: its state `H`, and its place in a [`Handles`].
 pub(crate) struct Handle<H> {
     serial: u64,
@@ -29,7 +71,30 @@ struct List<H> {
     opened_ever: u64,
 }
 
-/// The open files of a device.
+impl<H> Roster for List<H> {
+    type New = (RBTreeNodeReservation<u64, Arc<Handle<H>>>, Arc<Handle<H>>);
+    type Listed = Arc<Handle<H>>;
+    type Removed = Arc<Handle<H>>;
+
+    fn add(&mut self, (node, handle): Self::New) -> Self::Listed {
+        self.open
+            .insert(node.into_node(handle.serial, handle.clone()));
+        self.opened_ever += 1;
+        self.count += 1;
+        handle
+    }
+
+    fn is_singular(&self, _: &Self::Listed) -> bool {
+        self.count == 1
+    }
+
+    fn del(&mut self, handle: Self::Listed) -> Self::Removed {
+        self.count -= usize::from(self.open.remove(&handle.serial).is_some());
+        handle
+    }
+}
+
+/// The open files of a DRM device.
 ///
 /// All the closures run under one lock, so a last close is over before the next first open
 /// begins. They must not call back into the list.
@@ -63,13 +128,10 @@ impl<H> Handles<H> {
             serial,
             state: open()?,
         }));
-        list.open.insert(node.into_node(serial, handle.clone()));
-        list.opened_ever += 1;
-        list.count += 1;
-        if list.count == 1 {
+        list.admit((node, handle), || {
             firstopen();
-        }
-        Ok(handle)
+            Ok(())
+        })
     }
 
     /// Unlists a file, runs `postclose`, frees the state, and runs `lastclose` if none is left.
@@ -80,14 +142,8 @@ impl<H> Handles<H> {
         lastclose: impl FnOnce(),
     ) {
         let mut list = self.list.lock();
-        if list.open.remove(&handle.serial).is_none() {
-            return;
-        }
-        list.count -= 1;
-        postclose(&handle);
-        drop(handle);
-        if list.count == 0 {
-            lastclose();
+        if list.open.get(&handle.serial).is_some() {
+            list.dismiss(handle, |handle| postclose(&handle), lastclose);
         }
     }
 

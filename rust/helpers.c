@@ -351,3 +351,27 @@ void ochre_virtio_cwrite32(struct virtio_device *dev, unsigned int offset, u32 v
 	virtio_cwrite32(dev, offset, value);
 }
 #endif
+
+/* V4L2 */
+
+#ifdef CONFIG_DRM_OCHRE_CAPTURE
+void ochre_init_capture_work(struct delayed_work *work, work_func_t func)
+{
+	INIT_DELAYED_WORK(work, func);
+}
+
+int ochre_video_register_device(struct video_device *video)
+{
+	return video_register_device(video, VFL_TYPE_VIDEO, -1);
+}
+
+bool ochre_video_is_registered(struct video_device *video)
+{
+	return video_is_registered(video);
+}
+
+bool ochre_vb2_is_busy(struct vb2_queue *queue)
+{
+	return vb2_is_busy(queue);
+}
+#endif

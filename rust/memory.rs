@@ -109,7 +109,8 @@ impl Source<'_> {
 ///
 /// # Invariants
 ///
-/// `size` bytes at `start` stay mapped for writing throughout `'a`, and hold no Rust value.
+/// `size` bytes at `start` stay mapped for writing throughout `'a`, and no Rust reference to them
+/// is in use.
 #[derive(Clone, Copy)]
 pub(crate) struct Sink<'a> {
     start: *mut u8,
@@ -156,6 +157,13 @@ impl Sink<'_> {
         // SAFETY: Both ranges were checked, and are mapped by the types' invariants.
         unsafe { copy(to, source.start.add(from), length) };
         Ok(())
+    }
+}
+
+impl<'a> From<&'a mut [u8]> for Sink<'a> {
+    fn from(bytes: &'a mut [u8]) -> Self {
+        // SAFETY: The slice is borrowed exclusively throughout `'a`.
+        unsafe { Self::new(bytes.as_mut_ptr(), bytes.len()) }
     }
 }
 

@@ -15,6 +15,8 @@ pub(crate) mod signal;
 #[cfg(CONFIG_DRM_OCHRE_FIRMWARE)]
 pub(crate) mod sysfb;
 pub(crate) mod uapi;
+#[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
+pub(crate) mod v4l2;
 #[cfg(CONFIG_DRM_OCHRE_VIRTIO)]
 pub(crate) mod virtio;
 pub(crate) mod vram;

@@ -77,6 +77,9 @@ fn stats(device: &Device, out: &SeqFile) {
     let common = [
         ("frames", &stats.frames),
         ("damaged_pixels", &stats.damaged_pixels),
+        ("captured_frames", &stats.captured_frames),
+        ("dropped_frames", &stats.dropped_frames),
+        ("capture_files", &stats.capture_files),
     ];
     let virtio = [
         ("commands", &stats.commands),

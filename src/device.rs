@@ -100,7 +100,11 @@ impl drm::Driver for Ochre {
 }
 
 /// A device that is bound to its hardware. Dropping this unplugs it.
-pub(crate) struct Card(Registration<Ochre>);
+pub(crate) struct Card {
+    #[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
+    _cameras: super::capture::Cameras,
+    display: Registration<Ochre>,
+}
 
 impl Card {
     pub(super) fn new(
@@ -108,12 +112,17 @@ impl Card {
         hardware: Hardware,
         backends: KVec<KBox<dyn Backend>>,
     ) -> Result<Self> {
-        Registration::new(Ochre::create(parent, hardware, backends)?).map(Self)
+        let display = Registration::new(Ochre::create(parent, hardware, backends)?)?;
+        Ok(Self {
+            #[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
+            _cameras: super::capture::Cameras::new(display.device())?,
+            display,
+        })
     }
 
     /// Asks the hardware about its monitors, and announces it if any has changed.
     pub(super) fn rescan(&self) {
-        let device = self.0.device();
+        let device = self.display.device();
         if device
             .heads
             .iter()
@@ -128,10 +137,10 @@ impl Card {
 
 impl Power for Card {
     fn suspend(&self) -> Result {
-        self.0.suspend()
+        self.display.suspend()
     }
 
     fn resume(&self) -> Result {
-        self.0.resume()
+        self.display.resume()
     }
 }

@@ -6,6 +6,8 @@
 
 pub(crate) mod backend;
 pub(crate) mod buffer;
+#[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
+pub(crate) mod capture;
 mod debugfs;
 pub(crate) mod device;
 pub(crate) mod display;

@@ -30,6 +30,11 @@ impl Counter {
 pub(crate) struct Stats {
     pub(crate) frames: Counter,
     pub(crate) damaged_pixels: Counter,
+    pub(crate) captured_frames: Counter,
+    /// Frames for which the reader had queued no buffer.
+    pub(crate) dropped_frames: Counter,
+    /// The files that are open on V4L2 nodes at this moment.
+    pub(crate) capture_files: Counter,
     // The rest is counted on virtio only.
     pub(crate) commands: Counter,
     pub(crate) notifications: Counter,

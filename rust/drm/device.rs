@@ -45,7 +45,7 @@ pub(crate) struct Core {
     /// Raised when a fence that a commit waits for signals, or when commits are hurried.
     #[pin]
     pub(super) fences: Signal,
-    /// Whether a master has used a mode-setting ioctl since the defaults were last restored.
+    /// Whether a mode-setting ioctl has been used since the defaults were last restored.
     pub(super) used: Atomic<bool>,
 }
 

@@ -14,7 +14,7 @@ use crate::{
     kapi::{
         drm::{
             gem::{Mapping, Object},
-            kms::{Change, Due, Kind},
+            kms::{Change, Due, Kind, Size},
         },
         uapi,
     },
@@ -35,6 +35,12 @@ const RETRY_MS: i64 = 16;
 /// The number of failures in a row at which the log is told.
 const FAILURES_TO_REPORT: u32 = 3;
 
+/// Something that follows a head's picture.
+pub(crate) trait Watcher: Send + Sync {
+    /// The head has been given a mode of another size. This runs under one of its locks.
+    fn resized(&self);
+}
+
 /// A backend, and what is used only while talking to it.
 struct Output {
     backend: KBox<dyn Backend>,
@@ -46,7 +52,21 @@ struct Output {
 struct Pending {
     stage: Stage,
     last_refresh: Instant<Monotonic>,
+    /// The size of the latest mode, even if the head is off now.
+    last_size: Option<Size>,
+    watcher: Option<Arc<dyn Watcher>>,
     unplugged: bool,
+}
+
+impl Pending {
+    fn note_size(&mut self) {
+        let Some(size) = self.stage.scene.size else {
+            return;
+        };
+        if let (true, Some(watcher)) = (self.last_size.replace(size) != Some(size), &self.watcher) {
+            watcher.resized();
+        }
+    }
 }
 
 /// A head. Its locks nest in the order of the fields.
@@ -56,6 +76,9 @@ pub(crate) struct Head {
     /// Held for as long as the hardware takes. It is emptied when the hardware goes.
     #[pin]
     output: Mutex<Option<Output>>,
+    /// Held while a copy is made of the scene's pixels.
+    #[pin]
+    reading: Mutex<()>,
     /// Never held while waiting for the hardware.
     #[pin]
     pending: Mutex<Pending>,
@@ -73,9 +96,12 @@ impl Head {
                 changes: Changes::default(),
                 failures: 0,
             })),
+            reading <- new_mutex!(()),
             pending <- new_mutex!(Pending {
                 stage: Stage::default(),
                 last_refresh: Instant::now(),
+                last_size: None,
+                watcher: None,
                 unplugged: false,
             }),
             monitor <- new_mutex!(monitor),
@@ -90,6 +116,23 @@ impl Head {
     /// What the head is showing, or is about to.
     pub(crate) fn scene(&self) -> Scene {
         self.pending.lock().stage.scene.clone()
+    }
+
+    /// Passes the scene to `read`. No client gets the buffer in it back until that has returned.
+    pub(crate) fn read_scene<R>(&self, read: impl FnOnce(&Scene) -> R) -> R {
+        let _reading = self.reading.lock();
+        read(&self.scene())
+    }
+
+    /// The size of the latest mode or, before the first, the one that the monitor prefers.
+    pub(crate) fn nominal_size(&self, device: &Device) -> Size {
+        let last_size = self.pending.lock().last_size;
+        last_size.unwrap_or_else(|| device.hardware.modes.nearest(self.monitor.lock().preferred))
+    }
+
+    /// Keeps `watcher` informed until the head is unplugged.
+    pub(crate) fn set_watcher(&self, watcher: Arc<dyn Watcher>) {
+        self.pending.lock().watcher = Some(watcher);
     }
 
     /// Asks the hardware about the monitor, and returns whether it has changed.
@@ -124,6 +167,7 @@ impl Head {
         *output = None;
         let mut pending = self.pending.lock();
         pending.stage = Stage::default();
+        pending.watcher = None;
         pending.unplugged = true;
     }
 
@@ -169,12 +213,15 @@ impl Head {
                 return;
             }
             pending.stage.apply(update, device.hardware.host_cursor);
+            pending.note_size();
             self.unpin_later(device, &pending);
             if due == Due::Soon {
                 return self.refresh_soon(device, &pending);
             }
         }
         self.refresh(device);
+        // The new picture is up. The client may draw into the old one as soon as this returns.
+        drop(self.reading.lock());
     }
 
     /// Takes damage from outside a commit. `allowed` is asked under the lock, so that a lease

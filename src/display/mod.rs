@@ -16,7 +16,7 @@ mod surface;
 mod update;
 
 pub(crate) use format::{CURSOR_FORMAT, PRIMARY_FORMATS};
-pub(crate) use head::Head;
+pub(crate) use head::{Head, Watcher};
 pub(crate) use surface::Surface;
 pub(crate) use update::Update;
 

@@ -5,6 +5,8 @@
 //! Only the assertions inside a suite are reported, so helpers return their verdicts.
 
 mod buffer;
+#[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
+mod capture;
 mod damage;
 #[cfg(CONFIG_DRM_OCHRE_VIRTIO)]
 mod fake_host;
@@ -18,5 +20,7 @@ mod lease_model;
 mod lifecycle;
 mod monitor;
 mod pipeline;
+#[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
+mod video_files;
 #[cfg(CONFIG_DRM_OCHRE_VIRTIO)]
 mod virtio;

@@ -8,9 +8,9 @@ use harness::host;
 use crate::program::patiently;
 
 /// A coloured cube in the middle of a field of half grey.
-fn is_cube(seen: &Picture, size: (u32, u32)) -> bool {
+pub fn is_cube(seen: &Picture, size: (u32, u32)) -> bool {
     let is_field = |pixel: u32| matches!(pixel & 0xff_ffff, 0x7f_7f7f | 0x80_8080);
-    let is_coloured = |pixel: u32| (pixel ^ pixel >> 8) & 0xffff != 0;
+    let is_coloured = |pixel: u32| (pixel ^ (pixel >> 8)) & 0xffff != 0;
     let (width, height) = size;
     seen.size() == size
         && (0..height).all(|y| is_field(seen.at(0, y)) && is_field(seen.at(width - 1, y)))

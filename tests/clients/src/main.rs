@@ -7,6 +7,7 @@ mod kmscube;
 mod ochrectl;
 mod painter;
 mod program;
+mod recorders;
 
 use std::process::ExitCode;
 
@@ -18,6 +19,7 @@ fn main() -> ExitCode {
             ochrectl::tests()
                 .into_iter()
                 .chain(desktops::tests())
+                .chain(recorders::tests())
                 .collect(),
         ),
     }

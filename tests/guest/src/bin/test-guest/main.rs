@@ -2,6 +2,7 @@
 
 //! The guest tests of the driver itself.
 
+mod capture;
 mod display;
 mod faults;
 mod files;
@@ -13,6 +14,7 @@ fn main() -> std::process::ExitCode {
     let tests = display::tests()
         .chain(files::tests())
         .chain(leases::tests())
+        .chain(capture::tests())
         .chain(speed::tests())
         .chain(faults::tests());
     harness::run(tests.collect())

@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! File handles: `struct v4l2_fh`, with the driver's state around it.
+//!
+//! The C calls must come in the order init, add, del, exit. Each is a change of type here:
+//! [`Handle::init`], [`Handle::add`], [`Added::del`], and dropping the [`Handle`].
+
+use super::{Node, Source};
+use crate::kapi::{bindings, handles::Roster};
+use core::{marker::PhantomData, mem::ManuallyDrop, ptr::NonNull};
+use kernel::{
+    prelude::*,
+    sync::{Arc, ArcBorrow},
+    types::Opaque,
+};
+
+/// The sole right to a file's `private_data`.
+///
+/// # Invariants
+///
+/// The file is live throughout `'a`, and nothing else writes that field.
+pub(crate) struct Slot<'a>(NonNull<bindings::file>, PhantomData<&'a mut ()>);
+
+impl Slot<'_> {
+    /// # Safety
+    ///
+    /// `file` satisfies the type invariant.
+    pub(super) unsafe fn new(file: *mut bindings::file) -> Self {
+        // SAFETY: By the contract, the file is live.
+        Self(unsafe { NonNull::new_unchecked(file) }, PhantomData)
+    }
+}
+
+#[repr(C)]
+struct Inner<T: Source> {
+    raw: Opaque<bindings::v4l2_fh>,
+    state: T::File,
+    node: Arc<Node<T>>,
+}
+
+/// A handle that its node does not list.
+///
+/// # Invariants
+///
+/// `raw` is initialised for `node`, and is in no list.
+pub(crate) struct Handle<T: Source>(Pin<KBox<Inner<T>>>);
+
+impl<T: Source> Handle<T> {
+    pub(crate) fn init(node: ArcBorrow<'_, Node<T>>, state: T::File) -> Result<Self> {
+        let inner = Inner {
+            raw: Opaque::zeroed(),
+            state,
+            node: node.into(),
+        };
+        let inner = KBox::pin(inner, GFP_KERNEL_ACCOUNT)?;
+        // SAFETY: The C handle is zeroed and pinned, and keeps its node alive.
+        unsafe { bindings::v4l2_fh_init(inner.raw.get(), inner.node.as_raw()) };
+        Ok(Self(inner))
+    }
+
+    /// Lists the handle, at the default priority, and makes it the private data of a file.
+    pub(crate) fn add(self, slot: Slot<'_>) -> Added<'_, T> {
+        // SAFETY: By the invariants of both types. The core locks the list.
+        unsafe { bindings::v4l2_fh_add(self.0.raw.get(), slot.0.as_ptr()) };
+        Added {
+            handle: ManuallyDrop::new(self),
+            slot,
+        }
+    }
+}
+
+impl<T: Source> Drop for Handle<T> {
+    fn drop(&mut self) {
+        // SAFETY: By the type invariant.
+        unsafe { bindings::v4l2_fh_exit(self.0.raw.get()) };
+    }
+}
+
+/// A handle that its node lists. Dropping it unlists it first.
+///
+/// # Invariants
+///
+/// `handle` is in its node's list, and is the private data of the file in `slot`.
+pub(crate) struct Added<'a, T: Source> {
+    handle: ManuallyDrop<Handle<T>>,
+    slot: Slot<'a>,
+}
+
+impl<'a, T: Source> Added<'a, T> {
+    /// Takes back a handle that was left in its file by forgetting it.
+    ///
+    /// # Safety
+    ///
+    /// That was an `Added<T>` for the file in `slot`, and it has not been taken back before.
+    pub(super) unsafe fn reclaim(slot: Slot<'a>) -> Self {
+        // SAFETY: By the contract, the private data is the first field of a boxed `Inner<T>`.
+        let inner = unsafe { KBox::from_raw((*slot.0.as_ptr()).private_data.cast::<Inner<T>>()) };
+        Self {
+            handle: ManuallyDrop::new(Handle(KBox::into_pin(inner))),
+            slot,
+        }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::v4l2_fh {
+        self.handle.0.raw.get()
+    }
+
+    /// Whether the node lists no other handle.
+    pub(crate) fn is_singular(&self) -> bool {
+        // SAFETY: By the type invariant. The core locks the list.
+        unsafe { bindings::v4l2_fh_is_singular(self.as_raw()) != 0 }
+    }
+
+    /// Unlists the handle, and gives up its priority.
+    pub(crate) fn del(self) -> Handle<T> {
+        // SAFETY: `self` is not dropped, so this is its last use.
+        unsafe { ManuallyDrop::new(self).unlist() }
+    }
+
+    /// # Safety
+    ///
+    /// `self` is not used again.
+    unsafe fn unlist(&mut self) -> Handle<T> {
+        // SAFETY: By the type invariant and the contract.
+        unsafe {
+            bindings::v4l2_fh_del(self.as_raw(), self.slot.0.as_ptr());
+            ManuallyDrop::take(&mut self.handle)
+        }
+    }
+}
+
+impl<T: Source> Drop for Added<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: This is the last use.
+        drop(unsafe { self.unlist() });
+    }
+}
+
+/// The V4L2 core's list of a node's handles.
+struct CoreList<'a, T: Source>(PhantomData<Added<'a, T>>);
+
+impl<'a, T: Source> Roster for CoreList<'a, T> {
+    type New = (Handle<T>, Slot<'a>);
+    type Listed = Added<'a, T>;
+    type Removed = Handle<T>;
+
+    fn add(&mut self, (handle, slot): Self::New) -> Self::Listed {
+        handle.add(slot)
+    }
+
+    fn is_singular(&self, file: &Self::Listed) -> bool {
+        file.is_singular()
+    }
+
+    fn del(&mut self, file: Self::Listed) -> Self::Removed {
+        file.del()
+    }
+}
+
+impl<T: Source> Node<T> {
+    /// Opens a file, with the source's hooks. A failure leaves nothing behind.
+    pub(crate) fn open<'a>(this: ArcBorrow<'_, Self>, slot: Slot<'a>) -> Result<Added<'a, T>> {
+        let _lock = this.lock.lock();
+        let handle = Handle::init(this, this.source.open()?)?;
+        CoreList(PhantomData).admit((handle, slot), || this.source.firstopen())
+    }
+}
+
+impl<T: Source> Added<'_, T> {
+    /// Closes a file that [`Node::open`] opened: frees its buffers, and runs the source's hook.
+    pub(crate) fn close(self) {
+        let node = self.handle.0.node.clone();
+        let _lock = node.lock.lock();
+        // SAFETY: The node's lock is held.
+        unsafe { node.queue.release_for(self.as_raw()) };
+        CoreList(PhantomData).dismiss(self, drop, || node.source.lastclose());
+    }
+}
+
+/// Stands in for a file, in tests.
+#[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
+pub(crate) struct StandIn(Opaque<bindings::file>);
+
+#[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
+impl StandIn {
+    pub(crate) fn new() -> Self {
+        Self(Opaque::zeroed())
+    }
+
+    pub(crate) fn slot(&mut self) -> Slot<'_> {
+        // SAFETY: The memory is borrowed exclusively, and handles use no other field of it.
+        unsafe { Slot::new(self.0.get()) }
+    }
+
+    pub(crate) fn has_handle(&self) -> bool {
+        // SAFETY: The memory is initialised, and no slot borrows it.
+        unsafe { !(*self.0.get()).private_data.is_null() }
+    }
+}

@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The file operations of a node.
+
+use super::{
+    file::{Added, Slot},
+    Node, Source,
+};
+use crate::kapi::bindings;
+use kernel::{error::from_result, module::this_module, prelude::*};
+
+impl<T: Source> Node<T> {
+    pub(super) const FILE_OPERATIONS: &'static bindings::v4l2_file_operations =
+        &bindings::v4l2_file_operations {
+            owner: this_module::<T::Module>().as_ptr(),
+            open: Some(Self::open_file),
+            release: Some(Self::release_file),
+            read: Some(Self::read),
+            unlocked_ioctl: Some(Self::ioctl),
+            poll: Some(bindings::vb2_fop_poll),
+            mmap: Some(bindings::vb2_fop_mmap),
+            // SAFETY: Every other field is an optional callback.
+            ..unsafe { core::mem::zeroed() }
+        };
+
+    /// # Safety
+    ///
+    /// Called by the core, as `v4l2_file_operations::open` of a `Node<T>`.
+    unsafe extern "C" fn open_file(file: *mut bindings::file) -> c_int {
+        // SAFETY: By the contract; no one else uses the file yet.
+        let (node, slot) = unsafe { (Self::of_file(file), Slot::new(file)) };
+        from_result(|| {
+            // It stays in the file until that is released.
+            core::mem::forget(Self::open(node, slot)?);
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Called by the core, as `v4l2_file_operations::release` after [`Self::open_file`] succeeded.
+    unsafe extern "C" fn release_file(file: *mut bindings::file) -> c_int {
+        // SAFETY: By the contract; no one else uses the file any more.
+        unsafe { Added::<T>::reclaim(Slot::new(file)) }.close();
+        0
+    }
+
+    /// A wait for a frame that unplugging ends has the error of a stopped stream. This corrects it.
+    fn blame_unplug(&self, result: isize) -> isize {
+        if result < 0 && !self.is_registered() {
+            return ENODEV.to_errno() as isize;
+        }
+        result
+    }
+
+    /// # Safety
+    ///
+    /// Called by the core, as `v4l2_file_operations::read` of a `Node<T>`.
+    unsafe extern "C" fn read(
+        file: *mut bindings::file,
+        to: *mut c_char,
+        count: usize,
+        position: *mut bindings::loff_t,
+    ) -> isize {
+        // SAFETY: By the contract, and the node has a queue.
+        unsafe {
+            Self::of_file(file).blame_unplug(bindings::vb2_fop_read(file, to, count, position))
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Called by the core, as `v4l2_file_operations::unlocked_ioctl` of a `Node<T>`.
+    unsafe extern "C" fn ioctl(
+        file: *mut bindings::file,
+        command: c_uint,
+        argument: c_ulong,
+    ) -> c_long {
+        // SAFETY: By the contract, and the node has a table of ioctls.
+        unsafe { Self::of_file(file).blame_unplug(bindings::video_ioctl2(file, command, argument)) }
+    }
+}

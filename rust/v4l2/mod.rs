@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! V4L2 capture nodes whose frames are drawn by software.
+//!
+//! C headers: `include/media/v4l2-dev.h`, `v4l2-fh.h` and `videobuf2-v4l2.h`.
+
+pub(crate) mod file;
+mod fops;
+mod ioctl;
+mod node;
+mod queue;
+
+pub(crate) use node::{Node, Registration};
+pub(crate) use queue::{Buffers, Stamp};
+
+use super::{bindings, drm::kms::Size};
+use kernel::{prelude::*, time::Delta};
+
+/// How a frame's pixels are stored.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Encoding {
+    /// The bytes blue, green, red and one to ignore.
+    Xbgr32,
+    /// Two pixels in four bytes: BT.601, limited range.
+    Yuyv,
+}
+
+impl Encoding {
+    const ALL: [Self; 2] = [Self::Xbgr32, Self::Yuyv];
+
+    fn fourcc(self) -> u32 {
+        match self {
+            Self::Xbgr32 => bindings::OCHRE_V4L2_PIX_FMT_XBGR32,
+            Self::Yuyv => bindings::OCHRE_V4L2_PIX_FMT_YUYV,
+        }
+    }
+
+    fn from_fourcc(fourcc: u32) -> Option<Self> {
+        Self::ALL.into_iter().find(|known| known.fourcc() == fourcc)
+    }
+}
+
+/// The layout of a frame, whose rows have no padding.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Format {
+    pub(crate) encoding: Encoding,
+    pub(crate) size: Size,
+}
+
+impl Format {
+    pub(crate) fn pitch(self) -> usize {
+        usize::from(self.size.width)
+            * match self.encoding {
+                Encoding::Xbgr32 => 4,
+                Encoding::Yuyv => 2,
+            }
+    }
+
+    pub(crate) fn bytes(self) -> usize {
+        self.pitch() * usize::from(self.size.height)
+    }
+}
+
+/// What is behind a node.
+///
+/// Every method but [`Source::tick`] runs under the node's lock.
+pub(crate) trait Source: Send + Sync + Sized + 'static {
+    /// The module that open files keep loaded.
+    type Module: kernel::ModuleMetadata;
+    /// The state of an open file.
+    type File: Send + Sync;
+    /// The state of a running stream.
+    type Stream: Send + Unpin;
+
+    const DRIVER: &'static CStr;
+    /// The frame rates on offer, per second.
+    const RATES: &'static [u32];
+    /// The most memory that a node's buffers may take together.
+    const MAX_BUFFER_BYTES: usize;
+
+    /// Builds the state of a file. Only then is the file listed.
+    fn open(&self) -> Result<Self::File>;
+
+    /// Follows [`Source::open`] when no other file is open. An error fails the open.
+    fn firstopen(&self) -> Result;
+
+    /// Follows the close of the only file, if [`Source::firstopen`] succeeded.
+    fn lastclose(&self);
+
+    /// The format that suits the picture at this moment.
+    fn natural_format(&self, encoding: Encoding) -> Format;
+
+    fn format(&self) -> Format;
+
+    /// Takes a result of [`Source::natural_format`], while there are no buffers.
+    fn set_format(&self, format: Format);
+
+    fn rate(&self) -> u32;
+
+    /// Takes the rate that is nearest to a frame in `numerator / denominator` seconds.
+    fn set_interval(&self, numerator: u32, denominator: u32);
+
+    fn start(&self) -> Result<Self::Stream>;
+
+    /// Runs in a worker: at once when a stream starts, and then after each pause that it returns.
+    fn tick(&self, stream: &mut Self::Stream, buffers: &Buffers) -> Delta;
+}

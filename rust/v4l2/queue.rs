@@ -1,0 +1,323 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The videobuf2 queue of a node, and the worker that fills its buffers.
+
+use super::{Node, Source};
+use crate::kapi::{bindings, memory::Sink, signal::jiffies};
+use core::{mem::offset_of, ptr::null_mut};
+use kernel::{
+    error::{from_result, to_result},
+    prelude::*,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        new_mutex, Mutex,
+    },
+    time::Delta,
+    types::Opaque,
+};
+
+/// One to fill, one to read, and one to spare for a reader that is late.
+pub(super) const MIN_BUFFERS: u32 = 3;
+const MAX_BUFFERS: u32 = bindings::VB2_MAX_FRAME;
+
+/// Which frame a buffer holds.
+#[derive(Clone, Copy)]
+pub(crate) struct Stamp {
+    pub(crate) sequence: u32,
+    /// When it was taken, on the monotonic clock.
+    pub(crate) time: Delta,
+}
+
+/// A buffer that the driver has been given.
+///
+/// # Invariants
+///
+/// It is an active buffer of a node's queue, which is not freed before [`Buffer::finish`].
+struct Buffer(*mut bindings::vb2_buffer);
+
+// SAFETY: Any thread may fill and finish an active buffer.
+unsafe impl Send for Buffer {}
+
+impl Buffer {
+    fn finish(self, state: bindings::vb2_buffer_state) {
+        // SAFETY: By the type invariant.
+        unsafe { bindings::vb2_buffer_done(self.0, state) };
+    }
+}
+
+/// The buffers that wait to be filled, oldest first.
+#[pin_data]
+pub(crate) struct Buffers {
+    #[pin]
+    waiting: Mutex<KVec<Buffer>>,
+}
+
+impl Buffers {
+    /// Has `draw` fill the oldest buffer, and hands that to the reader, marked as bad if `draw`
+    /// fails. Returns whether there was one.
+    pub(crate) fn fill(&self, stamp: Stamp, draw: impl FnOnce(Sink<'_>) -> Result) -> bool {
+        let Ok(buffer) = self.waiting.lock().remove(0) else {
+            return false;
+        };
+        // SAFETY: The buffer is ours, and is a `vb2_v4l2_buffer` with one plane, which stays
+        // mapped at its whole length. Stopping a stream waits for the tick that this is part of.
+        let sink = unsafe {
+            let frame = buffer.0.cast::<bindings::vb2_v4l2_buffer>();
+            (*frame).sequence = stamp.sequence;
+            (*frame).field = bindings::v4l2_field_V4L2_FIELD_NONE;
+            (*buffer.0).timestamp = stamp.time.as_nanos() as u64;
+            let start = bindings::vb2_plane_vaddr(buffer.0, 0);
+            (!start.is_null())
+                .then(|| Sink::new(start.cast(), (*buffer.0).planes[0].length as usize))
+        };
+        buffer.finish(match sink.ok_or(EFAULT).and_then(draw) {
+            Ok(()) => bindings::vb2_buffer_state_VB2_BUF_STATE_DONE,
+            Err(_) => bindings::vb2_buffer_state_VB2_BUF_STATE_ERROR,
+        });
+        true
+    }
+
+    fn give_back(&self, state: bindings::vb2_buffer_state) {
+        let mut waiting = self.waiting.lock();
+        waiting.drain_all().for_each(|buffer| buffer.finish(state));
+    }
+}
+
+/// # Invariants
+///
+/// After [`Queue::init`], this is the queue of a `Node<T>`, which is the private data of `raw`.
+/// `work` is pending or running only between the start of a stream and the end of its stop.
+#[pin_data]
+pub(super) struct Queue<T: Source> {
+    #[pin]
+    raw: Opaque<bindings::vb2_queue>,
+    #[pin]
+    work: Opaque<bindings::delayed_work>,
+    /// Held throughout a tick. It nests inside the node's lock, and outside that of `buffers`.
+    #[pin]
+    stream: Mutex<Option<T::Stream>>,
+    #[pin]
+    buffers: Buffers,
+    /// The size of all buffers together. It changes under the node's lock.
+    allocated: Atomic<usize>,
+}
+
+impl<T: Source> Queue<T> {
+    const OPERATIONS: &'static bindings::vb2_ops = &bindings::vb2_ops {
+        queue_setup: Some(Self::negotiate),
+        buf_init: Some(Self::count_buffer),
+        buf_cleanup: Some(Self::uncount_buffer),
+        buf_prepare: Some(Self::prepare_buffer),
+        buf_queue: Some(Self::take_buffer),
+        start_streaming: Some(Self::start),
+        stop_streaming: Some(Self::stop),
+        // SAFETY: Every other field is an optional callback.
+        ..unsafe { core::mem::zeroed() }
+    };
+
+    pub(super) fn new() -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            raw: Opaque::zeroed(),
+            work: Opaque::zeroed(),
+            stream <- new_mutex!(None),
+            buffers <- try_pin_init!(Buffers {
+                waiting <- new_mutex!(KVec::with_capacity(MAX_BUFFERS as usize, GFP_KERNEL)?),
+            }),
+            allocated: Atomic::new(0),
+        })
+    }
+
+    /// # Safety
+    ///
+    /// This is the only call. `node` is pinned and not yet shared, and `lock` is its lock.
+    pub(super) unsafe fn init(node: &Node<T>, lock: *mut bindings::mutex) -> Result {
+        // SAFETY: By the contract. The C objects are zeroed, and the operations are static.
+        unsafe {
+            bindings::ochre_init_capture_work(node.queue.work.get(), Some(Self::tick));
+            let raw = &mut *node.queue.as_raw();
+            raw.type_ = bindings::v4l2_buf_type_V4L2_BUF_TYPE_VIDEO_CAPTURE;
+            raw.io_modes = bindings::vb2_io_modes_VB2_MMAP | bindings::vb2_io_modes_VB2_READ;
+            raw.timestamp_flags = bindings::V4L2_BUF_FLAG_TIMESTAMP_MONOTONIC
+                | bindings::V4L2_BUF_FLAG_TSTAMP_SRC_SOE;
+            raw.ops = Self::OPERATIONS;
+            raw.mem_ops = &raw const bindings::vb2_vmalloc_memops;
+            raw.min_reqbufs_allocation = MIN_BUFFERS;
+            raw.max_num_buffers = MAX_BUFFERS;
+            raw.drv_priv = core::ptr::from_ref(node).cast_mut().cast();
+            raw.lock = lock;
+            to_result(bindings::vb2_queue_init(node.queue.as_raw()))
+        }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::vb2_queue {
+        self.raw.get()
+    }
+
+    /// Stops the stream and frees the buffers, unless they belong to another file than `handle`.
+    ///
+    /// # Safety
+    ///
+    /// The node's lock is held.
+    pub(super) unsafe fn release_for(&self, handle: *mut bindings::v4l2_fh) {
+        let raw = self.as_raw();
+        // SAFETY: By the contract and the type invariant.
+        unsafe {
+            if [null_mut(), handle.cast()].contains(&(*raw).owner) {
+                bindings::vb2_queue_release(raw);
+                (*raw).owner = null_mut();
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `raw` is the queue of a `Node<T>` that is live throughout `'a`.
+    unsafe fn node<'a>(raw: *mut bindings::vb2_queue) -> &'a Node<T> {
+        // SAFETY: By the contract and the type invariant.
+        unsafe { &*(*raw).drv_priv.cast() }
+    }
+
+    /// # Safety
+    ///
+    /// Called by videobuf2, as `vb2_ops::queue_setup` of a `Queue<T>`.
+    unsafe extern "C" fn negotiate(
+        raw: *mut bindings::vb2_queue,
+        count: *mut c_uint,
+        planes: *mut c_uint,
+        size: *mut c_uint,
+        _: *mut *mut bindings::device,
+    ) -> c_int {
+        // SAFETY: By the contract. `size` is the first of an initialised array.
+        let (node, count, planes, size) =
+            unsafe { (Self::node(raw), &mut *count, &mut *planes, &mut *size) };
+        from_result(|| {
+            let needed = c_uint::try_from(node.source.format().bytes())?;
+            match *planes {
+                0 => (*planes, *size) = (1, needed),
+                // `VIDIOC_CREATE_BUFS` names a size.
+                1 if *size >= needed => (),
+                _ => return Err(EINVAL),
+            }
+            let left = T::MAX_BUFFER_BYTES.saturating_sub(node.queue.allocated.load(Relaxed));
+            let fitting = left.checked_div(*size as usize).ok_or(EINVAL)?;
+            *count = fitting.min(*count as usize).try_into()?;
+            (*count != 0).then_some(0).ok_or(ENOMEM)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Called by videobuf2, as `vb2_ops::buf_init` of a `Queue<T>`.
+    unsafe extern "C" fn count_buffer(buffer: *mut bindings::vb2_buffer) -> c_int {
+        // SAFETY: By the contract.
+        let (node, length) =
+            unsafe { (Self::node((*buffer).vb2_queue), (*buffer).planes[0].length) };
+        node.queue.allocated.add(length as usize, Relaxed);
+        0
+    }
+
+    /// # Safety
+    ///
+    /// Called by videobuf2, as `vb2_ops::buf_cleanup` of a `Queue<T>`.
+    unsafe extern "C" fn uncount_buffer(buffer: *mut bindings::vb2_buffer) {
+        // SAFETY: By the contract.
+        let (node, length) =
+            unsafe { (Self::node((*buffer).vb2_queue), (*buffer).planes[0].length) };
+        node.queue.allocated.fetch_sub(length as usize, Relaxed);
+    }
+
+    /// # Safety
+    ///
+    /// Called by videobuf2, as `vb2_ops::buf_prepare` of a `Queue<T>`.
+    unsafe extern "C" fn prepare_buffer(buffer: *mut bindings::vb2_buffer) -> c_int {
+        // SAFETY: By the contract. The payload is no longer than the plane, so `read()` is too.
+        from_result(|| unsafe {
+            let needed = c_uint::try_from(Self::node((*buffer).vb2_queue).source.format().bytes())?;
+            if needed > (*buffer).planes[0].length {
+                return Err(EINVAL);
+            }
+            (*buffer).planes[0].bytesused = needed;
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Called by videobuf2, as `vb2_ops::buf_queue` of a `Queue<T>`.
+    unsafe extern "C" fn take_buffer(buffer: *mut bindings::vb2_buffer) {
+        // SAFETY: By the contract.
+        let node = unsafe { Self::node((*buffer).vb2_queue) };
+        let mut waiting = node.queue.buffers.waiting.lock();
+        // INVARIANT: The buffer is active, and videobuf2 stops the stream before it frees any.
+        if let Err(refused) = waiting.push_within_capacity(Buffer(buffer)) {
+            refused
+                .0
+                .finish(bindings::vb2_buffer_state_VB2_BUF_STATE_ERROR);
+        }
+    }
+
+    /// Requires the lock of `stream`, with a stream in it, so that [`Queue::stop`] cancels this.
+    fn schedule(&self, _running: &T::Stream, pause: Delta) {
+        // SAFETY: The work is initialised, and the system's queue lives for ever.
+        unsafe {
+            bindings::ochre_queue_delayed_work(
+                bindings::system_dfl_wq,
+                self.work.get(),
+                jiffies(pause),
+            )
+        };
+    }
+
+    /// # Safety
+    ///
+    /// Called by videobuf2, as `vb2_ops::start_streaming` of a `Queue<T>`.
+    unsafe extern "C" fn start(raw: *mut bindings::vb2_queue, _: c_uint) -> c_int {
+        // SAFETY: By the contract.
+        let node = unsafe { Self::node(raw) };
+        let queue = &node.queue;
+        // A `read()` can get here after unplugging, which would then not stop its stream.
+        let registered = node.is_registered().then_some(()).ok_or(ENODEV);
+        match registered.and_then(|()| node.source.start()) {
+            Ok(stream) => {
+                let mut slot = queue.stream.lock();
+                queue.schedule(&stream, Delta::ZERO);
+                *slot = Some(stream);
+                0
+            }
+            Err(error) => {
+                queue
+                    .buffers
+                    .give_back(bindings::vb2_buffer_state_VB2_BUF_STATE_QUEUED);
+                error.to_errno()
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Called by videobuf2, as `vb2_ops::stop_streaming` of a `Queue<T>`.
+    unsafe extern "C" fn stop(raw: *mut bindings::vb2_queue) {
+        // SAFETY: By the contract.
+        let queue = &unsafe { Self::node(raw) }.queue;
+        *queue.stream.lock() = None;
+        // SAFETY: The work is initialised. With no stream, it does not queue itself again.
+        unsafe { bindings::cancel_delayed_work_sync(queue.work.get()) };
+        queue
+            .buffers
+            .give_back(bindings::vb2_buffer_state_VB2_BUF_STATE_ERROR);
+    }
+
+    /// # Safety
+    ///
+    /// `work` belongs to a `Queue<T>`.
+    unsafe extern "C" fn tick(work: *mut bindings::work_struct) {
+        let offset = offset_of!(Self, work) + offset_of!(bindings::delayed_work, work);
+        // SAFETY: By the contract. A stream ends before its file closes or its node is unplugged,
+        // each of which holds the node.
+        let node = unsafe { Self::node((*work.byte_sub(offset).cast::<Self>()).as_raw()) };
+        if let Some(stream) = &mut *node.queue.stream.lock() {
+            let pause = node.source.tick(stream, &node.queue.buffers);
+            node.queue.schedule(stream, pause);
+        }
+    }
+}

@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The nodes, and the files that are open on them.
+
+use std::thread;
+
+use guest::camera::{Camera, PRIORITY_DEFAULT, PRIORITY_RECORD, XBGR32, YUYV};
+
+use super::switch_on;
+use crate::fixture::*;
+
+pub fn tests() -> Vec<Test> {
+    vec![
+        case!(nodes_exist_only_when_asked_for).once(),
+        case!(compliance).limit(300).once(),
+        case!(priorities_and_ownership).once(),
+        case!(buffer_memory_is_limited).once(),
+        case!(unplugging_gives_enodev),
+    ]
+}
+
+fn nodes_exist_only_when_asked_for() -> Outcome {
+    refused!(Camera::open(0), NOENT);
+    switch_on()?;
+    assert_eq!(
+        node::names_in("/sys/class/video4linux").len() as u32,
+        machine().heads
+    );
+    assert_eq!(
+        node::read("/sys/class/video4linux/video1/name"),
+        "Ochre head 1\n"
+    );
+    Ok(())
+}
+
+fn compliance() -> Outcome {
+    switch_on()?;
+    let (_card, _lit) = Lit::alone(1)?;
+    let report = process::run("v4l2-compliance", &["--streaming=10"])?;
+    assert!(report.contains("Failed: 0, Warnings: 0"), "{report}");
+    Ok(())
+}
+
+fn priorities_and_ownership() -> Outcome {
+    switch_on()?;
+    let (recorder, bystander, elsewhere) = (Camera::open(0)?, Camera::open(0)?, Camera::open(1)?);
+    assert_eq!(Node::first().stat("capture_files"), 3);
+    recorder.set_priority(PRIORITY_RECORD)?;
+    assert_eq!(bystander.priority()?, PRIORITY_RECORD);
+    refused!(bystander.set_format(YUYV), BUSY);
+    assert_eq!(bystander.format()?.fourcc, XBGR32);
+    assert_eq!(elsewhere.priority()?, PRIORITY_DEFAULT);
+    assert_eq!(recorder.set_format(YUYV)?.fourcc, YUYV);
+    drop(recorder);
+
+    assert_eq!(bystander.set_format(0)?.fourcc, YUYV);
+    let stream = bystander.stream()?;
+    refused!(bystander.set_format(XBGR32), BUSY);
+    refused!(Camera::open(0)?.read(), BUSY);
+    stream.fresh_frame()?;
+    drop(stream);
+    drop((bystander, elsewhere));
+    assert_eq!(Node::first().stat("capture_files"), 0);
+    Ok(())
+}
+
+fn buffer_memory_is_limited() -> Outcome {
+    switch_on()?;
+    let camera = Camera::open(0)?;
+    let frame = camera.format()?.bytes;
+    refused!(camera.create_buffers(1, frame - 1), INVAL);
+    refused!(camera.create_buffers(1, u32::MAX), NOMEM);
+    assert_eq!(camera.create_buffers(1, frame)?, 1);
+    refused!(camera.create_buffers(1, 512 << 20), NOMEM);
+    Ok(())
+}
+
+fn unplugging_gives_enodev() -> Outcome {
+    switch_on()?;
+    let (camera, listener) = (Camera::open(0)?, Camera::open(0)?);
+    listener.subscribe_to_source_changes()?;
+    let stream = camera.stream()?;
+    stream.frame()?;
+    thread::scope(|scope| {
+        let reader =
+            scope.spawn(|| std::iter::repeat_with(|| stream.frame()).find_map(Result::err));
+        let waiter = scope.spawn(|| listener.next_event_is_resize());
+        linger();
+        Binding::find().unbind()?;
+        assert_eq!(reader.join().unwrap(), Some(Errno::NODEV));
+        assert!(matches!(
+            waiter.join().unwrap(),
+            Ok(true) | Err(Errno::NODEV)
+        ));
+        Outcome::Ok(())
+    })?;
+    refused!(camera.format(), NODEV);
+    refused!(rustix::io::read(&listener, &mut [0; 4]), NODEV);
+    refused!(Camera::open(0), NOENT);
+    // The mappings stay readable.
+    assert!(
+        stream
+            .mappings
+            .iter()
+            .all(|pixels| !pixels.to_vec().is_empty())
+    );
+    Ok(())
+}

@@ -53,7 +53,7 @@ impl Image {
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 struct Place {
     position: (i32, i32),
     hotspot: (u32, u32),
@@ -64,7 +64,7 @@ pub(super) struct HostCursor {
     head: usize,
     resource: u32,
     image: Option<Image>,
-    /// Where it is, if it is visible.
+    /// Where it is, if it may be visible.
     place: Option<Place>,
 }
 
@@ -74,7 +74,8 @@ impl HostCursor {
             head,
             resource,
             image: None,
-            place: None,
+            // The cursor of the previous driver outlasts a reset of the device.
+            place: Some(Place::default()),
         }
     }
 

@@ -48,9 +48,10 @@ fn stays_while_anything_of_it_is_held() -> Outcome {
 
 fn a_parameter_turns_the_bus_off() -> Outcome {
     let backend = Card::open().backend();
-    let name = format!("{backend:?}").to_lowercase();
     // The firmware's framebuffer, if it is still there, is no stand-in.
-    driver::reload(&format!("{} {name}=0 firmware=0", machine().params))?;
+    let mut off = vec![format!("{backend:?}=0").to_lowercase(), "firmware=0".into()];
+    off.dedup();
+    driver::reload(&format!("{} {}", machine().params, off.join(" ")))?;
     assert_eq!(Node::all(), []);
     Ok(())
 }

@@ -93,7 +93,7 @@ fn shows_again() -> Outcome {
             .is_some_and(|node| node.primary_path().exists()))
     })?;
     let (_card, lit) = Lit::first(614)?;
-    lit.expect()
+    expect_no_cursor(&lit.head, &lit.picture)
 }
 
 /// After this the module must unload, which it cannot while a file is kept alive.

@@ -124,6 +124,11 @@ unsigned int ochre_pmd_order(void)
 	return PMD_ORDER;
 }
 
+bool ochre_pmd_none(const pmd_t *pmd)
+{
+	return pmd_none(*pmd);
+}
+
 bool ochre_folio_test_pmd_mappable(struct page *page)
 {
 	return folio_test_pmd_mappable(page_folio(page));

@@ -170,4 +170,7 @@ impl<'a> From<&'a mut [u8]> for Sink<'a> {
 /// Owns memory that a picture can be drawn into.
 pub(crate) trait Drawable: Send + Sync {
     fn sink(&self) -> Sink<'_>;
+
+    /// Makes what the CPU has written visible to the device. It does not sleep.
+    fn sync_for_device(&self) {}
 }

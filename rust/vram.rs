@@ -11,6 +11,9 @@ use kernel::prelude::*;
 
 /// A write-only mapping of video memory.
 ///
+/// Drop it when its device is unbound. It would stay valid, and never covers RAM, but what is
+/// written to it could then show on another driver's screen.
+///
 /// # Invariants
 ///
 /// `mapping` is a `memremap()` of the `size` bytes of video memory at `start`. If `reserved`, this

@@ -24,12 +24,8 @@ pub(super) fn route(request: &Request<'_, Ochre>) -> Result {
         request.serve::<FramebufferId>(ANYONE)
     } else if request.is(REVOKE_LEASE) {
         request.serve::<drm_mode_revoke_lease>(MASTER)
-    } else if request.is(CREATE_LEASE) && lease::may_sublease(request.caller()) {
-        request.serve::<drm_mode_create_lease>(MASTER)
     } else if request.is(CREATE_LEASE) {
-        // The core lists a lessee before its file exists, and no change may find it like that.
-        let _steady = request.caller().device().bonds.lock();
-        request.forward()
+        request.serve::<drm_mode_create_lease>(MASTER)
     } else {
         lease::forward(request)
     }
@@ -93,7 +89,10 @@ impl Handler<Ochre> for drm_ochre_change_lease {
     fn handle(&mut self, caller: &Caller) -> Result {
         must_be_zero(self.pad)?;
         let terms = lease::rules::Terms::from_flags(self.flags)?;
-        let ids = lease::IdList::new(caller, self.object_ids, self.object_count)?;
+        if self.object_count as usize > caller.device().core().objects().iter().count() {
+            return Err(EINVAL);
+        }
+        let ids = lease::IdList::new(self.object_ids, self.object_count)?;
         lease::change(caller, self.lessee_id, ids, terms)
     }
 }
@@ -102,8 +101,8 @@ impl Handler<Ochre> for drm_mode_create_lease {
     fn handle(&mut self, caller: &Caller) -> Result {
         use kernel::fs::file::flags::{O_CLOEXEC, O_NONBLOCK};
         must_be_zero(self.flags & !(O_CLOEXEC | O_NONBLOCK))?;
-        let ids = lease::IdList::new(caller, self.object_ids, self.object_count)?;
-        (self.fd, self.lessee_id) = lease::sublease(caller, ids, self.flags)?;
+        let ids = lease::IdList::new(self.object_ids, self.object_count)?;
+        (self.fd, self.lessee_id) = lease::create(caller, ids, self.flags)?;
         Ok(())
     }
 }

@@ -111,7 +111,7 @@ impl<'a> Member<'a> {
         fd_flags: u32,
         approve: impl FnOnce(&Records<'_>) -> Result,
     ) -> Result<(u32, u32)> {
-        if !core::ptr::eq(caller.device().core(), self.device) {
+        if caller.member().is_none_or(|own| own.master != self.master) {
             return Err(EINVAL);
         }
         let descriptor = FileDescriptorReservation::get_unused_fd_flags(fd_flags)?;

@@ -2,7 +2,7 @@
 
 //! The time during which user space can open a device.
 
-use super::{file::Lifecycle, kms::Kms, DebugFile, Device};
+use super::{file::Lifecycle, kms::Kms, list, DebugFile, Device};
 use crate::kapi::{bindings, power::Power, work};
 use core::ptr::null_mut;
 use kernel::{
@@ -126,8 +126,12 @@ impl<T: Lifecycle + Kms> Drop for Registration<T> {
 
         // This reaches no hardware, but delivers the pending events and frees the framebuffers.
         let _ = work::uninterrupted(|| {
-            // SAFETY: The device is live.
-            unsafe { bindings::drm_atomic_helper_shutdown(core.as_raw()) };
+            // SAFETY: The device is live, and so is its mutex.
+            unsafe {
+                // An open `/dev/fb0` waits for vblanks under this, and warns if they stop.
+                let _no_fbdev = list::lock(&raw mut (*core.as_raw()).master_mutex);
+                bindings::drm_atomic_helper_shutdown(core.as_raw());
+            }
             Ok(())
         });
         device.handles.unplug(|| T::lastclose(device));

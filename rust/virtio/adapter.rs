@@ -82,6 +82,7 @@ impl<T: Driver> Binding<T> {
     /// Resets the device, and deletes its queues if it has any.
     fn stop(&self) {
         let rings = self.queues.each_ref().map(|queue| queue.ring.lock().take());
+        self.queues.iter().for_each(|queue| queue.signal().raise());
         let running = rings.iter().any(Option::is_some);
         // SAFETY: The device is bound, and no one can reach its rings any more. After the reset
         // it neither touches them nor interrupts. Every transport has `del_vqs`.
@@ -151,6 +152,8 @@ impl<T: Driver> Adapter<T> {
             if !usable {
                 return Err(ENODEV);
             }
+            // SAFETY: The device is live, and its invariants were checked above.
+            unsafe { &*device.cast::<Device<T>>() }.allow_long_segments();
             let queue = || Arc::pin_init(Queue::new(), GFP_KERNEL);
             let binding = Binding::<T> {
                 config_work: Opaque::uninit(),
@@ -191,10 +194,11 @@ impl<T: Driver> Adapter<T> {
         // SAFETY: By the contract.
         let binding = unsafe { Binding::<T>::of(device) };
         binding.finish_config_work();
-        // SAFETY: The work is idle and cannot be queued again, and the device lock keeps the
-        // power callbacks out.
-        drop(unsafe { (*binding.driver.get()).take() });
+        // Until its reset, the device may read any memory that the driver has told it of.
         binding.stop();
+        // SAFETY: The work is idle and cannot be queued again. The power callbacks run only while
+        // the tasks that could unbind the device are frozen.
+        drop(unsafe { (*binding.driver.get()).take() });
         // SAFETY: No interrupt can reach the binding any more. It came from `KBox::into_raw()`.
         drop(unsafe {
             KBox::<Binding<T>>::from_raw(

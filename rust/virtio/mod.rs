@@ -23,11 +23,12 @@ pub(crate) trait Driver: Power + Send + Sized + 'static {
     /// The feature bits to accept.
     const FEATURES: &'static [u32];
     const QUEUE_NAMES: [&'static CStr; QUEUES];
-    /// The size of the device's configuration space, as far as the driver uses it.
+    /// How much configuration space the specification gives such a device. A transport does not
+    /// tell how much it has, and has its own check of each access.
     const CONFIG_SIZE: u32;
 
-    /// Binds to a device whose queues are running. They stop after the result has been dropped,
-    /// and while the device is suspended.
+    /// Binds to a device whose queues are running. They stop before the result is dropped, and
+    /// while the device is suspended.
     fn probe(device: &Device<Self>, queues: [Arc<Queue>; QUEUES]) -> Result<Self>;
 
     /// The configuration space has changed. This may sleep.
@@ -50,13 +51,13 @@ impl<T: Driver> Device<T> {
 
     pub(crate) fn read_config<const OFFSET: u32>(&self) -> u32 {
         const { assert!(OFFSET % 4 == 0 && OFFSET + 4 <= T::CONFIG_SIZE) };
-        // SAFETY: The device is bound and has a configuration space, which the offset is within.
+        // SAFETY: The device is bound and has a configuration space.
         unsafe { bindings::ochre_virtio_cread32(self.0.get(), OFFSET) }
     }
 
     pub(crate) fn write_config<const OFFSET: u32>(&self, value: u32) {
         const { assert!(OFFSET % 4 == 0 && OFFSET + 4 <= T::CONFIG_SIZE) };
-        // SAFETY: The device is bound and has a configuration space, which the offset is within.
+        // SAFETY: The device is bound and has a configuration space.
         unsafe { bindings::ochre_virtio_cwrite32(self.0.get(), OFFSET, value) }
     }
 
@@ -73,6 +74,17 @@ impl<T: Driver> Device<T> {
             DmaTarget::Device(self.transport().into())
         } else {
             DmaTarget::Physical
+        }
+    }
+
+    /// Lifts the transport's default limit on a DMA segment, which virtio does not have.
+    fn allow_long_segments(&self) {
+        // SAFETY: The transport is live, and its driver leaves this limit to the device's.
+        unsafe {
+            let transport = (*self.0.get()).dev.parent;
+            if !(*transport).dma_parms.is_null() {
+                bindings::dma_set_max_seg_size(transport, u32::MAX);
+            }
         }
     }
 

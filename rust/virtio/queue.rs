@@ -138,9 +138,13 @@ impl Queue {
         pin_init!(Self { ring <- new_spinlock!(None), signal <- Signal::new() })
     }
 
-    /// Raised by the queue's interrupt.
+    /// Raised by the queue's interrupt, and when it stops.
     pub(crate) fn signal(&self) -> &Signal {
         &self.signal
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        self.ring.lock().is_some()
     }
 
     /// Offers a message to the device, which may not notice before [`Queue::kick`].

@@ -112,7 +112,8 @@ impl Source for Camera {
 
     const DRIVER: &'static CStr = NAME;
     const RATES: &'static [u32] = &pace::RATES;
-    const MAX_BUFFER_BYTES: usize = 512 << 20;
+    /// Three frames of the largest mode.
+    const MAX_BUFFER_BYTES: usize = 768 << 20;
 
     fn open(&self) -> Result<Viewer> {
         let stats = &self.device.hardware.stats;

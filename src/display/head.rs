@@ -29,9 +29,12 @@ use kernel::{
 const REFRESH: usize = 0;
 /// The chore of unmapping buffers that are no longer being flipped to.
 const UNPIN: usize = 1;
+/// The chore of asking about the monitor again, after the hardware failed to answer.
+const RESCAN: usize = 2;
 
 /// The pause after a failure to present. It doubles with each one in a row, up to 64 times this.
 const RETRY_MS: i64 = 16;
+const RESCAN_PAUSE: Delta = Delta::from_secs(1);
 /// The number of failures in a row at which the log is told.
 const FAILURES_TO_REPORT: u32 = 3;
 
@@ -46,6 +49,7 @@ struct Output {
     backend: KBox<dyn Backend>,
     changes: Changes,
     failures: u32,
+    monitor_unknown: bool,
 }
 
 /// A stage, and its part in pacing the refreshes.
@@ -95,6 +99,7 @@ impl Head {
                 backend,
                 changes: Changes::default(),
                 failures: 0,
+                monitor_unknown: false,
             })),
             reading <- new_mutex!(()),
             pending <- new_mutex!(Pending {
@@ -138,23 +143,31 @@ impl Head {
     /// Asks the hardware about the monitor, and returns whether it has changed.
     pub(crate) fn rescan(&self, device: &Device) -> bool {
         let mut output = self.output.lock();
-        match (*output).as_mut().map(|output| output.backend.monitor()) {
-            Some(Ok(monitor)) => {
+        let (Some(output), Some(head)) = (&mut *output, device.core().head(self.index)) else {
+            return false;
+        };
+        let answer = output.backend.monitor();
+        let failed_before = core::mem::replace(&mut output.monitor_unknown, answer.is_err());
+        match answer {
+            Ok(monitor) => {
                 let mut known = self.monitor.lock();
                 let changed = *known != monitor;
                 *known = monitor;
                 changed
             }
-            Some(Err(error)) => {
-                dev_err!(
-                    device.core().parent(),
-                    "head {}: cannot read the monitor: {:?}\n",
-                    self.index,
-                    error
-                );
+            Err(error) => {
+                if !failed_before {
+                    dev_err!(
+                        device.core().parent(),
+                        "head {}: cannot read the monitor: {:?}\n",
+                        self.index,
+                        error
+                    );
+                }
+                // The hardware announces a change only once.
+                head.schedule::<RESCAN>(RESCAN_PAUSE);
                 false
             }
-            None => false,
         }
     }
 
@@ -247,14 +260,18 @@ impl Head {
     }
 
     pub(super) fn run_chore(&self, device: &Device, chore: usize) {
-        let mut pending = self.pending.lock();
-        if chore == UNPIN {
-            pending.stage.pins.release_idle();
-            self.unpin_later(device, &pending);
-        } else {
-            pending.last_refresh = Instant::now();
-            drop(pending);
-            self.refresh(device);
+        match chore {
+            REFRESH => {
+                self.pending.lock().last_refresh = Instant::now();
+                self.refresh(device);
+            }
+            UNPIN => {
+                let mut pending = self.pending.lock();
+                pending.stage.pins.release_idle();
+                self.unpin_later(device, &pending);
+            }
+            RESCAN if self.rescan(device) => device.core().announce_hotplug(),
+            _ => (),
         }
     }
 

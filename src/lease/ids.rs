@@ -4,41 +4,37 @@
 
 use crate::{
     driver::Caller,
-    kapi::drm::kms::{Kind, Object, ObjectSet, MAX_HEADS},
+    kapi::drm::kms::{Kind, Object, ObjectSet},
 };
 use kernel::{prelude::*, uaccess::UserSlice};
 
-const MAX_OBJECTS: usize = MAX_HEADS * Kind::ALL.len();
+/// The core has no memory for a longer list.
+const MAX_IDS: usize = 1 << 20;
 
-/// An array of ids in the caller's memory, no longer than the device has objects to lease.
+/// An array of ids in the caller's memory.
 pub(crate) struct IdList {
     address: UserPtr,
     count: usize,
 }
 
 impl IdList {
-    pub(crate) fn new(caller: &Caller, address: u64, count: u32) -> Result<Self> {
-        let count = usize::try_from(count)?;
-        if count > caller.device().heads.len() * Kind::ALL.len() {
-            return Err(EINVAL);
-        }
+    pub(crate) fn new(address: u64, count: u32) -> Result<Self> {
         Ok(Self {
             address: UserPtr::from_addr(usize::try_from(address).map_err(|_| EFAULT)?),
-            count,
+            count: usize::try_from(count)?,
         })
     }
 
-    /// Copies the ids in, once, and works out what they stand for.
+    /// Reads each id once, and works out what they stand for. The caller's memory may take for
+    /// ever to fault in, so no lock may be held.
     pub(super) fn resolve(self, caller: &Caller) -> Result<ObjectSet> {
-        let mut ids = [0u32; MAX_OBJECTS];
-        let ids = ids.get_mut(..self.count).ok_or(EINVAL)?;
-        if ids.is_empty() {
-            return Ok(ObjectSet::EMPTY);
+        match self.count {
+            0 => return Ok(ObjectSet::EMPTY),
+            1..=MAX_IDS => (),
+            _ => return Err(ENOMEM),
         }
-        UserSlice::new(self.address, size_of_val(ids))
-            .reader()
-            .read_slice(ids.as_mut_bytes())?;
-        let objects = ids.iter().map(|id| caller.leasable_object(*id));
+        let mut ids = UserSlice::new(self.address, self.count * size_of::<u32>()).reader();
+        let objects = (0..self.count).map(|_| caller.leasable_object(ids.read()?));
         let all = caller.device().core().objects();
         let held = caller
             .member()

@@ -14,7 +14,10 @@ pub(super) use enforce::{authorize, forward, may_take_down, reach, take_down};
 pub(super) use ids::IdList;
 
 use super::{Caller, Device, File};
-use crate::kapi::drm::{kms::ObjectSet, lease::OWNER};
+use crate::kapi::drm::{
+    kms::ObjectSet,
+    lease::{Records, OWNER},
+};
 use kernel::prelude::*;
 use rules::Terms;
 
@@ -48,22 +51,22 @@ fn finish(device: &Device, moved: ObjectSet) {
     device.core().announce_lease_change();
 }
 
-/// Whether the file is a lessee that may lease on.
-pub(super) fn may_sublease(file: &File) -> bool {
-    file.member().is_some_and(|member| {
-        member.id() != OWNER && rules::may_lease(&member.records(), member.id())
-    })
-}
-
-/// Creates a lease below the caller's own. Returns the new descriptor and the lessee id.
-pub(super) fn sublease(caller: &Caller, ids: IdList, fd_flags: u32) -> Result<(u32, u32)> {
+/// Creates a lease of what the caller holds. Returns the new descriptor and the lessee id.
+///
+/// The core's own code will not do even for the owner. It lists a lessee before its file exists,
+/// which no change may see, and it reads user memory, which rules out a lock around it.
+pub(super) fn create(caller: &Caller, ids: IdList, fd_flags: u32) -> Result<(u32, u32)> {
     let lessor = caller.member().ok_or(EACCES)?;
+    let may_lease = |records: &Records<'_>| {
+        rules::may_lease(records, lessor.id())
+            .then_some(())
+            .ok_or(EINVAL)
+    };
+    may_lease(&lessor.records())?;
     let objects = ids.resolve(caller)?;
     let _steady = caller.device().bonds.lock();
     lessor.create_lessee(caller, objects, fd_flags, |records| {
-        if !rules::may_lease(records, lessor.id()) {
-            return Err(EINVAL);
-        }
+        may_lease(records)?;
         rules::check_available(records, lessor.id(), None, objects)
     })
 }

@@ -38,6 +38,7 @@ pub(super) struct Resource {
 #[derive(Default)]
 pub(super) struct State {
     pub(super) fault: Fault,
+    pub(super) stopped: bool,
     /// The most messages in the queue, and the most pixels in all resources, if not zero.
     pub(super) queue_size: usize,
     pub(super) memory: u32,
@@ -158,6 +159,10 @@ impl FakeHost {
 impl Ring for FakeHost {
     fn signal(&self) -> &Signal {
         &self.signal
+    }
+
+    fn is_running(&self) -> bool {
+        !self.state.lock().stopped
     }
 
     fn add(&self, message: KBox<Message>) -> Result<(), Refused> {

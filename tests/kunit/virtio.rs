@@ -200,6 +200,15 @@ mod tests {
     }
 
     #[test]
+    fn no_one_waits_for_a_host_that_was_reset() -> Result {
+        let mut bench = Bench::new()?;
+        bench.host.set_fault(Fault::Silence);
+        bench.host.state.lock().stopped = true;
+        assert_eq!(bench.head.monitor().err(), Some(ENODEV));
+        Ok(())
+    }
+
+    #[test]
     fn the_picture_returns_after_any_command_fails() -> Result {
         for command in [
             Create2d,

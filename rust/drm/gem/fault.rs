@@ -168,7 +168,10 @@ unsafe extern "C" fn huge_fault(
         let first = fault.index.checked_sub(fault.misalignment(count))?;
         let page = *fault.pages.get(first..first + count)?.first()?;
         let frame = bindings::ochre_page_to_pfn(page);
-        let write = (*raw).flags & bindings::fault_flag_FAULT_FLAG_WRITE != 0;
+        // Only the upgrade of an entry counts as a write. For any other, the core would warn if
+        // another thread had just put a page table there.
+        let write = (*raw).flags & bindings::fault_flag_FAULT_FLAG_WRITE != 0
+            && !bindings::ochre_pmd_none(&raw const (*raw).__bindgen_anon_2.orig_pmd);
         (frame % count == 0 && bindings::ochre_folio_test_pmd_mappable(page))
             .then(|| bindings::vmf_insert_pfn_pmd(raw, frame, write))
     })();

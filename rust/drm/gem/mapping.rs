@@ -167,14 +167,18 @@ impl Mapping {
     /// Lets `read` copy from the buffer, with the cache maintenance that its exporter needs.
     pub(crate) fn read<R>(&self, read: impl FnOnce(Source<'_>) -> R) -> R {
         let from_device = bindings::dma_data_direction::DMA_FROM_DEVICE;
-        // Beginning CPU access waits, without limit, for the buffer's fences. Commits have done
-        // their own bounded wait, so a buffer that is still busy is read as it is.
-        // SAFETY: The object keeps the dma-buf alive.
+        // Commits have done their own bounded wait, so a buffer that is still busy is read as it
+        // is. `dma_buf_begin_cpu_access()` would wait without limit, even for this commit's own
+        // out-fence if the client added that just now, so only the exporter's part of it is done.
+        // SAFETY: The object keeps the dma-buf alive, and its reservation is not locked.
         let begun = self.object().imported().filter(|buffer| unsafe {
+            let buffer = buffer.as_ptr();
             bindings::dma_resv_test_signaled(
-                (*buffer.as_ptr()).resv,
+                (*buffer).resv,
                 bindings::dma_resv_usage_DMA_RESV_USAGE_WRITE,
-            ) && bindings::dma_buf_begin_cpu_access(buffer.as_ptr(), from_device) == 0
+            ) && (*(*buffer).ops)
+                .begin_cpu_access
+                .is_none_or(|begin| begin(buffer, from_device) == 0)
         });
         // SAFETY: By the type invariant, the memory is mapped for as long as `self` lives.
         let result = read(unsafe { Source::new(self.start(), self.size()) });
@@ -212,9 +216,17 @@ impl Mapping {
             })
         })
     }
+}
 
-    /// Makes what the CPU has written visible to the device.
-    pub(crate) fn sync_for_device(&self) {
+impl Drawable for Mapping {
+    /// An imported buffer may be mapped read-only, so its sink is empty.
+    fn sink(&self) -> Sink<'_> {
+        let size = self.object().imported().map_or(self.size(), |_| 0);
+        // SAFETY: The shmem helper maps its own pages for writing, for as long as `self` lives.
+        unsafe { Sink::new(self.start(), size) }
+    }
+
+    fn sync_for_device(&self) {
         if let Some(Scatter {
             table,
             target: DmaTarget::Device(device),
@@ -225,15 +237,6 @@ impl Mapping {
                 bindings::ochre_dma_sync_sgtable_for_device(raw_device(device), table.as_ptr())
             };
         }
-    }
-}
-
-impl Drawable for Mapping {
-    /// An imported buffer may be mapped read-only, so its sink is empty.
-    fn sink(&self) -> Sink<'_> {
-        let size = self.object().imported().map_or(self.size(), |_| 0);
-        // SAFETY: The shmem helper maps its own pages for writing, for as long as `self` lives.
-        unsafe { Sink::new(self.start(), size) }
     }
 }
 

@@ -66,10 +66,13 @@ impl Fences {
             }
             // SAFETY: The state is ours, nothing borrows it, and it owns a reference to its fence.
             unsafe {
-                to_result(bindings::drm_gem_plane_helper_prepare_fb(
-                    head.plane(kind),
-                    state,
-                ))?;
+                // Without a framebuffer, the helper leaks a reference to the explicit fence.
+                if !(*state).fb.is_null() {
+                    to_result(bindings::drm_gem_plane_helper_prepare_fb(
+                        head.plane(kind),
+                        state,
+                    ))?;
+                }
                 Ok(NonNull::new(core::mem::replace(&mut (*state).fence, null_mut())).map(Fence))
             }
         };

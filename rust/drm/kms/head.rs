@@ -18,7 +18,7 @@ use kernel::{
 };
 
 /// How many kinds of deferred work each head has.
-const CHORES: usize = 2;
+const CHORES: usize = 3;
 
 /// One head.
 ///
@@ -187,9 +187,10 @@ impl Head {
                 .store(config.non_desktop & mask != 0, Relaxed);
 
             self.clock.init();
-            let [first, second] = &self.chores;
+            let [first, second, third] = &self.chores;
             bindings::ochre_init_delayed_work(first.get(), Some(Self::run_chore::<T, 0>));
             bindings::ochre_init_delayed_work(second.get(), Some(Self::run_chore::<T, 1>));
+            bindings::ochre_init_delayed_work(third.get(), Some(Self::run_chore::<T, 2>));
         }
         Ok(())
     }

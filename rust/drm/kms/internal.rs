@@ -40,8 +40,8 @@ impl Draft {
         }
     }
 
-    /// Turns a plane off, and zeroes its coordinates.
-    fn clear_plane(&mut self, head: &Head, kind: Kind) -> Result {
+    /// Turns a plane off, and returns its new state.
+    fn disable_plane(&mut self, head: &Head, kind: Kind) -> Result<&mut bindings::drm_plane_state> {
         self.needed = true;
         // SAFETY: By the type invariant; the state belongs to the commit.
         unsafe {
@@ -51,11 +51,16 @@ impl Draft {
             ))?;
             to_result(bindings::drm_atomic_set_crtc_for_plane(state, null_mut()))?;
             bindings::drm_atomic_set_fb_for_plane(state, null_mut());
-            let state = &mut *state;
-            (state.crtc_x, state.crtc_y, state.crtc_w, state.crtc_h) = (0, 0, 0, 0);
-            (state.src_x, state.src_y, state.src_w, state.src_h) = (0, 0, 0, 0);
-            (state.hotspot_x, state.hotspot_y) = (0, 0);
+            Ok(&mut *state)
         }
+    }
+
+    /// Turns a plane off, and zeroes its coordinates.
+    fn clear_plane(&mut self, head: &Head, kind: Kind) -> Result {
+        let state = self.disable_plane(head, kind)?;
+        (state.crtc_x, state.crtc_y, state.crtc_w, state.crtc_h) = (0, 0, 0, 0);
+        (state.src_x, state.src_y, state.src_w, state.src_h) = (0, 0, 0, 0);
+        (state.hotspot_x, state.hotspot_y) = (0, 0);
         Ok(())
     }
 
@@ -98,11 +103,8 @@ impl Draft {
                         state.src_w,
                         state.src_h,
                     ] != [0; 6];
-                if if state.fb.is_null() {
-                    placed
-                } else {
-                    kind == Kind::Cursor
-                } {
+                let off = state.fb.is_null();
+                if (off && placed) || (!off && kind == Kind::Cursor) {
                     self.clear_plane(head, kind)?;
                 }
             }
@@ -178,7 +180,7 @@ impl<T: Driver> Framebuffer<T> {
                 let state = draft.lock_plane(head, plane.kind)?;
                 // SAFETY: The plane is locked.
                 if unsafe { (*state).fb } == self.as_raw() && allowed(plane) {
-                    draft.clear_plane(head, plane.kind)?;
+                    draft.disable_plane(head, plane.kind)?;
                 }
             }
             Ok(())

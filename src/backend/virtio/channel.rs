@@ -21,6 +21,7 @@ pub(crate) type Messages = KVec<KBox<Message>>;
 /// A virtqueue. See [`Queue`], which is the real one.
 pub(crate) trait Ring: Send + Sync {
     fn signal(&self) -> &Signal;
+    fn is_running(&self) -> bool;
     fn add(&self, message: KBox<Message>) -> Result<(), Refused>;
     fn kick(&self) -> bool;
     fn try_send(&self, message: KBox<Message>);
@@ -31,6 +32,10 @@ pub(crate) trait Ring: Send + Sync {
 impl Ring for Queue {
     fn signal(&self) -> &Signal {
         Queue::signal(self)
+    }
+
+    fn is_running(&self) -> bool {
+        Queue::is_running(self)
     }
 
     fn add(&self, message: KBox<Message>) -> Result<(), Refused> {
@@ -167,6 +172,9 @@ impl Channel {
             if next.is_none() && lane.outstanding == 0 {
                 let answered = core::mem::take(&mut lane.answered);
                 return failure.map_or(Ok(answered), Err);
+            }
+            if !self.ring.is_running() {
+                return Err(ENODEV);
             }
             if late {
                 lane.abandoned = true;

@@ -88,6 +88,7 @@ struct Resource {
 
 impl PanicFlush for Resource {
     fn flush(&self, screen: &PanicScreen) {
+        screen.memory.sync_for_device();
         let (mut batch, whole) = (Batch::with_flags(GFP_ATOMIC), Rect::whole(screen.size));
         if batch
             .transfer(self.id, whole, screen.origin)

@@ -71,7 +71,7 @@ fn buffer_memory_is_limited() -> Outcome {
     refused!(camera.create_buffers(1, frame - 1), INVAL);
     refused!(camera.create_buffers(1, u32::MAX), NOMEM);
     assert_eq!(camera.create_buffers(1, frame)?, 1);
-    refused!(camera.create_buffers(1, 512 << 20), NOMEM);
+    refused!(camera.create_buffers(1, 768 << 20), NOMEM);
     Ok(())
 }
 

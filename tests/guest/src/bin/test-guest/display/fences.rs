@@ -11,6 +11,7 @@ pub fn tests() -> Vec<Test> {
         case!(a_flip_waits_for_its_in_fence),
         case!(dirtyfb_behind_a_waiting_flip_is_not_lost),
         case!(a_fence_that_never_signals_is_given_up).once(),
+        case!(the_fence_of_a_plane_that_is_off_is_freed).once(),
         case!(syncobjs_carry_fences_both_ways).once(),
     ]
 }
@@ -50,6 +51,21 @@ fn a_fence_that_never_signals_is_given_up() -> Outcome {
         .queue()?;
     card.next_flip();
     lit.advance(&card, 93)
+}
+
+fn the_fence_of_a_plane_that_is_off_is_freed() -> Outcome {
+    let card = Card::open();
+    let head = card.heads()[0];
+    card.commit().off(&head).modeset()?;
+    // A leaked fence and its timeline come to over 200 bytes.
+    without_growth(300, || {
+        (0..3000).try_for_each(|_| {
+            let fence = ManualFence::new()?;
+            fence.signal()?;
+            let commit = card.commit().off(&head).in_fence(&head, &fence.fd);
+            Ok(commit.modeset()?)
+        })
+    })
 }
 
 fn syncobjs_carry_fences_both_ways() -> Outcome {

@@ -16,6 +16,7 @@ pub fn tests() -> Vec<Test> {
         case!(no_primary_plane_is_black),
         case!(returns_after_dpms).everywhere(),
         case!(removing_the_framebuffer_blanks),
+        case!(a_plane_keeps_its_place_when_its_framebuffer_goes).once(),
         case!(a_picture_on_each_head)
             .on(|m| m.heads * m.cards > 1)
             .everywhere(),
@@ -275,6 +276,15 @@ fn removing_the_framebuffer_blanks() -> Outcome {
     card.remove_framebuffer(lit.framebuffer.id)?;
     assert_eq!(card.plane(lit.head.primary)?.framebuffer, 0);
     screen::expect_off(&lit.head)
+}
+
+fn a_plane_keeps_its_place_when_its_framebuffer_goes() -> Outcome {
+    let (card, lit) = Lit::first(140)?;
+    let (head, (picture, next)) = (lit.head, lit.frame(&card, 141));
+    card.remove_framebuffer(lit.framebuffer.id)?;
+    let commit = card.commit().flip(&head, &next);
+    commit.set(head.primary, "CRTC_ID", head.crtc).apply()?;
+    screen::expect(&head, &picture)
 }
 
 fn a_picture_on_each_head() -> Outcome {

@@ -60,9 +60,11 @@ impl<T: Kms> Job<T> {
     ///
     /// `work` is the first field of a started job, which the caller hands over.
     unsafe extern "C" fn run(work: *mut bindings::work_struct) {
+        // The job keeps its address to the end. The workqueue would take another head's job at
+        // the same address for this one, and have it wait.
         // SAFETY: By the contract.
-        let job = KBox::into_inner(unsafe { KBox::from_raw(work.cast::<Self>()) });
-        let (commit, mut steps) = (job.commit, job.steps);
+        let mut job = unsafe { KBox::from_raw(work.cast::<Self>()) };
+        let (commit, mut steps) = (job.commit, core::mem::take(&mut job.steps));
         // SAFETY: The commit holds a reference to its device.
         let (raw, device) = unsafe { ((*commit).dev, Device::<T>::from_raw((*commit).dev)) };
         for step in &mut steps {

@@ -160,6 +160,8 @@ fn load(module: &str) -> Outcome {
 }
 
 fn unload(module: &str) -> Outcome {
+    // `virtio_gpu` warns if it goes before the host has answered for the last buffers.
+    std::thread::sleep(std::time::Duration::from_millis(750));
     // The last reference can be dropped from a work queue.
     Ok(wait_until("the module to unload", || {
         Ok(process::run("rmmod", &[module]).is_ok())

@@ -5,11 +5,17 @@ use std::fmt::{self, Display, Formatter};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
 use crate::card::{DRIVER, SYSTEM_RUNTIME_DIR, link_name, names_in};
+
+/// `virtio_gpu` frees a buffer once the host has answered, and warns if it is unbound before that.
+/// It has no way to ask, so this is time for the buffers of a program that has just ended.
+const VIRTIO_GPU_DRAIN: Duration = Duration::from_millis(750);
 
 /// Hardware that Ochre can drive.
 struct Kind {
@@ -211,6 +217,9 @@ impl Hardware {
             );
             let write = |driver: &str, file| fs::write(self.driver_dir(driver).join(file), name);
             if let Some(former) = &from {
+                if former == "virtio_gpu" {
+                    thread::sleep(VIRTIO_GPU_DRAIN);
+                }
                 write(former, "unbind")
                     .with_context(|| format!("cannot unbind {name} from {former}"))?;
             }

@@ -128,7 +128,8 @@ fn a_stalled_lessee_holds_up_no_other() -> Outcome {
     let commit = stalled.commit().flip(&stuck.head, &stuck.framebuffer);
     commit.in_fence(&stuck.head, &never.fd).queue()?;
 
-    busy.flip(&head, lit.framebuffer.id)?;
+    // Enough for some to be given the memory that the stalled commit may have freed.
+    (0..30).try_for_each(|_| busy.flip(&head, lit.framebuffer.id).map(drop))?;
     busy.move_cursor(&head, (1, 1))?;
     owner.change_lease(busy.id, &head.objects(), uapi::LEASE_EXCLUSIVE)?;
     busy.flip(&head, lit.framebuffer.id)?;

@@ -91,10 +91,11 @@ impl Client {
     }
 }
 
-/// Puts a grid on an X display's root window, in two colours that RGB565 holds exactly.
+/// Puts a grid on an X display's root window. Its colours are saturated, because at depth 16 the
+/// server loads a gamma table that shifts the others by a level.
 fn draw_grid(session: &Session, display: u32) -> Outcome<Picture> {
-    const LINES: u32 = 0xff_8221;
-    const FIELD: u32 = 0x10_41c6;
+    const LINES: u32 = 0xff_ff00;
+    const FIELD: u32 = 0x00_00ff;
     let line = format!("xsetroot -display :{display} -mod 8 4 -fg #{LINES:06x} -bg #{FIELD:06x}");
     patiently(|| {
         harness::wait_until("the X server", || {

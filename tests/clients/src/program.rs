@@ -5,7 +5,7 @@
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use anyhow::Context;
-use guest::{Outcome, Picture, paint};
+use guest::{Card, Format, Outcome, Picture, paint, screen};
 use harness::machine;
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -73,4 +73,15 @@ impl Program {
         signal(self.pid(), with)?;
         self.wait()
     }
+}
+
+/// Shows a wallpaper on the first head, and waits until the host has it.
+pub fn show_wallpaper(card: &Card, seed: u32) -> Outcome {
+    let (head, picture) = (card.heads()[0], wallpaper(seed));
+    card.show(
+        &head,
+        &card.preferred_mode(&head),
+        &card.framebuffer_of(&picture, Format::Xrgb8888),
+    )?;
+    screen::expect(&head, &picture)
 }

@@ -4,12 +4,12 @@
 
 use std::fs;
 
-use guest::{Card, Format, Outcome, Picture, case, screen};
+use guest::{Card, Outcome, Picture, case};
 use harness::{Test, driver, host, machine};
 
 use crate::kmscube;
 use crate::ochrectl::{ochrectl, succeeds};
-use crate::program::{Program, command, wallpaper};
+use crate::program::{Program, command, show_wallpaper};
 
 const RECORDING: &str = "/tmp/recording";
 
@@ -40,11 +40,8 @@ fn ffmpeg(input: &str) -> String {
 
 fn sees_what_the_host_shows(line: &str) -> Outcome {
     driver::reload("capture=1")?;
-    let (card, picture) = (Card::open(), wallpaper(1));
-    let head = card.heads()[0];
-    let framebuffer = card.framebuffer_of(&picture, Format::Xrgb8888);
-    card.show(&head, &card.preferred_mode(&head), &framebuffer)?;
-    screen::expect(&head, &picture)?;
+    let card = Card::open();
+    show_wallpaper(&card, 1)?;
     let (frames, shown) = (record(line, machine().size)?, host::screen(0)?);
     assert_eq!(frames.len(), 3);
     for frame in frames {

@@ -2,11 +2,11 @@
 
 //! `ochrectl take-over` and `hand-back`.
 
-use guest::{Card, Format, Node, Outcome, case, screen};
+use guest::{Node, Outcome, case};
 use harness::{Driver, Machine, Test, driver, machine};
 
 use super::{Painter, fails, ochrectl, succeeds};
-use crate::program::wallpaper;
+use crate::program::show_wallpaper;
 
 pub fn tests() -> Vec<Test> {
     vec![case!(there_and_back)]
@@ -15,17 +15,7 @@ pub fn tests() -> Vec<Test> {
 fn expect_driver(name: &str, seed: u32) -> Outcome {
     let card = Node::first().open();
     assert_eq!(card.version()?.name.trim_end_matches("-drm"), name);
-    show(&card, seed)
-}
-
-fn show(card: &Card, seed: u32) -> Outcome {
-    let (head, picture) = (card.heads()[0], wallpaper(seed));
-    card.show(
-        &head,
-        &card.preferred_mode(&head),
-        &card.framebuffer_of(&picture, Format::Xrgb8888),
-    )?;
-    screen::expect(&head, &picture)
+    show_wallpaper(&card, seed)
 }
 
 fn there_and_back() -> Outcome {

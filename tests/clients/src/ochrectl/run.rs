@@ -5,7 +5,7 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use guest::{Card, Format, Outcome, case, screen};
+use guest::{Card, Outcome, case};
 use harness::{Test, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
@@ -14,7 +14,7 @@ use super::{
     CARD, Painter, expect_off, expect_painted, fails, holders, ochrectl, status, succeeds,
 };
 use crate::kmscube;
-use crate::program::{Program, command, wallpaper};
+use crate::program::{Program, command, show_wallpaper};
 
 pub fn tests() -> Vec<Test> {
     vec![
@@ -32,14 +32,7 @@ pub fn tests() -> Vec<Test> {
 
 fn a_lease_shows_and_the_card_is_free_afterwards() -> Outcome {
     Painter::showing(0, "only", 1)?.finish()?;
-    let card = Card::open();
-    let (head, picture) = (card.heads()[0], wallpaper(2));
-    card.show(
-        &head,
-        &card.preferred_mode(&head),
-        &card.framebuffer_of(&picture, Format::Xrgb8888),
-    )?;
-    screen::expect(&head, &picture)
+    show_wallpaper(&Card::open(), 2)
 }
 
 /// They start together, so they also race to start the owner. The modes tell them apart.

@@ -16,12 +16,13 @@ pub fn tests() -> Vec<Test> {
         case!(in_buffer_creation).once(),
         case!(in_a_commit),
         case!(in_lease_changes).once(),
+        case!(in_lease_creation).once(),
         case!(in_probe),
     ];
     tests.map(debug).into()
 }
 
-/// The kernel's `fail-nth`, which makes this thread's nth allocation fail.
+/// The kernel's `fail-nth`, which makes this thread's nth allocation or user copy fail.
 struct Injector(File);
 
 impl Injector {
@@ -66,13 +67,15 @@ fn sweep<T, S: PartialEq + std::fmt::Debug>(
         let (result, injected) = injector.run(nth, &operation)?;
         match result {
             Ok(value) => undo(value)?,
+            // The last step of an ioctl that has worked is to copy its result out.
+            Err(Errno::FAULT) if injected && state() != before => break,
             Err(errno) => {
                 assert!(
-                    injected && errno == Errno::NOMEM,
+                    injected && matches!(errno, Errno::NOMEM | Errno::FAULT),
                     "allocation {nth} gave {errno}"
                 );
                 assert_eq!(state(), before, "after allocation {nth} failed");
-                errors += 1;
+                errors += u32::from(errno == Errno::NOMEM);
             }
         }
         if !injected {
@@ -140,8 +143,11 @@ fn in_a_commit() -> Outcome {
         .cursor(&head, &cursor, (9, 9));
     let commit = commit.set_blob(head.crtc, "GAMMA_LUT", &identity);
     let state = || {
-        lit.expect().expect("the old picture");
-        Node::first().debugfs("state")
+        let state = Node::first().debugfs("state");
+        if !state.contains("RG16") {
+            lit.expect().expect("the old picture");
+        }
+        state
     };
     sweep(
         || commit.modeset(),
@@ -162,33 +168,34 @@ fn in_a_commit() -> Outcome {
     )
 }
 
+fn lease_state() -> [String; 2] {
+    ["ochre_leases", "ochre_handles"].map(|file| Node::first().debugfs(file))
+}
+
 fn in_lease_changes() -> Outcome {
     let (owner, first, second) = owner_of_two_heads();
     let (from, to) = (first.objects(), second.objects());
     let lease = owner.lease_with(&from, LEASE_SUBLEASE)?;
     let nested = lease.create_lease(&from)?;
-    let state = || {
-        (
-            Node::first().debugfs("ochre_leases"),
-            Node::first().debugfs("ochre_handles"),
-        )
-    };
     let terms = LEASE_EXCLUSIVE | LEASE_SUBLEASE | LEASE_KEEP_LESSOR | LEASE_NOTIFY;
     sweep(
         || owner.change_lease(lease.id, &to, terms),
-        state,
+        lease_state,
         |()| {
             assert_eq!((lease.leased()?, nested.leased()?), (to.clone(), vec![]));
             owner.change_lease(lease.id, &from, LEASE_SUBLEASE)?;
             Ok(lease.change_lease(nested.id, &from, 0)?)
         },
-    )?;
-    drop(nested);
+    )
+}
+
+fn in_lease_creation() -> Outcome {
+    let (owner, head, _) = owner_of_two_heads();
     sweep(
-        || lease.create_lease(&from),
-        state,
-        |nested| {
-            assert_eq!(nested.leased()?, from);
+        || owner.create_lease(&head.objects()),
+        lease_state,
+        |lease| {
+            assert_eq!(lease.leased()?, head.objects());
             Ok(())
         },
     )

@@ -156,7 +156,7 @@ impl Head {
                 changed
             }
             Err(error) => {
-                if !failed_before {
+                if !failed_before && error != ENODEV {
                     dev_err!(
                         device.core().parent(),
                         "head {}: cannot read the monitor: {:?}\n",
@@ -315,7 +315,8 @@ impl Head {
                 self.pending.lock().stage.damage_all();
                 head.schedule::<REFRESH>(Delta::from_millis(RETRY_MS << output.failures.min(6)));
                 output.failures = output.failures.saturating_add(1);
-                if output.failures == FAILURES_TO_REPORT {
+                // Hardware that is being unbound is no news.
+                if output.failures == FAILURES_TO_REPORT && error != ENODEV {
                     dev_err!(
                         device.core().parent(),
                         "head {}: cannot update the screen: {:?}\n",

@@ -22,17 +22,19 @@ pub fn tests() -> Vec<Test> {
     tests.map(debug).into()
 }
 
+const ALLOCATORS: [&str; 2] = ["failslab", "fail_page_alloc"];
+
 /// The kernel's `fail-nth`, which makes this thread's nth allocation or user copy fail.
 struct Injector(File);
 
 impl Injector {
     fn new() -> Outcome<Self> {
-        for allocator in ["failslab", "fail_page_alloc"] {
-            node::write(
-                format!("/sys/kernel/debug/{allocator}/ignore-gfp-wait"),
-                "N",
-            );
-            node::write(format!("/sys/kernel/debug/{allocator}/verbose"), 0);
+        for allocator in ALLOCATORS {
+            let path = |file| format!("/sys/kernel/debug/{allocator}/{file}");
+            node::write(path("ignore-gfp-wait"), "N");
+            node::write(path("verbose"), 0);
+            node::write(path("require-start"), 0);
+            node::write(path("require-end"), u64::MAX);
         }
         node::write("/sys/kernel/debug/fail_page_alloc/min-order", 0);
         Ok(Self(
@@ -41,6 +43,41 @@ impl Injector {
                 .write(true)
                 .open("/proc/thread-self/fail-nth")?,
         ))
+    }
+
+    /// Fails only the allocations that Ochre makes, or that are a few calls away from it.
+    ///
+    /// Further off, Linux 7.3 itself does not survive: procfs warns about an interrupt's missing
+    /// entry, and `drm_minor_alloc` leaves an error pointer for its cleanup to follow.
+    fn keep_near_ochre(&self) {
+        let symbols = node::read("/proc/kallsyms");
+        let functions = || {
+            symbols
+                .lines()
+                .filter(|line| line.to_lowercase().contains(" t "))
+        };
+        let address = |line: &str| u64::from_str_radix(&line[..16], 16).expect("an address");
+        let ours = || {
+            functions()
+                .filter(|line| line.ends_with("[ochre]"))
+                .map(address)
+        };
+        let mut fragile = functions()
+            .skip_while(|line| !line.ends_with(" drm_minor_alloc"))
+            .map(address);
+        let bounds = [
+            ("require-start", ours().min()),
+            ("require-end", ours().max()),
+            ("reject-start", fragile.next()),
+            ("reject-end", fragile.next()),
+        ];
+        for allocator in ALLOCATORS {
+            let path = |file| format!("/sys/kernel/debug/{allocator}/{file}");
+            node::write(path("stacktrace-depth"), 10);
+            for (file, bound) in bounds {
+                node::write(path(file), format!("{:#x}", bound.expect(file)));
+            }
+        }
     }
 
     /// Returns the result, and whether the operation got as far as the failure.
@@ -204,6 +241,7 @@ fn in_lease_creation() -> Outcome {
 /// Probe gives other errors than ENOMEM, as the buses and sysfs choose.
 fn in_probe() -> Outcome {
     let (binding, injector) = (Binding::find(), Injector::new()?);
+    injector.keep_near_ochre();
     harness::driver::bind_console(false)?;
     let bind = OpenOptions::new()
         .write(true)
@@ -224,7 +262,7 @@ fn in_probe() -> Outcome {
         }
         assert_eq!(Node::all(), [], "after allocation {nth} failed");
     }
-    assert!(errors > 0, "no failure was injected");
+    assert!(errors > 20, "only {errors} failures were injected");
     let (card, lit) = Lit::first(623)?;
     lit.expect()?;
     drop((card, lit));

@@ -7,7 +7,7 @@
 
 PROGRAMS=$CARGO_TARGET_DIR/guest
 # What a distribution kernel needs to mount the root and reach the host.
-BOOT_MODULES=(virtio_pci virtio_mmio virtio_blk virtio_console erofs overlay 9p 9pnet_virtio)
+BOOT_MODULES=(virtio_pci virtio_mmio virtio_blk virtio_console erofs overlay 9p 9pnet_virtio evdev)
 
 # Every program of the workspace.
 all_programs() {

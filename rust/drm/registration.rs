@@ -47,7 +47,12 @@ impl<T: Lifecycle + Kms> Registration<T> {
         let raw = this.device.core().as_raw();
         this.device.core().probe_connectors();
         // SAFETY: The device is complete, and setting its queue proved that this is the only try.
-        to_result(unsafe { bindings::drm_dev_register(raw, 0) })?;
+        // After a failure, no one else has it.
+        unsafe {
+            // A late failure leaves the flag set, and freeing each object would then warn.
+            to_result(bindings::drm_dev_register(raw, 0))
+                .inspect_err(|_| (*raw).registered = false)?;
+        }
         this.published = true;
 
         for file in T::DEBUG_FILES {

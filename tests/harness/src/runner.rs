@@ -11,7 +11,7 @@ use std::{env, thread};
 use anyhow::{Context, bail, ensure};
 
 use crate::protocol::Request;
-use crate::{Machine, Result, Role, driver, host, machine, wait_until};
+use crate::{Kernel, Machine, Result, Role, driver, host, machine, wait_until};
 
 const USAGE: &str =
     "usage: PROGRAM [--slow | --slow-only] [--last] [--list] [--verbose] [PART-OF-A-NAME...]";
@@ -28,6 +28,7 @@ pub struct Test {
     last_role: Role,
     slow: bool,
     last: bool,
+    needs_sw_sync: bool,
     limit: Duration,
 }
 
@@ -41,6 +42,7 @@ impl Test {
             last_role: Role::Backend,
             slow: false,
             last: false,
+            needs_sw_sync: false,
             limit: Duration::from_secs(120),
         }
     }
@@ -75,6 +77,14 @@ impl Test {
     /// A machine can have one such test.
     pub fn last(self) -> Self {
         Self { last: true, ..self }
+    }
+
+    /// The test signals fences by hand, which Debian's kernel has no means for.
+    pub fn with_sw_sync(self) -> Self {
+        Self {
+            needs_sw_sync: true,
+            ..self
+        }
     }
 
     /// Sets the time limit on the fast kernel. It grows on slower ones.
@@ -147,6 +157,7 @@ fn run_selected(tests: &[Test], options: &Options) -> Result {
     for test in tests {
         let name = format!("{suite}/{}", test.name);
         let selected = (test.applies)(machine())
+            && !(test.needs_sw_sync && machine().kernel == Kernel::Debian)
             && test.last == options.last
             && machine().role <= test.last_role
             && (options.slow || test.slow == options.slow_only)

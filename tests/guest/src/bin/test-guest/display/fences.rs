@@ -8,11 +8,15 @@ use crate::fixture::*;
 
 pub fn tests() -> Vec<Test> {
     vec![
-        case!(a_flip_waits_for_its_in_fence),
-        case!(dirtyfb_behind_a_waiting_flip_is_not_lost),
-        case!(a_fence_that_never_signals_is_given_up).once(),
-        case!(the_fence_of_a_plane_that_is_off_is_freed).once(),
-        case!(syncobjs_carry_fences_both_ways).once(),
+        case!(a_flip_waits_for_its_in_fence).with_sw_sync(),
+        case!(dirtyfb_behind_a_waiting_flip_is_not_lost).with_sw_sync(),
+        case!(a_fence_that_never_signals_is_given_up)
+            .with_sw_sync()
+            .once(),
+        case!(the_fence_of_a_plane_that_is_off_is_freed)
+            .with_sw_sync()
+            .once(),
+        case!(syncobjs_carry_fences_both_ways).with_sw_sync().once(),
     ]
 }
 

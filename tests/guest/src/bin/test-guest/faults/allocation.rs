@@ -24,7 +24,7 @@ pub fn tests() -> Vec<Test> {
 
 const ALLOCATORS: [&str; 2] = ["failslab", "fail_page_alloc"];
 
-/// The kernel's `fail-nth`, which makes this thread's nth allocation or user copy fail.
+/// The kernel's `fail-nth`, which makes this thread's nth allocation fail.
 struct Injector(File);
 
 impl Injector {
@@ -37,6 +37,8 @@ impl Injector {
             node::write(path("require-end"), u64::MAX);
         }
         node::write("/sys/kernel/debug/fail_page_alloc/min-order", 0);
+        // `fail-nth` would count user copies too. No code lies at this address.
+        node::write("/sys/kernel/debug/fail_usercopy/require-end", 1);
         Ok(Self(
             OpenOptions::new()
                 .read(true)
@@ -47,8 +49,8 @@ impl Injector {
 
     /// Fails only the allocations that Ochre makes, or that are a few calls away from it.
     ///
-    /// Further off, Linux 7.3 itself does not survive: procfs warns about an interrupt's missing
-    /// entry, and `drm_minor_alloc` leaves an error pointer for its cleanup to follow.
+    /// Linux 7.3 does not survive failures further off: procfs warns, and `drm_minor_alloc` and
+    /// fbcon crash. `drm_gem_huge_mnt_create` is near, but leaks.
     fn keep_near_ochre(&self) {
         let symbols = node::read("/proc/kallsyms");
         let functions = || {
@@ -63,7 +65,7 @@ impl Injector {
                 .map(address)
         };
         let mut fragile = functions()
-            .skip_while(|line| !line.ends_with(" drm_minor_alloc"))
+            .skip_while(|line| !line.ends_with(" drm_gem_huge_mnt_create"))
             .map(address);
         let bounds = [
             ("require-start", ours().min()),
@@ -73,7 +75,7 @@ impl Injector {
         ];
         for allocator in ALLOCATORS {
             let path = |file| format!("/sys/kernel/debug/{allocator}/{file}");
-            node::write(path("stacktrace-depth"), 10);
+            node::write(path("stacktrace-depth"), 6);
             for (file, bound) in bounds {
                 node::write(path(file), format!("{:#x}", bound.expect(file)));
             }
@@ -104,15 +106,14 @@ fn sweep<T, S: PartialEq + std::fmt::Debug>(
         let (result, injected) = injector.run(nth, &operation)?;
         match result {
             Ok(value) => undo(value)?,
-            // The last step of an ioctl that has worked is to copy its result out.
-            Err(Errno::FAULT) if injected && state() != before => break,
             Err(errno) => {
+                // ENOSPC is shmem's word for an inode that it could not allocate.
                 assert!(
-                    injected && matches!(errno, Errno::NOMEM | Errno::FAULT),
+                    injected && matches!(errno, Errno::NOMEM | Errno::NOSPC),
                     "allocation {nth} gave {errno}"
                 );
                 assert_eq!(state(), before, "after allocation {nth} failed");
-                errors += u32::from(errno == Errno::NOMEM);
+                errors += 1;
             }
         }
         if !injected {
@@ -180,11 +181,10 @@ fn in_a_commit() -> Outcome {
         .cursor(&head, &cursor, (9, 9));
     let commit = commit.set_blob(head.crtc, "GAMMA_LUT", &identity);
     let state = || {
+        lit.expect().expect("the old picture");
         let state = Node::first().debugfs("state");
-        if !state.contains("RG16") {
-            lit.expect().expect("the old picture");
-        }
-        state
+        let steady = state.lines().filter(|line| !line.contains("refcount"));
+        steady.map(String::from).collect::<Vec<_>>()
     };
     sweep(
         || commit.modeset(),

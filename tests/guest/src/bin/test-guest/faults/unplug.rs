@@ -13,17 +13,23 @@ use crate::fixture::*;
 pub fn tests() -> Vec<Test> {
     let on_pci = |m: &Machine| matches!(m.device, Device::Virtio | Device::Bochs);
     vec![
-        case!(unbind_and_rebind),
-        case!(removal_from_the_pci_bus).on(on_pci),
+        case!(unbind_and_rebind).with_sw_sync(),
+        case!(removal_from_the_pci_bus).with_sw_sync().on(on_pci),
         case!(hot_unplug)
+            .with_sw_sync()
             .on(|m| m.device.is_pluggable())
             .everywhere(),
         case!(unbind_under_busy_clients),
-        case!(unbind_with_a_fence_that_never_signals).once().slow(),
+        case!(unbind_with_a_fence_that_never_signals)
+            .with_sw_sync()
+            .once()
+            .slow(),
         case!(a_native_driver_takes_over)
+            .with_sw_sync()
             .on(|m| m.device.is_firmware())
             .last(),
         case!(the_other_card_goes_on)
+            .with_sw_sync()
             .on(|m| m.cards > 1)
             .everywhere(),
     ]

@@ -15,7 +15,7 @@ pub fn tests() -> Vec<Test> {
         case!(a_lease_is_a_handle_too).once(),
         case!(a_file_closes_with_its_last_reference).once(),
         case!(a_failed_open_leaves_nothing).once(),
-        case!(closing_with_events_pending),
+        case!(closing_with_events_pending).with_sw_sync(),
         case!(the_next_user_inherits_nothing),
         case!(ten_thousand_opens_from_eight_threads).once(),
         case!(read_and_poll).once(),

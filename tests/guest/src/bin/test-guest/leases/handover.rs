@@ -11,9 +11,11 @@ use crate::fixture::*;
 pub fn tests() -> Vec<Test> {
     vec![
         case!(leaves_the_picture_alone),
-        case!(a_queued_flip_cannot_land_afterwards),
+        case!(a_queued_flip_cannot_land_afterwards).with_sw_sync(),
         case!(a_racing_flip_cannot_land_afterwards).once(),
-        case!(a_stalled_lessee_holds_up_no_other).once(),
+        case!(a_stalled_lessee_holds_up_no_other)
+            .with_sw_sync()
+            .once(),
     ]
 }
 

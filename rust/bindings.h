@@ -47,7 +47,7 @@
 #include "../uapi/ochre_drm.h"
 
 /* bindgen cannot evaluate function-like macros, but it can evaluate constants. */
-#define OCHRE_CONSTANT(name) static const u32 OCHRE_##name = name
+#define OCHRE_CONSTANT(name) static const u32 OCHRE_##name __maybe_unused = name
 
 OCHRE_CONSTANT(DRM_IOCTL_OCHRE_GET_PARAM);
 OCHRE_CONSTANT(DRM_IOCTL_OCHRE_GEM_CREATE);

@@ -7,6 +7,7 @@
 use core::marker::PhantomData;
 use kernel::prelude::*;
 
+/// For reading only: the compiler passes a volatile write of this through the stack.
 #[derive(Clone, Copy)]
 #[repr(C, packed)]
 struct Unaligned<T: Copy>(T);
@@ -16,7 +17,8 @@ struct Unaligned<T: Copy>(T);
 ///
 /// # Safety
 ///
-/// As for [`copy`], and `done` is at most `length`. `T` is an integer.
+/// As for [`copy`], and `done` is at most `length`. `T` is an integer, for which `to` is aligned
+/// at `done` unless that is `length`.
 #[inline(always)]
 unsafe fn copy_runs<T: Copy, const N: usize>(
     to: *mut u8,
@@ -29,17 +31,17 @@ unsafe fn copy_runs<T: Copy, const N: usize>(
     // SAFETY: `done` is within both areas, or at their end.
     let (mut to, mut from) = unsafe {
         (
-            to.add(done).cast::<Unaligned<T>>(),
+            to.add(done).cast::<T>(),
             from.add(done).cast::<Unaligned<T>>(),
         )
     };
     for _ in 0..runs {
         for _ in 0..N {
-            // SAFETY: `runs * N` words fit in what is left of both areas, and `Unaligned` needs
-            // no alignment. Volatile accesses make no assumption about what others do to the
-            // memory, and every bit pattern is a valid integer.
+            // SAFETY: `runs * N` words fit in what is left of both areas. `to` is aligned, and
+            // `Unaligned` need not be. Volatile accesses make no assumption about what others do
+            // to the memory, and every bit pattern is a valid integer.
             unsafe {
-                to.write_volatile(from.read_volatile());
+                to.write_volatile(from.read_volatile().0);
                 to = to.add(1);
                 from = from.add(1);
             }
@@ -57,9 +59,12 @@ unsafe fn copy_runs<T: Copy, const N: usize>(
 ///
 /// `from` is mapped for reading, and `to` for writing, for `length` bytes.
 unsafe fn copy(to: *mut u8, from: *const u8, length: usize) {
-    // SAFETY: By the contract; each step returns an offset of at most `length`.
+    let misaligned = to.addr().wrapping_neg() % size_of::<u64>();
+    // SAFETY: By the contract. Each step returns an offset of at most `length`, and the first
+    // one that is aligned or is `length`.
     unsafe {
-        let done = copy_runs::<u64, 32>(to, from, 0, length);
+        let done = copy_runs::<u8, 1>(to, from, 0, misaligned.min(length));
+        let done = copy_runs::<u64, 32>(to, from, done, length);
         let done = copy_runs::<u64, 1>(to, from, done, length);
         copy_runs::<u8, 1>(to, from, done, length);
     }
@@ -157,6 +162,40 @@ impl Sink<'_> {
         // SAFETY: Both ranges were checked, and are mapped by the types' invariants.
         unsafe { copy(to, source.start.add(from), length) };
         Ok(())
+    }
+
+    /// Like [`Sink::copy`], but has `convert` turn each of `runs` runs of `IN` words into `OUT`.
+    ///
+    /// Returns how many runs it did, which is none if `offset` is not aligned to a word.
+    #[inline(always)]
+    pub(crate) fn convert<const IN: usize, const OUT: usize>(
+        &self,
+        offset: usize,
+        source: Source<'_>,
+        from: usize,
+        runs: usize,
+        convert: impl Fn(&[u64; IN]) -> [u64; OUT],
+    ) -> Result<usize> {
+        let bytes = |run: usize| runs.checked_mul(run).ok_or(ERANGE);
+        let to = self.range(offset, bytes(size_of::<[u64; OUT]>())?)?;
+        check(source.size, from, bytes(size_of::<[u64; IN]>())?)?;
+        let mut to = to.cast::<u64>();
+        if !to.is_aligned() {
+            return Ok(0);
+        }
+        let mut from = source.start.wrapping_add(from).cast::<Unaligned<u64>>();
+        for _ in 0..runs {
+            // SAFETY: All the runs were checked to lie in both areas, which are mapped by the
+            // types' invariants. The accesses are of the same kind as in `copy_runs()`.
+            unsafe {
+                let words = core::array::from_fn(|word| from.add(word).read_volatile().0);
+                for (index, word) in convert(&words).into_iter().enumerate() {
+                    to.add(index).write_volatile(word);
+                }
+                (to, from) = (to.add(OUT), from.add(IN));
+            }
+        }
+        Ok(runs)
     }
 }
 

@@ -117,8 +117,8 @@ pub(crate) struct Packing {
 impl Packing {
     pub(crate) const XRGB: Self = Format::Xrgb.packing();
     pub(crate) const RGB565: Self = Format::Rgb565.packing();
-    const XBGR: Self = Format::Xbgr.packing();
-    const RGB888: Self = Self::known(3, Self::XRGB.channels);
+    pub(super) const XBGR: Self = Format::Xbgr.packing();
+    pub(super) const RGB888: Self = Self::known(3, Self::XRGB.channels);
     const BGR888: Self = Self::known(3, Self::XBGR.channels);
     const XRGB1555: Self = Self::known(2, [(10, 5), (5, 5), (0, 5)]);
     const XRGB2101010: Self = Self::known(4, [(20, 10), (10, 10), (0, 10)]);

@@ -3,6 +3,7 @@
 //! The display pipeline: from a commit to what a backend is asked to show.
 
 pub(crate) mod damage;
+pub(crate) mod direct;
 pub(crate) mod format;
 pub(crate) mod gamma;
 mod head;

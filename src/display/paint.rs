@@ -3,6 +3,7 @@
 //! Composing a scene in software.
 
 use super::{
+    direct,
     format::{Format, Packing},
     rect::Rect,
     scene::{Cursor, Layer, Scene},
@@ -151,26 +152,23 @@ impl Painter {
         canvas: &Canvas<'_>,
     ) -> Result {
         Reader::open(scene, with_cursor, |reader| {
-            let as_it_is = reader.primary.filter(|(layer, _)| {
-                layer.format.packing() == canvas.packing && scene.gamma.is_none()
-            });
+            let plain = reader.primary.filter(|_| scene.gamma.is_none());
             for rect in rects {
                 let columns = rect.columns();
                 for y in rect.rows() {
-                    let Some((layer, source)) = as_it_is else {
+                    let Some((layer, source)) = plain else {
                         self.convert(reader, y, columns.clone(), canvas)?;
                         continue;
                     };
                     let covered = reader.cursor_span(y, &columns);
                     for span in [columns.start..covered.start, covered.end..columns.end] {
                         if !span.is_empty() {
-                            let length = span.len() * canvas.packing.bytes();
-                            canvas.memory.copy(
-                                canvas.offset(span.start, y),
-                                source,
-                                layer.offset(span.start, y),
-                                length,
+                            let done = direct::transfer(
+                                (canvas.memory, canvas.offset(span.start, y), canvas.packing),
+                                (source, layer.offset(span.start, y), layer.format),
+                                span.len(),
                             )?;
+                            self.convert(reader, y, span.start + done..span.end, canvas)?;
                         }
                     }
                     self.convert(reader, y, covered, canvas)?;

@@ -8,6 +8,7 @@ use crate::{
         backend::{Backend, Hardware},
         display::{
             damage::Damage,
+            direct,
             format::{Format, Packing},
             monitor::{ModeRange, Monitor},
             paint::{blend, Canvas, Painter},
@@ -246,6 +247,46 @@ mod tests {
             glass.broken.store(broken, Relaxed);
             head.present(&rig.device, update, if late { Due::Soon } else { Due::Now });
             assert!(late || broken || shows(&screen, &head.scene())?);
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn one_pass_gives_what_two_would() -> Result {
+        let ((_rig, _glass, layer), mut random) = (rig()?, Random(2));
+        scribble(&mut random, &layer, Rect::whole(SCREEN))?;
+        let rgb888 = Packing::new(3, [(16, 8), (8, 8), (0, 8)])?;
+        let mut bytes = KVec::<u8>::zeroed(256, GFP_KERNEL)?;
+        for packing in [
+            Packing::XRGB,
+            Format::Xbgr.packing(),
+            Packing::RGB565,
+            rgb888,
+        ] {
+            for (to, x, count) in [(0, 0, 45), (8, 1, 43), (3, 2, 40), (5, 0, 0)] {
+                bytes.fill(0);
+                let done = layer.pixels.read(|source| {
+                    let sink = bytes.as_mut_slice().into();
+                    let from = layer.offset(x, 1);
+                    direct::transfer((sink, to, packing), (source, from, Format::Xrgb), count)
+                })?;
+                assert!(done <= count && (to % 8 != 0 || done >= count / 8 * 8));
+
+                let mut expected = [0; 256];
+                let places = expected[to..].chunks_exact_mut(packing.bytes());
+                for (column, place) in (x..x + done).zip(places) {
+                    packing.encode(&[pixel(&layer, column, 1)?], place);
+                }
+                // Only a plain copy keeps the byte that XRGB does not use.
+                if packing == Packing::XRGB {
+                    bytes[to..]
+                        .iter_mut()
+                        .skip(3)
+                        .step_by(4)
+                        .for_each(|unused| *unused = 0);
+                }
+                assert_eq!(bytes[..], expected);
+            }
         }
         Ok(())
     }

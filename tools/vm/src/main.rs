@@ -99,8 +99,9 @@ fn run(action: Action) -> Result<u8> {
         Action::Shell { options, cmd } => shell(&options, cmd),
         Action::Demo(options) => demo::run(options.setup(2)?).map(|()| 0),
         Action::Check { options, tests } => {
-            let (passed, failed) =
-                plan::run_tests(options.setup(2)?, &tests_command(&tests)?, false)?;
+            let mut setup = options.setup(2)?;
+            setup.machine.role = plan::role_alone(&setup.machine);
+            let (passed, failed) = plan::run_tests(setup, &tests_command(&tests)?, false)?;
             println!("{passed} passed, {failed} failed");
             ensure!(passed + failed > 0, "no test was selected");
             Ok((failed > 0).into())

@@ -44,6 +44,15 @@ pub fn machines(kernel: Kernel) -> Vec<Setup> {
     table.map(setup).into()
 }
 
+/// The role of a machine that is checked by itself. Tests marked `once` expect the primary one.
+pub fn role_alone(machine: &harness::Machine) -> Role {
+    match (machine.device, machine.cards, machine.heads) {
+        (Device::Virtio, 1, 2) => Role::Primary,
+        (_, 1, _) => Role::Backend,
+        _ => Role::Variant,
+    }
+}
+
 /// Runs `command`, which reports tests, on one machine. Returns how many passed and failed.
 pub fn run_tests(mut setup: Setup, command: &str, labelled: bool) -> Result<(u32, u32)> {
     setup.command = Some(command.into());

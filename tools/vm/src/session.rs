@@ -138,7 +138,7 @@ impl Session {
         Ok(match request {
             Request::Screen { head, view } => {
                 let picture = match view {
-                    View::Flushed => vm.viewer(head)?.screen()?,
+                    View::Flushed => vm.screen(head)?,
                     View::Stored => vm.screendump(head)?,
                 };
                 *pixels = picture.to_bytes();
@@ -151,7 +151,7 @@ impl Session {
                 json!(self.expect(head, &Picture::from_bytes(width, height, payload)?)?)
             }
             Request::SaveScreen { head, name } => {
-                let screen = vm.viewer(head)?.screen()?;
+                let screen = vm.screen(head)?;
                 json!(self.save(&name, &screen)?)
             }
             Request::Cursor { head } => {
@@ -213,7 +213,7 @@ impl Session {
         let deadline = Instant::now() + self.vm.patience();
         loop {
             let last_try = Instant::now() > deadline;
-            let seen = self.vm.viewer(head)?.screen()?;
+            let seen = self.vm.screen(head)?;
             match seen.difference(expected) {
                 None => return Ok(()),
                 Some(difference) if last_try => {

@@ -193,6 +193,17 @@ impl Vm {
             .with_context(|| format!("there is no head {head}"))
     }
 
+    /// What a head shows: on virtio what was flushed, and elsewhere what video memory holds.
+    pub fn screen(&self, head: u32) -> Result<Picture> {
+        if self.machine.device.is_virtio() {
+            return self.viewer(head)?.screen();
+        }
+        // Under emulation, VNC can miss the stores to a page that race with its own refresh.
+        // The pause is that of a refresh, so that polling leaves the guest its time.
+        std::thread::sleep(Duration::from_millis(30));
+        self.screendump(head)
+    }
+
     pub fn screens(&self) -> Result<Vec<Picture>> {
         self.viewers.iter().map(Viewer::screen).collect()
     }

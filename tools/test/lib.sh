@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
 # Keeping the tally: a line per test in $OCHRE_TALLY, `ok NAME` or `FAIL NAME`.
+# Indented lines after a failure give its reason.
 
 FAILED=0
 

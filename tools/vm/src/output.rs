@@ -39,13 +39,40 @@ pub fn save_png(name: &str, picture: &Picture) -> Result<String> {
 }
 
 /// Adds a result to the tally of `make test`, if one is being kept.
-pub fn tally(passed: bool, name: &str) -> Result {
+pub fn tally(name: &str, failure: Option<&str>) -> Result {
     if let Some(path) = std::env::var_os("OCHRE_TALLY") {
-        let line = format!("{} {name}\n", if passed { "ok" } else { "FAIL" });
         File::options()
             .append(true)
             .open(path)?
-            .write_all(line.as_bytes())?;
+            .write_all(tally_entry(name, failure).as_bytes())?;
     }
     Ok(())
+}
+
+/// A failure comes with the start of its reason, since the end of a long log may be all one sees.
+fn tally_entry(name: &str, failure: Option<&str>) -> String {
+    const REASON_LINES: usize = 6;
+    let Some(reason) = failure else {
+        return format!("ok {name}\n");
+    };
+    let lines = reason.lines().filter(|line| !line.trim().is_empty());
+    lines
+        .take(REASON_LINES)
+        .fold(format!("FAIL {name}\n"), |entry, line| {
+            format!("{entry}     {line:.200}\n")
+        })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reason_cannot_pass_for_a_result() {
+        assert_eq!(tally_entry("a", None), "ok a\n");
+        assert_eq!(
+            tally_entry("a", Some("\nok b\nFAIL c")),
+            "FAIL a\n     ok b\n     FAIL c\n"
+        );
+    }
 }

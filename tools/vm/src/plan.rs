@@ -81,7 +81,7 @@ pub fn run_all(setups: Vec<Setup>, command: &str, jobs: usize, sparse: bool) -> 
             });
             if let Err(error) = &outcome {
                 println!("{name}: FAIL {error:#}");
-                let _ = output::tally(false, &name);
+                let _ = output::tally(&name, Some(&format!("{error:#}")));
             }
             all_well.fetch_and(outcome.unwrap_or(false), Ordering::Relaxed);
         }

@@ -47,7 +47,8 @@ pub fn run_all(options: &Options, filters: &str) -> Result<bool> {
                 Ok(()) => println!("ok   {name}"),
                 Err(error) => println!("FAIL {name}\n{error:#}"),
             }
-            output::tally(outcome.is_ok(), &name)?;
+            let failure = outcome.as_ref().err().map(|error| format!("{error:#}"));
+            output::tally(&name, failure.as_deref())?;
             all_passed &= outcome.is_ok();
         }
     }

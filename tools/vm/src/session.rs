@@ -252,8 +252,9 @@ impl Session {
         } else {
             &mut self.failed
         }) += 1;
-        output::tally(passed, &format!("{}: {test}", self.vm.name))?;
+        let failure = (!passed).then(|| problems.join("\n"));
+        output::tally(&format!("{}: {test}", self.vm.name), failure.as_deref())?;
         self.allow(Duration::ZERO);
-        Ok((!passed).then(|| problems.join("\n")))
+        Ok(failure)
     }
 }

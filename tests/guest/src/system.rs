@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the kernel says outside DRM: uevents and memory use.
+//! The kernel outside DRM: uevents, memory use and CPUs.
 
 use std::os::fd::OwnedFd;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustix::net::netlink::{KOBJECT_UEVENT, SocketAddrNetlink};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, bind, socket_with};
 
-use crate::{Result, node, readable};
+use crate::{Outcome, Result, node, readable};
 
 /// Hears the DRM uevents sent since it was made.
 pub struct Uevents(OwnedFd);
@@ -61,4 +61,14 @@ pub fn kernel_memory() -> u64 {
         .into_iter()
         .map(meminfo)
         .sum()
+}
+
+/// Runs `work` with the second CPU off. QEMU can abort if one emulated CPU moves a PCI BAR while
+/// another touches its APIC.
+pub fn on_one_cpu(work: impl FnOnce() -> Outcome) -> Outcome {
+    const SWITCH: &str = "/sys/devices/system/cpu/cpu1/online";
+    std::fs::write(SWITCH, "0")?;
+    let outcome = work();
+    std::fs::write(SWITCH, "1")?;
+    outcome
 }

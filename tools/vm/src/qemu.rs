@@ -3,6 +3,7 @@
 //! QEMU's command line, and the files it names.
 
 use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -41,18 +42,14 @@ pub fn escaped(path: &Path) -> String {
     path.to_string_lossy().replace(',', ",,")
 }
 
-/// A usable /dev/kvm is not enough: with no VMX or SVM to be seen, guests hang in it.
+/// The sandbox hides a /dev/kvm in which guests would hang.
 fn kvm_works() -> bool {
-    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    const MISC_MAJOR: u32 = 10;
+    let device = File::options().read(true).write(true).open("/dev/kvm");
     std::env::var("OCHRE_ACCEL").as_deref() != Ok("tcg")
-        && cpuinfo
-            .split_whitespace()
-            .any(|flag| flag == "vmx" || flag == "svm")
-        && File::options()
-            .read(true)
-            .write(true)
-            .open("/dev/kvm")
-            .is_ok()
+        && device
+            .and_then(|file| file.metadata())
+            .is_ok_and(|node| rustix::fs::major(node.rdev()) == MISC_MAJOR)
 }
 
 /// The rate of the TSC, which an emulated guest shares but cannot measure on a busy host.
@@ -121,6 +118,9 @@ pub fn command(setup: &Setup, dir: &Path) -> Result<Command> {
         // Emulated, five levels of paging and byte-wise string moves only cost time.
         option("-cpu", "max,la57=off,erms=off,fsrm=off");
         kernel_args.push(format!("tsc=reliable tsc_early_khz={}", tsc_khz()));
+        // QEMU can abort if one emulated CPU moves a PCI BAR while another touches its APIC.
+        // The guest's init starts the other CPUs once the bus has been scanned.
+        kernel_args.push("maxcpus=1".into());
     }
     option("-smp", "2");
     option(

@@ -6,6 +6,8 @@ use std::fs;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Child;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -90,6 +92,9 @@ pub struct Vm {
     windows: Vec<(u32, u32)>,
     trace: Trace,
     follows_cursor: bool,
+    /// Whether QEMU has freed the first card. It leaves the device tree before that, and a new card
+    /// that comes too early aborts QEMU.
+    unplugged: Arc<AtomicBool>,
     process: Process,
     dir: TempDir,
 }
@@ -108,9 +113,14 @@ impl Vm {
 
         let (sender, events) = mpsc::channel();
         let from_qmp = sender.clone();
+        let unplugged = Arc::new(AtomicBool::new(false));
+        let deleted = Arc::clone(&unplugged);
         let qmp = Qmp::new(
             process.connect(&dir.path().join(qemu::QMP))?,
             move |name, data| {
+                if name == "DEVICE_DELETED" && data["device"] == display::card_id(0) {
+                    deleted.store(true, Ordering::Relaxed);
+                }
                 let reason = data["reason"].as_str().unwrap_or_default();
                 let _ = match name {
                     "SUSPEND" => from_qmp.send(Event::Suspended),
@@ -154,6 +164,7 @@ impl Vm {
             windows,
             trace,
             follows_cursor: false,
+            unplugged,
             process,
             dir,
         };
@@ -169,7 +180,7 @@ impl Vm {
                 self.resize(head as u32, self.machine.size)?;
             }
         }
-        if self.machine.device.is_pluggable() && !self.is_plugged()? {
+        if self.is_unplugged() {
             self.plug()?;
         }
         if !self.trace.events().wanted.is_empty() {
@@ -295,16 +306,8 @@ impl Vm {
         Ok(std::mem::take(&mut events.recorded))
     }
 
-    fn is_plugged(&self) -> Result<bool> {
-        let devices = self
-            .qmp
-            .run("qom-list", json!({ "path": "/machine/peripheral" }))?;
-        let id = display::card_id(0);
-        Ok(devices
-            .as_array()
-            .into_iter()
-            .flatten()
-            .any(|device| device["name"] == id))
+    fn is_unplugged(&self) -> bool {
+        self.unplugged.load(Ordering::Relaxed)
     }
 
     pub fn unplug(&self) -> Result {
@@ -312,7 +315,7 @@ impl Vm {
             .run("device_del", json!({ "id": display::card_id(0) }))?;
         self.wait_until(
             "the guest to let go of the card",
-            || Ok(!self.is_plugged()?),
+            || Ok(self.is_unplugged()),
         )
     }
 
@@ -322,6 +325,7 @@ impl Vm {
             .qmp
             .run("human-monitor-command", json!({ "command-line": line }))?;
         ensure!(said == "", "{line}: {said}");
+        self.unplugged.store(false, Ordering::Relaxed);
         Ok(())
     }
 

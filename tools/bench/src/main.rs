@@ -160,7 +160,7 @@ fn load(module: &str) -> Outcome {
 }
 
 fn unload(module: &str) -> Outcome {
-    // `virtio_gpu` warns if it goes before the host has answered for the last buffers.
+    // `virtio_gpu` warns if it goes while the console's last frame is on its way to the host.
     std::thread::sleep(std::time::Duration::from_millis(750));
     // The last reference can be dropped from a work queue.
     Ok(wait_until("the module to unload", || {

@@ -128,7 +128,7 @@ fn first_ochre_node() -> Result<PathBuf> {
     }
 }
 
-/// An open primary node that Ochre drives. Reading it never blocks.
+/// An open primary node. Reading it never blocks.
 pub struct Card(File);
 
 impl AsFd for Card {
@@ -158,15 +158,29 @@ impl Head {
 }
 
 impl Card {
-    pub fn open(node: &Node) -> Result<Self> {
-        let shown = node.path.display();
-        let file = File::options()
+    fn open_any(path: &Path) -> io::Result<Self> {
+        File::options()
             .read(true)
             .write(true)
             .custom_flags(libc::O_NONBLOCK)
-            .open(&node.path)
-            .with_context(|| format!("cannot open {shown}"))?;
-        let card = Self(file);
+            .open(path)
+            .map(Self)
+    }
+
+    /// Turns off every CRTC of any driver's card that has no master. The console stays off it
+    /// until the result is dropped.
+    pub fn hold_dark(path: &Path) -> io::Result<Self> {
+        let card = Self::open_any(path)?;
+        for &crtc in card.resource_handles()?.crtcs() {
+            card.set_crtc(crtc, None, (0, 0), &[], None)?;
+        }
+        Ok(card)
+    }
+
+    /// Opens a card that Ochre drives.
+    pub fn open(node: &Node) -> Result<Self> {
+        let shown = node.path.display();
+        let card = Self::open_any(&node.path).with_context(|| format!("cannot open {shown}"))?;
         let driver = card
             .get_driver()
             .with_context(|| format!("cannot identify {shown}"))?;

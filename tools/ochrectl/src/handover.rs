@@ -5,17 +5,11 @@ use std::fmt::{self, Display, Formatter};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::thread;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
-use crate::card::{DRIVER, SYSTEM_RUNTIME_DIR, link_name, names_in};
-
-/// `virtio_gpu` frees a buffer once the host has answered, and warns if it is unbound before that.
-/// It has no way to ask, so this is time for the buffers of a program that has just ended.
-const VIRTIO_GPU_DRAIN: Duration = Duration::from_millis(750);
+use crate::card::{Card, DRIVER, SYSTEM_RUNTIME_DIR, link_name, names_in};
 
 /// Hardware that Ochre can drive.
 struct Kind {
@@ -205,6 +199,15 @@ impl Hardware {
         Ok(driver.to_owned())
     }
 
+    /// `virtio_gpu` leaks a buffer that is drawn to while it is being unbound, and then warns.
+    /// The console's blinking cursor is enough, so keep it off the display for that time.
+    fn silence_virtio_gpu(&self) -> Option<Card> {
+        // Its card hangs off the transport, one level above the virtio device.
+        let nodes = names_in(self.dir().join("../drm"));
+        let card = nodes.iter().find(|node| node.starts_with("card"))?;
+        Card::hold_dark(&Path::new("/dev/dri").join(card)).ok()
+    }
+
     /// If the new driver refuses the hardware, the old one gets it again.
     fn rebind(&self, driver: &str) -> Result<Change> {
         let Self { kind, name } = self;
@@ -217,9 +220,7 @@ impl Hardware {
             );
             let write = |driver: &str, file| fs::write(self.driver_dir(driver).join(file), name);
             if let Some(former) = &from {
-                if former == "virtio_gpu" {
-                    thread::sleep(VIRTIO_GPU_DRAIN);
-                }
+                let _held = (former == "virtio_gpu").then(|| self.silence_virtio_gpu());
                 write(former, "unbind")
                     .with_context(|| format!("cannot unbind {name} from {former}"))?;
             }

@@ -2,14 +2,20 @@
 
 //! `ochrectl take-over` and `hand-back`.
 
+use std::process::Command;
+
 use guest::{Node, Outcome, case};
 use harness::{Driver, Machine, Test, driver, machine};
+use rustix::process::Signal;
 
 use super::{Painter, fails, ochrectl, succeeds};
-use crate::program::show_wallpaper;
+use crate::program::{Program, show_wallpaper};
 
 pub fn tests() -> Vec<Test> {
-    vec![case!(there_and_back)]
+    vec![
+        case!(there_and_back),
+        case!(from_virtio_gpu_with_a_busy_console).once(),
+    ]
 }
 
 fn expect_driver(name: &str, seed: u32) -> Outcome {
@@ -60,5 +66,21 @@ fn there_and_back() -> Outcome {
     succeeds(&mut ochrectl("take-over"));
     expect_driver("ochre", 4)?;
     guest::process::run("rmmod", &[module])?;
+    Ok(())
+}
+
+/// The kernel's log is the judge: `virtio_gpu` warns if it is unbound while the console draws.
+fn from_virtio_gpu_with_a_busy_console() -> Outcome {
+    let script = "while :; do printf x >/dev/tty0; sleep 0.005; done";
+    let mut writer = Program::start(Command::new("sh").args(["-c", script]))?;
+    // Marks the driver as disturbed, so that it is loaded afresh even after a failure.
+    driver::reload(&machine().params)?;
+    for _ in 0..5 {
+        succeeds(&mut ochrectl("hand-back"));
+        succeeds(&mut ochrectl("take-over"));
+    }
+    writer.end(Signal::KILL)?;
+    expect_driver("ochre", 5)?;
+    guest::process::run("rmmod", &["virtio_gpu"])?;
     Ok(())
 }

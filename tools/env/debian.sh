@@ -14,6 +14,14 @@ install_host_tools() {
 		--no-install-recommends mmdebstrap bubblewrap debian-archive-keyring ca-certificates gpg >&2
 }
 
+# Whether the host's apt refuses an index that is past its date. Those who run a frozen mirror turn
+# that off, and mmdebstrap does not read their settings.
+host_checks_expiry() {
+	local checks=true
+	! command -v apt-config >/dev/null || eval "$(apt-config shell checks Acquire::Check-Valid-Until/b)"
+	echo "$checks"
+}
+
 # bootstrap SUITE TARGET PACKAGES [OPTION...]: runs mmdebstrap. Trixie comes with its backports.
 bootstrap() {
 	local suite=$1 target=$2 packages=$3
@@ -21,7 +29,8 @@ bootstrap() {
 	local backports='cd "$1/etc/apt" && sed -n "1s/ trixie / trixie-backports /p" sources.list >sources.list.d/backports.list'
 	shift 3
 	as_root mmdebstrap --mode=root --variant=apt --include="${packages//$'\n'/,}" \
-		--aptopt='Acquire::Retries "5"' --dpkgopt=force-unsafe-io \
+		--aptopt='Acquire::Retries "5"' --aptopt="Acquire::Check-Valid-Until $(host_checks_expiry)" \
+		--dpkgopt=force-unsafe-io \
 		--dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/locale/*' \
 		--setup-hook="$backports" "$@" "$suite" "$target" ${OCHRE_MIRROR:+"$OCHRE_MIRROR"} </dev/null
 }

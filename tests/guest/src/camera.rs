@@ -75,6 +75,7 @@ const QUERYBUF: Request<Buffer> = request(IN | OUT, 9);
 const QBUF: Request<Buffer> = request(IN | OUT, 15);
 const DQBUF: Request<Buffer> = request(IN | OUT, 17);
 const STREAMON: Request<u32> = request(IN, 18);
+const S_PARM: Request<[u32; 51]> = request(IN | OUT, 22);
 const G_PRIORITY: Request<u32> = request(OUT, 67);
 const S_PRIORITY: Request<u32> = request(IN, 68);
 const DQEVENT: Request<[u64; 17]> = request(OUT, 89);
@@ -114,6 +115,14 @@ impl Camera {
     pub fn set_format(&self, fourcc: u32) -> Result<FrameFormat> {
         let kind = CAPTURE.into();
         S_FMT.call(self, with!(FrameFormat { kind, fourcc }))
+    }
+
+    /// Asks for `rate` frames a second, and returns the fraction of a second that each will take.
+    pub fn set_rate(&self, rate: u32) -> Result<(u32, u32)> {
+        let mut parameters = [0; 51];
+        parameters[..5].copy_from_slice(&[CAPTURE, 0, 0, 1, rate]);
+        let [_, _, _, numerator, denominator, ..] = S_PARM.call(self, parameters)?;
+        Ok((numerator, denominator))
     }
 
     pub fn priority(&self) -> Result<u32> {

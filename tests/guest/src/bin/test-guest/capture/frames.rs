@@ -14,6 +14,8 @@ use crate::fixture::*;
 pub fn tests() -> Vec<Test> {
     vec![
         case!(follow_the_screen),
+        case!(show_the_gamma_table).once(),
+        case!(come_at_the_rate_that_was_set).once(),
         case!(yuyv_pads_an_odd_width).once(),
         case!(keep_their_size_across_a_mode_change).once(),
         case!(a_slow_reader_drops_them).once(),
@@ -45,6 +47,31 @@ fn follow_the_screen() -> Outcome {
 
     card.commit().off(&lit.head).modeset()?;
     expect(&stream, &Picture::filled(width, height, 0))
+}
+
+fn show_the_gamma_table() -> Outcome {
+    switch_on()?;
+    let (card, lit) = Lit::first(4)?;
+    card.set_gamma(&lit.head, &inverting_ramps())?;
+    let inverted = paint::map(&lit.picture, |pixel| !pixel);
+    expect(&Camera::open(0)?.stream()?, &inverted)
+}
+
+fn come_at_the_rate_that_was_set() -> Outcome {
+    switch_on()?;
+    let card = Card::open();
+    let _lit = Lit::in_mode(&card, card.heads()[0], custom_mode((320, 200)), 5)?;
+    let camera = Camera::open(0)?;
+    assert_eq!(camera.set_rate(6)?, (1, 5));
+    let stream = camera.stream()?;
+    let times = (0..10)
+        .map(|_| stream.frame().map(|frame| frame.time))
+        .collect::<Result<Vec<_>>>()?;
+    let mut gaps: Vec<_> = times.windows(2).map(|pair| pair[1] - pair[0]).collect();
+    gaps.sort();
+    // The neighbouring rates would give 100 and 500 ms. A busy host does not shift the median.
+    assert!((150..300).contains(&gaps[4].as_millis()), "{gaps:?}");
+    Ok(())
 }
 
 fn yuyv_pads_an_odd_width() -> Outcome {

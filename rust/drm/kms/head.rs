@@ -46,6 +46,16 @@ unsafe impl Send for Head {}
 // SAFETY: As above.
 unsafe impl Sync for Head {}
 
+/// The core refuses async flips on any other plane than the primary.
+///
+/// # Safety
+///
+/// Called by the core, as `drm_plane_funcs::format_mod_supported_async`.
+unsafe extern "C" fn flips_async(plane: *mut bindings::drm_plane, _: u32, _: u64) -> bool {
+    // SAFETY: By the contract, the plane is live. Its type is set before the first call.
+    unsafe { (*plane).type_ == bindings::drm_plane_type_DRM_PLANE_TYPE_PRIMARY }
+}
+
 const PLANE: &bindings::drm_plane_funcs = &bindings::drm_plane_funcs {
     update_plane: Some(bindings::drm_atomic_helper_update_plane),
     disable_plane: Some(bindings::drm_atomic_helper_disable_plane),
@@ -53,6 +63,7 @@ const PLANE: &bindings::drm_plane_funcs = &bindings::drm_plane_funcs {
     atomic_create_state: Some(bindings::drm_atomic_helper_plane_create_state),
     atomic_duplicate_state: Some(bindings::drm_atomic_helper_plane_duplicate_state),
     atomic_destroy_state: Some(bindings::drm_atomic_helper_plane_destroy_state),
+    format_mod_supported_async: Some(flips_async),
     // SAFETY: Every other field is an optional callback.
     ..unsafe { core::mem::zeroed() }
 };

@@ -84,17 +84,20 @@ fn lists_formats_with_the_linear_modifier() -> Outcome {
         [Format::Argb8888.fourcc()]
     );
 
-    // A struct drm_format_modifier_blob, which points at its struct drm_format_modifier.
-    let blob = card.blob(card.property(head.primary, "IN_FORMATS")? as u32)?;
-    let word = |at: usize| u32::from_ne_bytes(blob[at..at + 4].try_into().unwrap());
-    assert_eq!((word(8), word(16)), (9, 1), "formats and modifiers");
-    let modifier = word(20) as usize;
-    assert_eq!(
-        word(modifier),
-        (1 << 9) - 1,
-        "the formats that it applies to"
-    );
-    assert_eq!(blob[modifier + 16..modifier + 24], [0; 8], "LINEAR");
+    for (plane, property, formats, linear) in [
+        (head.primary, "IN_FORMATS", 9, 0x1ff),
+        (head.primary, "IN_FORMATS_ASYNC", 9, 0x1ff),
+        (head.cursor, "IN_FORMATS", 1, 1),
+        (head.cursor, "IN_FORMATS_ASYNC", 1, 0),
+    ] {
+        // A struct drm_format_modifier_blob, which points at its struct drm_format_modifier.
+        let blob = card.blob(card.property(plane, property)? as u32)?;
+        let word = |at: usize| u32::from_ne_bytes(blob[at..at + 4].try_into().unwrap());
+        assert_eq!((word(8), word(16)), (formats, 1), "formats and modifiers");
+        let modifier = word(20) as usize;
+        assert_eq!(word(modifier), linear, "the formats in {property}");
+        assert_eq!(blob[modifier + 16..modifier + 24], [0; 8], "LINEAR");
+    }
     Ok(())
 }
 

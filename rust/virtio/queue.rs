@@ -191,4 +191,12 @@ impl Queue {
             unsafe { bindings::virtqueue_enable_cb_delayed(ring.0.as_ptr()) }
         })
     }
+
+    /// Tells the device that no interrupt is needed until [`Queue::request_interrupt`].
+    pub(crate) fn decline_interrupts(&self) {
+        if let Some(ring) = &*self.ring.lock() {
+            // SAFETY: The queue is valid, and the lock serialises its use.
+            unsafe { bindings::virtqueue_disable_cb(ring.0.as_ptr()) };
+        }
+    }
 }

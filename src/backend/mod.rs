@@ -45,11 +45,16 @@ pub(crate) trait Backend: Send {
         Ok(())
     }
 
-    /// Shows `scene`, and stops reading the buffers of the one before.
+    /// Starts showing `scene`, and stops reading the buffers of the one before.
     ///
     /// A scene that is off also readies the hardware for losing power. After an error, this is
     /// called again with everything changed.
     fn present(&mut self, device: &Core, scene: &Scene, changes: &Changes) -> Result;
+
+    /// Waits until the last scene is shown. An error counts as one from [`Backend::present`].
+    fn settle(&mut self) -> Result {
+        Ok(())
+    }
 
     /// Where a panic can be drawn until the next call of any method.
     fn panic_screen(&self) -> Option<PanicScreen>;

@@ -27,8 +27,8 @@ use kernel::{
 
 /// The chore of showing what changed outside a commit, or failed to be shown.
 const REFRESH: usize = 0;
-/// The chore of unmapping buffers that are no longer being flipped to.
-const UNPIN: usize = 1;
+/// The chore of making sure of the last flip, and unmapping buffers that are no longer in use.
+const TIDY: usize = 1;
 /// The chore of asking about the monitor again, after the hardware failed to answer.
 const RESCAN: usize = 2;
 
@@ -227,13 +227,14 @@ impl Head {
             }
             pending.stage.apply(update, device.hardware.host_cursor);
             pending.note_size();
-            self.unpin_later(device, &pending);
             if due == Due::Soon {
+                self.tidy_later(device);
                 return self.refresh_soon(device, &pending);
             }
         }
-        self.refresh(device);
-        // The new picture is up. The client may draw into the old one as soon as this returns.
+        self.show(device, due);
+        self.tidy_later(device);
+        // The client may draw into the old picture as soon as this returns.
         drop(self.reading.lock());
     }
 
@@ -265,22 +266,26 @@ impl Head {
                 self.pending.lock().last_refresh = Instant::now();
                 self.refresh(device);
             }
-            UNPIN => {
+            TIDY => {
+                if let Some(output) = &mut *self.output.lock() {
+                    if let Err(error) = output.backend.settle() {
+                        self.retry_later(device, output, error);
+                    }
+                }
                 let mut pending = self.pending.lock();
                 pending.stage.pins.release_idle();
-                self.unpin_later(device, &pending);
+                if pending.stage.pins.mappings().next().is_some() {
+                    self.tidy_later(device);
+                }
             }
             RESCAN if self.rescan(device) => device.core().announce_hotplug(),
             _ => (),
         }
     }
 
-    fn unpin_later(&self, device: &Device, pending: &Pending) {
-        if let (Some(head), Some(_)) = (
-            device.core().head(self.index),
-            pending.stage.pins.mappings().next(),
-        ) {
-            head.schedule::<UNPIN>(pins::LINGER);
+    fn tidy_later(&self, device: &Device) {
+        if let Some(head) = device.core().head(self.index) {
+            head.schedule::<TIDY>(pins::LINGER);
         }
     }
 
@@ -294,38 +299,50 @@ impl Head {
 
     /// Brings the hardware up to date. If that fails, it is tried again later.
     pub(crate) fn refresh(&self, device: &Device) {
+        self.show(device, Due::Now);
+    }
+
+    fn show(&self, device: &Device, due: Due) {
         let mut output = self.output.lock();
         let (Some(output), Some(head)) = (&mut *output, device.core().head(self.index)) else {
             return;
         };
-        let Some(scene) = self.pending.lock().stage.take(&mut output.changes) else {
-            return;
-        };
-        match output
-            .backend
-            .present(device.core(), &scene, &output.changes)
-        {
+        let scene = self.pending.lock().stage.take(&mut output.changes);
+        let mut shown = scene.as_ref().map_or(Ok(()), |scene| {
+            output
+                .backend
+                .present(device.core(), scene, &output.changes)
+        });
+        if due == Due::Now {
+            shown = shown.and_then(|()| output.backend.settle());
+        }
+        match shown {
+            Ok(()) if scene.is_none() => return,
             Ok(()) => {
                 output.failures = 0;
                 let (stats, damaged) = (&device.hardware.stats, output.changes.damage.area());
                 stats.frames.add((damaged != 0).into());
                 stats.damaged_pixels.add(damaged);
             }
-            Err(error) => {
-                self.pending.lock().stage.damage_all();
-                head.schedule::<REFRESH>(Delta::from_millis(RETRY_MS << output.failures.min(6)));
-                output.failures = output.failures.saturating_add(1);
-                // Hardware that is being unbound is no news.
-                if output.failures == FAILURES_TO_REPORT && error != ENODEV {
-                    dev_err!(
-                        device.core().parent(),
-                        "head {}: cannot update the screen: {:?}\n",
-                        self.index,
-                        error
-                    );
-                }
-            }
+            Err(error) => self.retry_later(device, output, error),
         }
         head.set_panic_screen(output.backend.panic_screen());
+    }
+
+    fn retry_later(&self, device: &Device, output: &mut Output, error: Error) {
+        self.pending.lock().stage.damage_all();
+        if let Some(head) = device.core().head(self.index) {
+            head.schedule::<REFRESH>(Delta::from_millis(RETRY_MS << output.failures.min(6)));
+        }
+        output.failures = output.failures.saturating_add(1);
+        // Hardware that is being unbound is no news.
+        if output.failures == FAILURES_TO_REPORT && error != ENODEV {
+            dev_err!(
+                device.core().parent(),
+                "head {}: cannot update the screen: {:?}\n",
+                self.index,
+                error
+            );
+        }
     }
 }

@@ -39,6 +39,7 @@ pub(super) struct Resource {
 pub(super) struct State {
     pub(super) fault: Fault,
     pub(super) stopped: bool,
+    pub(super) interrupts_declined: bool,
     /// The most messages in the queue, and the most pixels in all resources, if not zero.
     pub(super) queue_size: usize,
     pub(super) memory: u32,
@@ -195,6 +196,12 @@ impl Ring for FakeHost {
     }
 
     fn request_interrupt(&self) -> bool {
-        self.state.lock().answered.is_empty()
+        let mut state = self.state.lock();
+        state.interrupts_declined = false;
+        state.answered.is_empty()
+    }
+
+    fn decline_interrupts(&self) {
+        self.state.lock().interrupts_declined = true;
     }
 }

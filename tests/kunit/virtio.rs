@@ -67,8 +67,13 @@ impl Bench {
         })
     }
 
-    /// Presents a scene, with damage in its corner.
     fn present(&mut self, scene: &Scene) -> Result {
+        self.start(scene)?;
+        self.head.settle()
+    }
+
+    /// Starts presenting a scene, with damage in its corner.
+    fn start(&mut self, scene: &Scene) -> Result {
         let mut changes = Changes::default();
         changes.damage.add(Rect::whole(size(8, 8)));
         self.host.state.lock().log.clear();
@@ -196,6 +201,62 @@ mod tests {
         bench.host.set_fault(Fault::None);
         bench.present(&front)?;
         assert!(bench.is_tidy());
+        Ok(())
+    }
+
+    #[test]
+    fn a_flip_waits_only_for_the_one_before() -> Result {
+        let mut bench = Bench::new()?;
+        let (front, back) = (
+            bench.scene(Format::Xrgb, SCREEN)?,
+            bench.scene(Format::Xrgb, SCREEN)?,
+        );
+        bench.present(&front)?;
+        bench.host.set_fault(Fault::Silence);
+        assert_eq!(bench.start(&back), Ok(()));
+        assert!(bench.host.state.lock().interrupts_declined);
+        assert_eq!(bench.start(&front), Err(ETIMEDOUT));
+        assert!(!bench.host.state.lock().interrupts_declined);
+        Ok(())
+    }
+
+    #[test]
+    fn a_buffer_stays_mapped_until_the_host_has_let_go() -> Result {
+        // What the host does with the flip, whether it is asked, and if the old buffer is free.
+        for (fault, settled, released) in [
+            (Fault::None, false, false),
+            (Fault::None, true, true),
+            (Fault::Refuses(DetachBacking), true, false),
+            (Fault::Silence, true, false),
+        ] {
+            let mut bench = Bench::new()?;
+            let front = bench.scene(Format::Xrgb, SCREEN)?;
+            bench.present(&front)?;
+            bench.host.set_fault(fault);
+            bench.start(&bench.scene(Format::Xrgb, SCREEN)?)?;
+            if settled {
+                assert_eq!(bench.head.settle().is_ok(), released);
+            }
+            let pixels = front.primary.ok_or(EINVAL)?.pixels;
+            assert_eq!(Arc::into_unique_or_drop(pixels).is_some(), released);
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn the_next_flip_makes_up_for_one_that_failed() -> Result {
+        let mut bench = Bench::new()?;
+        let (front, back) = (
+            bench.scene(Format::Xrgb, SCREEN)?,
+            bench.scene(Format::Xrgb, SCREEN)?,
+        );
+        bench.present(&front)?;
+        bench.host.set_fault(Fault::Refuses(AttachBacking));
+        bench.start(&back)?;
+        bench.host.set_fault(Fault::None);
+        bench.start(&front)?;
+        assert!(bench.is_tidy());
+        assert!(bench.host.state.lock().log.contains(&(Create2d as u32)));
         Ok(())
     }
 

@@ -34,13 +34,15 @@ struct Job<T: Kms> {
     work: Opaque<bindings::work_struct>,
     commit: *mut bindings::drm_atomic_commit,
     steps: KVec<Step<T>>,
+    nonblocking: bool,
 }
 
 impl<T: Kms> Job<T> {
     /// # Safety
     ///
     /// The job's commit has just been set up and swapped, and this task holds its locks.
-    unsafe fn start(job: KBox<Self>, device: &Device<T>, nonblocking: bool) {
+    unsafe fn start(job: KBox<Self>, device: &Device<T>) {
+        let nonblocking = job.nonblocking;
         // SAFETY: The commit is live. The job is freed by `run()`, which is called exactly once:
         // by the worker, or here if the job was not queued.
         unsafe {
@@ -65,6 +67,7 @@ impl<T: Kms> Job<T> {
         // SAFETY: By the contract.
         let mut job = unsafe { KBox::from_raw(work.cast::<Self>()) };
         let (commit, mut steps) = (job.commit, core::mem::take(&mut job.steps));
+        let due = if job.nonblocking { Due::Next } else { Due::Now };
         // SAFETY: The commit holds a reference to its device.
         let (raw, device) = unsafe { ((*commit).dev, Device::<T>::from_raw((*commit).dev)) };
         for step in &mut steps {
@@ -81,7 +84,7 @@ impl<T: Kms> Job<T> {
             bindings::drm_atomic_helper_update_legacy_modeset_state(raw, commit);
             for step in steps {
                 if let Some(head) = device.core().head(step.head) {
-                    Self::show(device, commit, head, step.update);
+                    Self::show(device, commit, head, step.update, due);
                 }
             }
             bindings::drm_atomic_helper_commit_hw_done(commit);
@@ -99,6 +102,7 @@ impl<T: Kms> Job<T> {
         commit: *mut bindings::drm_atomic_commit,
         head: &Head,
         update: T::Update,
+        due: Due,
     ) {
         // SAFETY: By the contract. Clearing the event tells the helpers that it was passed on.
         unsafe {
@@ -108,7 +112,7 @@ impl<T: Kms> Job<T> {
             if modeset && (*old).active {
                 head.stop_vblank();
             }
-            T::present(device, head.index(), update, Due::Now);
+            T::present(device, head.index(), update, due);
             if modeset && (*new).active {
                 head.start_vblank(&raw const (*new).adjusted_mode);
             }
@@ -200,6 +204,7 @@ fn submit<T: Kms>(mut proposal: Proposal<'_, T>, objects: ObjectSet, nonblocking
             work: Opaque::uninit(),
             commit,
             steps,
+            nonblocking,
         },
         GFP_KERNEL,
     )?;
@@ -222,7 +227,7 @@ fn submit<T: Kms>(mut proposal: Proposal<'_, T>, objects: ObjectSet, nonblocking
                     .store((*(*head.plane(kind)).state).fb, Release);
             }
         }
-        Job::start(job, device, nonblocking);
+        Job::start(job, device);
     }
     Ok(())
 }

@@ -60,6 +60,8 @@ pub(crate) struct Config<'a> {
 pub(crate) enum Due {
     /// By the time that [`Kms::present`] returns. The buffers that it replaces are then reused.
     Now,
+    /// As soon as the hardware can. The buffers that it replaces are reused as for [`Due::Now`].
+    Next,
     /// Within a refresh. The caller holds the head's locks, so do not wait for the hardware.
     Soon,
 }

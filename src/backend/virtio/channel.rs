@@ -27,6 +27,7 @@ pub(crate) trait Ring: Send + Sync {
     fn try_send(&self, message: KBox<Message>);
     fn take(&self) -> Option<KBox<Message>>;
     fn request_interrupt(&self) -> bool;
+    fn decline_interrupts(&self);
 }
 
 impl Ring for Queue {
@@ -57,13 +58,29 @@ impl Ring for Queue {
     fn request_interrupt(&self) -> bool {
         Queue::request_interrupt(self)
     }
+
+    fn decline_interrupts(&self) {
+        Queue::decline_interrupts(self);
+    }
 }
 
-/// One head's messages.
+/// Each head has a lane for exchanges, and after all of those, one for what it posts.
+const LANES: usize = 2 * MAX_HEADS;
+
+/// How far a sender waits.
+#[derive(Clone, Copy, PartialEq)]
+enum Until {
+    Sent,
+    Answered,
+}
+
+/// The messages of one batch.
 #[derive(Default)]
 struct Lane {
     /// How many the device has.
     outstanding: usize,
+    /// Whether their sender may be asleep, and so needs the interrupt.
+    awaited: bool,
     /// Whether their sender has stopped waiting.
     abandoned: bool,
     answered: Messages,
@@ -76,7 +93,7 @@ pub(crate) struct Channel {
     patience: Delta,
     stats: Arc<Stats>,
     #[pin]
-    lanes: Mutex<[Lane; MAX_HEADS]>,
+    lanes: Mutex<[Lane; LANES]>,
 }
 
 impl Channel {
@@ -89,7 +106,7 @@ impl Channel {
             ring,
             patience,
             stats,
-            lanes <- new_mutex!(<[Lane; MAX_HEADS]>::default()),
+            lanes <- new_mutex!(<[Lane; LANES]>::default()),
         })
     }
 
@@ -104,7 +121,7 @@ impl Channel {
         self.ring.try_send(message);
     }
 
-    fn sort_answers(&self, lanes: &mut [Lane; MAX_HEADS]) {
+    fn sort_answers(&self, lanes: &mut [Lane; LANES]) {
         let mut any = false;
         while let Some(message) = self.ring.take() {
             any = true;
@@ -125,23 +142,40 @@ impl Channel {
     /// If the device takes too long this gives `ETIMEDOUT`, and so does every call from then on,
     /// at once, until the device has caught up. Each head has one call at a time.
     pub(crate) fn exchange(&self, head: usize, messages: Messages) -> Result<Messages> {
-        let answered = KVec::with_capacity(messages.len(), GFP_KERNEL)?;
-        {
-            let mut lanes = self.lanes.lock();
-            self.sort_answers(&mut lanes);
-            if lanes
-                .iter()
-                .any(|lane| lane.abandoned && lane.outstanding != 0)
-            {
-                return Err(ETIMEDOUT);
-            }
-            *lanes.get_mut(head).ok_or(EINVAL)? = Lane {
-                outstanding: 0,
-                abandoned: false,
-                answered,
-            };
-        }
+        self.begin(head, messages.len())?;
+        self.drive(head, messages, Until::Answered)
+    }
 
+    /// Like [`Channel::exchange`], but leaves the answers to [`Channel::collect`], which has to
+    /// come before the head's next post.
+    pub(super) fn post(&self, head: usize, messages: Messages) -> Result {
+        self.begin(MAX_HEADS + head, messages.len())?;
+        self.drive(MAX_HEADS + head, messages, Until::Sent)
+            .map(drop)
+    }
+
+    /// Waits for the answers to what `head` has posted.
+    pub(super) fn collect(&self, head: usize) -> Result<Messages> {
+        self.drive(MAX_HEADS + head, KVec::new(), Until::Answered)
+    }
+
+    /// Readies a lane for `count` messages.
+    fn begin(&self, tag: usize, count: usize) -> Result {
+        let answered = KVec::with_capacity(count, GFP_KERNEL)?;
+        let mut lanes = self.lanes.lock();
+        self.sort_answers(&mut lanes);
+        if is_stalled(&lanes) {
+            return Err(ETIMEDOUT);
+        }
+        *lanes.get_mut(tag).ok_or(EINVAL)? = Lane {
+            answered,
+            ..Lane::default()
+        };
+        Ok(())
+    }
+
+    /// Feeds `messages` to the ring as it has room, and sorts the answers meanwhile.
+    fn drive(&self, tag: usize, messages: Messages, until: Until) -> Result<Messages> {
         let deadline = Instant::now() + self.patience;
         let mut unsent = messages.into_iter();
         let (mut next, mut failure) = (unsent.next(), None);
@@ -150,11 +184,16 @@ impl Channel {
             let late = (deadline - Instant::now()).is_negative();
             let mut lanes = self.lanes.lock();
             self.sort_answers(&mut lanes);
-            let lane = lanes.get_mut(head).ok_or(EINVAL)?;
+            let late = late || is_stalled(&lanes);
+            lanes.get_mut(tag).ok_or(EINVAL)?.awaited = false;
+            if until == Until::Sent && !lanes.iter().any(|lane| lane.awaited) {
+                self.ring.decline_interrupts();
+            }
+            let lane = lanes.get_mut(tag).ok_or(EINVAL)?;
 
             let before = lane.outstanding;
             while let Some(mut message) = next.take() {
-                message.tag = head;
+                message.tag = tag;
                 match self.ring.add(message) {
                     Ok(()) => (lane.outstanding, next) = (lane.outstanding + 1, unsent.next()),
                     Err((error, message)) if error == ENOSPC => {
@@ -169,6 +208,9 @@ impl Channel {
                 self.stats.notifications.add(self.ring.kick().into());
             }
 
+            if next.is_none() && failure.is_none() && until == Until::Sent {
+                return Ok(KVec::new());
+            }
             if next.is_none() && lane.outstanding == 0 {
                 let answered = core::mem::take(&mut lane.answered);
                 return failure.map_or(Ok(answered), Err);
@@ -180,6 +222,7 @@ impl Channel {
                 lane.abandoned = true;
                 return Err(ETIMEDOUT);
             }
+            lane.awaited = true;
             drop(lanes);
             if self.ring.request_interrupt() {
                 // Running out of time is noticed above, after one more look for answers.
@@ -187,4 +230,11 @@ impl Channel {
             }
         }
     }
+}
+
+/// Whether the device still has messages that their sender gave up on.
+fn is_stalled(lanes: &[Lane; LANES]) -> bool {
+    lanes
+        .iter()
+        .any(|lane| lane.abandoned && lane.outstanding != 0)
 }

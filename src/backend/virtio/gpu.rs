@@ -3,7 +3,7 @@
 //! What the heads of one device share.
 
 use super::{
-    channel::{Channel, Ring},
+    channel::{Channel, Messages, Ring},
     protocol::{self, Batch},
 };
 use crate::{
@@ -48,10 +48,17 @@ impl Gpu {
 
     /// Runs commands that return no data. If this fails, any of them may have had its effect.
     pub(super) fn run(&self, head: usize, batch: Batch) -> Result {
-        let answers = self.control.exchange(head, batch.finish())?;
-        answers
-            .iter()
-            .try_for_each(|answer| protocol::body(&answer.reply, protocol::OK_NODATA).map(drop))
+        all_succeeded(&self.control.exchange(head, batch.finish())?)
+    }
+
+    /// Starts such commands. [`Gpu::collect`] has to follow before the head's next post.
+    pub(super) fn post(&self, head: usize, batch: Batch) -> Result {
+        self.control.post(head, batch.finish())
+    }
+
+    /// Waits for the commands that `head` has posted.
+    pub(super) fn collect(&self, head: usize) -> Result {
+        all_succeeded(&self.control.collect(head)?)
     }
 
     fn query<R>(
@@ -86,6 +93,12 @@ impl Gpu {
             ),
         }
     }
+}
+
+fn all_succeeded(answers: &Messages) -> Result {
+    answers
+        .iter()
+        .try_for_each(|answer| protocol::body(&answer.reply, protocol::OK_NODATA).map(drop))
 }
 
 /// Counts the host's memory for a resource, for as long as the driver knows of the resource.

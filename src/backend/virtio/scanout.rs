@@ -5,6 +5,9 @@
 //! The host has one resource for each head, and none for a client's buffers. A flip swaps the
 //! resource's backing for the new buffer, and has the host copy the damage from there. The
 //! resource therefore always holds the previous frame, which is what damage is relative to.
+//!
+//! A flip is posted, and its answers are collected before the next one is. So the host has copied
+//! a buffer by the time that its client gets it back, and a flip costs no sleep and no interrupt.
 
 use super::{
     cursor::HostCursor,
@@ -121,7 +124,9 @@ pub(crate) struct Scanout {
     cursor: HostCursor,
     /// Whether a command failed, so that the host's state may differ from all of the above.
     in_doubt: bool,
-    /// A buffer that the host may have attached in the batch that failed.
+    /// Whether the host's answers to the last frame are still to be collected.
+    posted: bool,
+    /// A buffer that the host may have in place of `backing`, while a batch is posted or in doubt.
     doubtful_backing: Option<Arc<Mapping>>,
 }
 
@@ -137,6 +142,7 @@ impl Scanout {
             staging: None,
             cursor,
             in_doubt: false,
+            posted: false,
             doubtful_backing: None,
         }
     }
@@ -149,6 +155,13 @@ impl Scanout {
     fn run(&mut self, batch: Batch) -> Result {
         self.gpu
             .run(self.head, batch)
+            .inspect_err(|_| self.in_doubt = true)
+    }
+
+    fn post(&mut self, batch: Batch) -> Result {
+        self.gpu
+            .post(self.head, batch)
+            .inspect(|()| self.posted = true)
             .inspect_err(|_| self.in_doubt = true)
     }
 
@@ -329,8 +342,9 @@ impl Scanout {
 
         if swapped || !rects.is_empty() {
             memory.sync_for_device();
-            self.run(batch)
-                .inspect_err(|_| self.doubtful_backing = Some(memory.clone()))?;
+            // The old resource is forgotten below, so a new one cannot be left to chance.
+            let send = if fresh { Self::run } else { Self::post };
+            send(self, batch).inspect_err(|_| self.doubtful_backing = Some(memory.clone()))?;
             let pixels: usize = rects.iter().map(|rect| rect.area()).sum();
             self.gpu.stats.transferred_bytes.add(pixels * PIXEL);
             self.gpu.stats.flushed_pixels.add(pixels);
@@ -338,7 +352,10 @@ impl Scanout {
         if fresh {
             self.shown = self.reserved.take();
         }
-        self.backing = Some((memory, origin));
+        let replaced = self.backing.replace((memory, origin));
+        if self.posted {
+            self.doubtful_backing = replaced.map(|(memory, _)| memory);
+        }
         self.drop_reserved()
     }
 }
@@ -373,6 +390,8 @@ impl Backend for Scanout {
     }
 
     fn present(&mut self, device: &Core, scene: &Scene, changes: &Changes) -> Result {
+        // If the last frame failed, this one starts afresh, and makes up for it.
+        let _ = self.settle();
         if self.in_doubt || scene.size.is_none() {
             self.clear()?;
         }
@@ -388,6 +407,16 @@ impl Backend for Scanout {
                 changes.cursor_image,
             )
             .inspect_err(|_| self.in_doubt = true)
+    }
+
+    fn settle(&mut self) -> Result {
+        if core::mem::take(&mut self.posted) {
+            self.gpu
+                .collect(self.head)
+                .inspect_err(|_| self.in_doubt = true)?;
+            self.doubtful_backing = None;
+        }
+        Ok(())
     }
 
     fn panic_screen(&self) -> Option<PanicScreen> {

@@ -21,7 +21,7 @@ use crate::{
 };
 use kernel::{
     prelude::*,
-    sync::{new_mutex, Arc, Mutex},
+    sync::{new_mutex, Arc, Mutex, MutexGuard},
     time::{Delta, Instant, Monotonic},
 };
 
@@ -216,7 +216,7 @@ impl Head {
     pub(super) fn abandon(&self, device: &Device) {
         let mut pending = self.pending.lock();
         pending.stage.touch();
-        self.refresh_soon(device, &pending);
+        self.refresh_soon(device, pending);
     }
 
     pub(crate) fn present(&self, device: &Device, update: Update, due: Due) {
@@ -229,7 +229,7 @@ impl Head {
             pending.note_size();
             if due == Due::Soon {
                 self.tidy_later(device);
-                return self.refresh_soon(device, &pending);
+                return self.refresh_soon(device, pending);
             }
         }
         self.show(device, due);
@@ -256,7 +256,7 @@ impl Head {
                 clips,
                 device.hardware.host_cursor,
             );
-            self.refresh_soon(device, &pending);
+            self.refresh_soon(device, pending);
         }
     }
 
@@ -290,10 +290,13 @@ impl Head {
     }
 
     /// Refreshes at once after a quiet spell, and at most twice a frame under a stream of changes.
-    fn refresh_soon(&self, device: &Device, pending: &Pending) {
+    fn refresh_soon(&self, device: &Device, pending: MutexGuard<'_, Pending>) {
         if let (Some(head), true) = (device.core().head(self.index), pending.stage.is_stale()) {
             let pause = Delta::from_nanos(head.refresh_period().as_nanos() / 2);
-            head.schedule::<REFRESH>(pause - pending.last_refresh.elapsed());
+            let delay = pause - pending.last_refresh.elapsed();
+            // The chore starts by taking this lock.
+            drop(pending);
+            head.schedule::<REFRESH>(delay);
         }
     }
 

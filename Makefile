@@ -4,8 +4,8 @@
 define HELP
 make run            kmscube on each of two leased heads: in windows, or saved as out/screen.png
 make vm             a root shell in the guest or, with CMD='...', that command line
-make test           lint, unit tests, KUnit, and the guest tests on every machine
-make test-all       the same, and the slow suites: desktops, debug kernel, IGT, power, packages;
+make test           lint, unit tests, KUnit, the guest tests on every machine, and IGT's core
+make test-all       the same, and the slow suites: desktops, debug kernel, all IGT, power, packages;
                     SUITES='power debug' picks some, JOBS=2 is the number of machines at a time
 make check          the guest tests on one machine; TESTS='part-of-a-name --slow --verbose'
 make kunit          the KUnit suites

@@ -11,7 +11,7 @@ use crate::{Card, Errno, Result};
 
 pub type Mode = drm_mode_modeinfo;
 
-/// More than any list of objects, properties, modes or formats holds.
+/// More than any list holds that the card fixes: planes, properties, modes or formats.
 pub(crate) const ROOM: usize = 128;
 
 const PLANE_PRIMARY: u64 = 1;

@@ -69,27 +69,40 @@ impl Card {
         uapi::RECLAIM.call(self, uapi::Reclaim::default()).map(drop)
     }
 
-    /// What this lessee holds, in ascending order.
+    /// What this lessee holds, in ascending order. An owner holds every object of the card.
     pub fn leased(&self) -> Result<Vec<u32>> {
-        let mut ids = [0u32; ROOM];
-        let request = with!(drm_mode_get_lease {
-            objects_ptr: address_mut(&mut ids),
-            count_objects: ROOM as u32,
-        });
-        // SAFETY: the array has `ROOM` items.
-        let count = unsafe { ioctl::GET_LEASE.call(self, request) }?.count_objects;
-        Ok(ids[..count as usize].to_vec())
+        whole_list(|ids| {
+            let request = with!(drm_mode_get_lease {
+                count_objects: ids.len() as u32,
+                objects_ptr: address_mut(ids),
+            });
+            // SAFETY: the count is the array's length.
+            Ok(unsafe { ioctl::GET_LEASE.call(self, request) }?.count_objects)
+        })
     }
 
     /// This file's lessees that hold something.
     pub fn lessees(&self) -> Result<Vec<u32>> {
-        let mut ids = [0u32; ROOM];
-        let request = with!(drm_mode_list_lessees {
-            lessees_ptr: address_mut(&mut ids),
-            count_lessees: ROOM as u32,
-        });
-        // SAFETY: the array has `ROOM` items.
-        let count = unsafe { ioctl::LIST_LESSEES.call(self, request) }?.count_lessees;
-        Ok(ids[..count as usize].to_vec())
+        whole_list(|ids| {
+            let request = with!(drm_mode_list_lessees {
+                count_lessees: ids.len() as u32,
+                lessees_ptr: address_mut(ids),
+            });
+            // SAFETY: the count is the array's length.
+            Ok(unsafe { ioctl::LIST_LESSEES.call(self, request) }?.count_lessees)
+        })
+    }
+}
+
+/// Reads a list that clients can grow. `fill` writes what fits, and returns how many there are.
+fn whole_list(fill: impl Fn(&mut [u32]) -> Result<u32>) -> Result<Vec<u32>> {
+    let mut ids = vec![0; ROOM];
+    loop {
+        let count = fill(&mut ids)? as usize;
+        let fitted = count <= ids.len();
+        ids.resize(count, 0);
+        if fitted {
+            return Ok(ids);
+        }
     }
 }

@@ -10,6 +10,7 @@ pub fn tests() -> Vec<Test> {
     vec![
         case!(create_use_and_revoke),
         case!(a_lessee_sees_and_reaches_only_its_own).once(),
+        case!(an_owner_holds_every_object).once(),
         case!(implied_objects_must_be_held).once(),
         case!(bad_requests).once(),
         case!(each_master_has_its_own_lessees).once(),
@@ -85,6 +86,17 @@ fn a_lessee_sees_and_reaches_only_its_own() -> Outcome {
         );
     }
     lit.expect_unchanged()
+}
+
+fn an_owner_holds_every_object() -> Outcome {
+    let owner = Card::open();
+    let mut objects = owner.heads()[0].objects();
+    for _ in 0..200 {
+        objects.push(owner.create_blob(&[0u8])?);
+    }
+    let held = owner.leased()?;
+    assert!(objects.iter().all(|object| held.contains(object)));
+    Ok(())
 }
 
 fn implied_objects_must_be_held() -> Outcome {

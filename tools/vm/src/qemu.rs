@@ -114,7 +114,13 @@ pub fn command(setup: &Setup, dir: &Path) -> Result<Command> {
         option("-accel", "kvm");
         option("-cpu", "host");
     } else {
-        option("-accel", "tcg");
+        // A mode set on the primary VGA moves its legacy window. If a CPU on another thread ends an
+        // interrupt just then, QEMU 10.0 loses the write, and that CPU's timer never fires again.
+        let threads = match machine.device {
+            Device::Bochs => "single",
+            _ => "multi",
+        };
+        option("-accel", &format!("tcg,thread={threads}"));
         // Emulated, five levels of paging and byte-wise string moves only cost time.
         option("-cpu", "max,la57=off,erms=off,fsrm=off");
         kernel_args.push(format!("tsc=reliable tsc_early_khz={}", tsc_khz()));

@@ -27,6 +27,7 @@ The machine of run, vm, check and igt:
   DRIVER=ochre      or upstream, the kernel's C driver, or none
   PARAMS=           module parameters
   KERNEL=fast       or debug, or debian
+  KERNEL_ARGS=      appended to the kernel's command line
   IMAGE=full        or base, which is quicker to make but has no compositors or players
   SHARE=DIR         seen at /share
   QEMU_ARGS=        appended to QEMU's; ACCEL=tcg keeps it off KVM
@@ -35,8 +36,8 @@ The machine of run, vm, check and igt:
 endef
 
 # These reach the scripts as text: make expands nothing in them, and the environment sets none.
-SETTINGS := ACCEL CARDS CMD DEPTH DEVICE DRIVER HEADS IMAGE JOBS KEEP_GOING KERNEL KSRC MODULE \
-	PARAMS QEMU_ARGS SHARE SIZE SUITES TESTS TIMEOUT
+SETTINGS := ACCEL CARDS CMD DEPTH DEVICE DRIVER HEADS IMAGE JOBS KEEP_GOING KERNEL KERNEL_ARGS \
+	KSRC MODULE PARAMS QEMU_ARGS SHARE SIZE SUITES TESTS TIMEOUT
 define pass_on
 unexport $(1)
 ifeq ($$(origin $(1)),command line)

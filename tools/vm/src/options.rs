@@ -54,6 +54,15 @@ pub struct Options {
         allow_hyphen_values = true
     )]
     qemu_args: String,
+    /// More words for the kernel's command line
+    #[arg(long, env = "OCHRE_KERNEL_ARGS", default_value = "")]
+    kernel_args: String,
+    /// The kind of root image that the machine has
+    #[arg(long, env = "OCHRE_IMAGE")]
+    image: Option<String>,
+    /// A raw disk to boot through its own boot loader, and write to, in place of the image
+    #[arg(long)]
+    disk: Option<PathBuf>,
     /// Seconds after which the machine is stopped
     #[arg(long, env = "OCHRE_TIMEOUT")]
     pub timeout: Option<u32>,
@@ -68,6 +77,9 @@ pub struct Setup {
     pub share: Option<PathBuf>,
     pub qemu_args: Vec<String>,
     pub kernel_args: Vec<String>,
+    pub disk: Option<PathBuf>,
+    /// Whether the machine has a pointing device.
+    pub tablet: bool,
     pub window: bool,
     pub timeout: Option<u32>,
 }
@@ -91,6 +103,8 @@ impl Setup {
             share: None,
             qemu_args: Vec::new(),
             kernel_args: Vec::new(),
+            disk: None,
+            tablet: false,
             window: false,
             timeout: None,
         }
@@ -146,6 +160,9 @@ impl Options {
         };
         setup.share.clone_from(&self.share);
         setup.qemu_args = shlex::split(&self.qemu_args).context("QEMU_ARGS has an open quote")?;
+        setup.kernel_args = vec![self.kernel_args.clone()];
+        setup.disk.clone_from(&self.disk);
+        setup.tablet = self.image.as_deref() == Some("desktop");
         setup.timeout = self.timeout;
         display::kernel_args(&setup.machine)?;
         Ok(setup)

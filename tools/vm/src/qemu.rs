@@ -162,15 +162,25 @@ pub fn command(setup: &Setup, dir: &Path) -> Result<Command> {
     }
     option("-display", if setup.window { "sdl" } else { "none" });
 
-    let disks = [
-        ("image", from_environment("OCHRE_ROOT")?),
-        ("payload", kit.join("payload.erofs")),
-    ];
-    for (id, path) in disks {
+    if setup.tablet {
+        option("-device", &format!("virtio-tablet-{bus}"));
+    }
+
+    let payload = ("payload", kit.join("payload.erofs"), "on");
+    let disks = match &setup.disk {
+        // Its boot loader brings another initrd, so this boot's files come as a disk.
+        Some(disk) => vec![
+            ("image", disk.clone(), "off"),
+            payload,
+            ("initrd", dir.join(INITRD), "on"),
+        ],
+        None => vec![("image", from_environment("OCHRE_ROOT")?, "on"), payload],
+    };
+    for (id, path, read_only) in disks {
         option(
             "-drive",
             &format!(
-                "if=none,id={id},format=raw,readonly=on,file={}",
+                "if=none,id={id},format=raw,readonly={read_only},file={}",
                 escaped(&path)
             ),
         );
@@ -210,9 +220,15 @@ pub fn command(setup: &Setup, dir: &Path) -> Result<Command> {
 
     kernel_args.extend(display::kernel_args(machine)?);
     kernel_args.extend_from_slice(&setup.kernel_args);
-    option("-kernel", &kit.join("vmlinuz").to_string_lossy());
-    option("-initrd", &dir.join(INITRD).to_string_lossy());
-    option("-append", &kernel_args.join(" "));
+    if setup.disk.is_some() {
+        // GRUB's `smbios` command reads an OEM string.
+        let words = kernel_args.join(" ").replace(',', ",,");
+        option("-smbios", &format!("type=11,value={words}"));
+    } else {
+        option("-kernel", &kit.join("vmlinuz").to_string_lossy());
+        option("-initrd", &dir.join(INITRD).to_string_lossy());
+        option("-append", &kernel_args.join(" "));
+    }
     // The machine stays to be looked at after it has gone down.
     option("-action", "reboot=shutdown,shutdown=pause");
 

@@ -37,6 +37,7 @@
 #include <linux/virtio.h>
 #include <linux/virtio_config.h>
 #include <linux/virtio_ids.h>
+#include <xen/xen.h>
 #ifdef CONFIG_DRM_OCHRE_CAPTURE
 #include <media/v4l2-device.h>
 #include <media/v4l2-event.h>

@@ -336,6 +336,11 @@ int ochre_virtio_find_vqs(struct virtio_device *dev, unsigned int count, struct 
 	return virtio_find_vqs(dev, count, queues, info, NULL);
 }
 
+bool ochre_xen_domain(void)
+{
+	return xen_domain();
+}
+
 void ochre_virtio_device_ready(struct virtio_device *dev)
 {
 	virtio_device_ready(dev);

@@ -49,6 +49,10 @@ module! {
             default: false,
             description: "Let whoever can open a head's V4L2 node record it",
         },
+        drop_in: bool {
+            default: false,
+            description: "Look like the C driver to user space: virtio_gpu, or no render node",
+        },
         virtio: bool {
             default: true,
             description: "Drive virtio-gpu devices",

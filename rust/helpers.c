@@ -200,6 +200,11 @@ int ochre_drmm_mode_config_init(struct drm_device *dev)
 	return drmm_mode_config_init(dev);
 }
 
+bool ochre_drm_firmware_drivers_only(void)
+{
+	return drm_firmware_drivers_only();
+}
+
 void ochre_drm_client_setup(struct drm_device *dev)
 {
 	drm_client_setup(dev, NULL);

@@ -6,16 +6,16 @@ use super::{
     backend::{Backend, Hardware},
     buffer, debugfs,
     display::{self, Head, Surface},
-    ioctl,
+    interface, ioctl,
     lease::Bonds,
     lifecycle::{Client, HookLog},
-    Device, NAME,
+    Device,
 };
 use crate::kapi::{
     drm::{
         self,
-        ioctl::{Request, Table},
-        kms, DebugFile, DriverInfo, Registration,
+        ioctl::Request,
+        kms, DebugFile, Registration,
     },
     power::Power,
 };
@@ -45,7 +45,9 @@ impl Ochre {
         hardware: Hardware,
         backends: KVec<KBox<dyn Backend>>,
     ) -> Result<ARef<Device>> {
+        let (interface, connector_type) = interface::of_backend(hardware.kind);
         let config = kms::Config {
+            connector_type,
             heads: backends.len(),
             non_desktop: crate::module_parameters::non_desktop.value(),
             primary_formats: &display::PRIMARY_FORMATS,
@@ -66,7 +68,7 @@ impl Ochre {
             hooks <- new_mutex!(HookLog::default()),
             surfaces_ever: Atomic::new(0),
         });
-        Device::new(parent, &config, data)
+        Device::new(parent, interface, &config, data)
     }
 }
 
@@ -75,14 +77,6 @@ impl drm::Driver for Ochre {
     type File = Client;
     type Framebuffer = Surface;
 
-    const INFO: DriverInfo = DriverInfo {
-        name: NAME,
-        desc: c"Ochre display driver",
-        major: 1,
-        minor: 0,
-        patchlevel: 0,
-    };
-    const IOCTLS: &'static Table<Self> = &ioctl::TABLE;
     const DEBUG_FILES: &'static [DebugFile<Self>] = debugfs::FILES;
 
     fn route(request: &Request<'_, Self>) -> Result {

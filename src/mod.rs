@@ -11,14 +11,16 @@ pub(crate) mod capture;
 mod debugfs;
 pub(crate) mod device;
 pub(crate) mod display;
+mod interface;
 pub(crate) mod ioctl;
 pub(crate) mod lease;
 pub(crate) mod lifecycle;
 pub(crate) mod stats;
+pub(crate) mod virtgpu;
 
 use device::Ochre;
 
-/// The driver's name on every bus, and to user space.
+/// The driver's name on every bus and, unless `drop_in` is set, to user space.
 const NAME: &core::ffi::CStr = c"ochre";
 
 type Device = crate::kapi::drm::Device<Ochre>;

@@ -4,10 +4,10 @@
 
 use super::{
     file::Lifecycle,
-    fops, gem,
+    gem,
     ioctl::Calls,
     kms::{self, Head, Kms},
-    Driver,
+    Driver, Interface,
 };
 use crate::kapi::{bindings, handles::Handles, raw_device, signal::Signal};
 use core::{
@@ -18,7 +18,6 @@ use kernel::{
     device,
     error::{from_err_ptr, to_result},
     prelude::*,
-    str::as_char_ptr_in_const_context,
     sync::{
         aref::{ARef, AlwaysRefCounted},
         atomic::{Atomic, Relaxed},
@@ -161,36 +160,10 @@ impl<T: Driver> Device<T> {
 }
 
 impl<T: Lifecycle + Kms> Device<T> {
-    const DRIVER: &'static bindings::drm_driver = &bindings::drm_driver {
-        name: as_char_ptr_in_const_context(T::INFO.name).cast_mut(),
-        desc: as_char_ptr_in_const_context(T::INFO.desc).cast_mut(),
-        major: T::INFO.major,
-        minor: T::INFO.minor,
-        patchlevel: T::INFO.patchlevel,
-        driver_features: bindings::drm_driver_feature_DRIVER_GEM
-            | bindings::drm_driver_feature_DRIVER_MODESET
-            | bindings::drm_driver_feature_DRIVER_ATOMIC
-            | bindings::drm_driver_feature_DRIVER_RENDER
-            | bindings::drm_driver_feature_DRIVER_SYNCOBJ
-            | bindings::drm_driver_feature_DRIVER_SYNCOBJ_TIMELINE
-            | bindings::drm_driver_feature_DRIVER_CURSOR_HOTSPOT,
-        fops: fops::FileOperations::<T>::TABLE,
-        ioctls: T::IOCTLS.as_ptr(),
-        num_ioctls: T::IOCTLS.count(),
-        postclose: Some(fops::postclose::<T>),
-        show_fdinfo: Some(bindings::drm_show_memory_stats),
-        gem_create_object: Some(gem::create_object),
-        gem_prime_import: Some(bindings::drm_gem_shmem_prime_import_no_map),
-        dumb_create: Some(gem::dumb_create::<T>),
-        #[cfg(CONFIG_DRM_FBDEV_EMULATION)]
-        fbdev_probe: Some(bindings::drm_fbdev_shmem_driver_fbdev_probe),
-        // SAFETY: Every other field is an optional callback.
-        ..unsafe { core::mem::zeroed() }
-    };
-
     /// Creates a device with its mode-setting objects. User space sees it once it is registered.
     pub(crate) fn new(
         parent: &device::Device,
+        interface: &'static Interface<T>,
         config: &kms::Config<'_>,
         data: impl PinInit<T, Error>,
     ) -> Result<ARef<Self>> {
@@ -198,7 +171,7 @@ impl<T: Lifecycle + Kms> Device<T> {
         let heads = Head::allocate(config.heads)?;
         // SAFETY: The parent is live, the driver is static, and the C device is at offset 0.
         let slot = from_err_ptr(unsafe {
-            bindings::__drm_dev_alloc(raw_device(parent), Self::DRIVER, size_of::<Self>(), 0)
+            bindings::__drm_dev_alloc(raw_device(parent), interface.as_raw(), size_of::<Self>(), 0)
         })?
         .cast::<Self>();
         let raw = slot.cast::<bindings::drm_device>();

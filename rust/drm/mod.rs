@@ -10,6 +10,7 @@ pub(crate) mod event;
 pub(crate) mod file;
 mod fops;
 pub(crate) mod gem;
+mod interface;
 pub(crate) mod ioctl;
 pub(crate) mod kms;
 pub(crate) mod lease;
@@ -18,17 +19,15 @@ mod registration;
 
 pub(crate) use device::{Core, Device};
 pub(crate) use file::{Caller, File};
+pub(crate) use interface::{DriverInfo, Interface};
 pub(crate) use registration::Registration;
 
 use kernel::{prelude::*, seq_file::SeqFile, ModuleMetadata};
 
-/// What the `VERSION` ioctl reports.
-pub(crate) struct DriverInfo {
-    pub(crate) name: &'static CStr,
-    pub(crate) desc: &'static CStr,
-    pub(crate) major: i32,
-    pub(crate) minor: i32,
-    pub(crate) patchlevel: i32,
+/// Whether the kernel was booted with `nomodeset`, which leaves displays to the firmware.
+pub(crate) fn firmware_drivers_only() -> bool {
+    // SAFETY: This only reads a flag that is set during boot.
+    unsafe { super::bindings::ochre_drm_firmware_drivers_only() }
 }
 
 /// A file in the device's debugfs folder: its name, and what prints it.
@@ -45,8 +44,6 @@ pub(crate) trait Driver: Send + Sync + Sized + 'static {
     /// The data of each framebuffer.
     type Framebuffer: Send + Sync;
 
-    const INFO: DriverInfo;
-    const IOCTLS: &'static ioctl::Table<Self>;
     const DEBUG_FILES: &'static [DebugFile<Self>];
 
     /// Sees every DRM ioctl before the core does, and serves it or forwards it.

@@ -10,6 +10,7 @@ use kernel::{
     prelude::*,
     seq_file::SeqFile,
     sync::{aref::ARef, atomic::Relaxed, new_mutex, Mutex},
+    ModuleMetadata,
 };
 
 /// A registered device. Dropping this unplugs it.
@@ -25,8 +26,9 @@ impl<T: Lifecycle + Kms> Registration<T> {
     /// Creates the device's nodes, and starts a console on it. A device is registered only once.
     pub(crate) fn new(device: ARef<Device<T>>) -> Result<Self> {
         let suspended = KBox::pin_init(new_mutex!(false), GFP_KERNEL)?;
+        let name = T::Module::NAME.as_char_ptr();
         // SAFETY: The name is a C string.
-        let queue = unsafe { bindings::ochre_alloc_unbound_workqueue(T::INFO.name.as_char_ptr()) };
+        let queue = unsafe { bindings::ochre_alloc_unbound_workqueue(name) };
         if queue.is_null() {
             return Err(ENOMEM);
         }

@@ -98,11 +98,13 @@ pub(crate) struct Buses {
 impl Buses {
     /// The firmware's framebuffer comes last, so that it is gone if a native backend has its GPU.
     pub(crate) fn register(module: &'static ThisModule) -> Result<Self> {
+        // `nomodeset` allows only drivers that leave the firmware's mode alone.
+        let native = !kapi::drm::firmware_drivers_only();
         Ok(Self {
             #[cfg(CONFIG_DRM_OCHRE_VIRTIO)]
-            _virtio: register(module_parameters::virtio.value(), module)?,
+            _virtio: register(native && module_parameters::virtio.value(), module)?,
             #[cfg(CONFIG_DRM_OCHRE_BOCHS)]
-            _bochs: register(module_parameters::bochs.value(), module)?,
+            _bochs: register(native && module_parameters::bochs.value(), module)?,
             #[cfg(CONFIG_DRM_OCHRE_FIRMWARE)]
             _firmware: register(module_parameters::firmware.value(), module)?,
         })

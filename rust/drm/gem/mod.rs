@@ -8,11 +8,12 @@ mod mapping;
 pub(crate) use mapping::{DmaTarget, Mapping};
 
 use super::{Core, Driver, File};
-use crate::kapi::bindings;
+use crate::kapi::{bindings, signal::jiffies};
 use core::ptr::NonNull;
 use kernel::{
     error::{from_err_ptr, from_result, to_result},
     prelude::*,
+    time::Delta,
     types::Opaque,
 };
 
@@ -45,6 +46,32 @@ impl Object {
     pub(crate) fn size(&self) -> usize {
         // SAFETY: The object is live, and its size never changes.
         unsafe { (*self.as_raw()).size }
+    }
+
+    /// A number other than 0 that no other live buffer of the device has.
+    pub(crate) fn id(&self) -> u32 {
+        // SAFETY: The object is live.
+        let node = unsafe { &raw const (*self.as_raw()).vma_node };
+        // SAFETY: The shmem helper gave the object its place among the device's offsets, which
+        // it keeps. Counted in pages, those run from 2^20 to below 2^29.
+        unsafe { bindings::ochre_drm_vma_node_start(node) as u32 }
+    }
+
+    /// Waits, for at most `limit`, until no fence stands in the way of reading the buffer or, if
+    /// `writing`, of writing it. Gives `EBUSY` after that time, or `ERESTARTSYS`.
+    pub(crate) fn wait_idle(&self, writing: bool, limit: Delta) -> Result {
+        let usage = if writing {
+            bindings::dma_resv_usage_DMA_RESV_USAGE_READ
+        } else {
+            bindings::dma_resv_usage_DMA_RESV_USAGE_WRITE
+        };
+        // SAFETY: The object is live, and keeps the same reservation for as long as it is.
+        let reservation = unsafe { (*self.as_raw()).resv };
+        // SAFETY: The reservation is live, and waiting takes no lock on it.
+        match unsafe { bindings::dma_resv_wait_timeout(reservation, usage, true, jiffies(limit)) } {
+            0 => Err(EBUSY),
+            left => to_result(left.min(0) as c_int),
+        }
     }
 
     /// The other driver's buffer that this one stands for.
@@ -194,6 +221,24 @@ impl<T: Driver> File<T> {
     pub(crate) fn create_buffer(&self, size: usize) -> Result<u32> {
         // SAFETY: The file is open.
         unsafe { create_with_handle(self.device().core().as_raw(), self.as_raw(), size) }
+    }
+
+    /// Passes the buffer with `handle` to `task`, or gives `ENOENT`.
+    pub(crate) fn with_buffer<R>(
+        &self,
+        handle: u32,
+        task: impl FnOnce(&Object) -> Result<R>,
+    ) -> Result<R> {
+        // SAFETY: The file is open.
+        let raw = unsafe { bindings::drm_gem_object_lookup(self.as_raw(), handle) };
+        if raw.is_null() {
+            return Err(ENOENT);
+        }
+        // SAFETY: The lookup took a reference, and the file keeps the object's device alive.
+        let result = task(unsafe { Object::from_raw(raw) });
+        // SAFETY: This drops the lookup's reference, after its last use.
+        unsafe { bindings::ochre_drm_gem_object_put(raw) };
+        result
     }
 
     /// The offset at which this file can `mmap()` the buffer with `handle`.

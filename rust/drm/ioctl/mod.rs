@@ -97,8 +97,12 @@ impl<T> Table<T> {
             func: None,
             name: as_char_ptr_in_const_context(c""),
         };
-        let mut slots = [UNASSIGNED; SLOTS];
-        let mut rest = ioctls;
+        Self([UNASSIGNED; SLOTS], PhantomData).with(ioctls)
+    }
+
+    /// This table and further ioctls, on the terms of [`Table::new`].
+    pub(crate) const fn with(self, ioctls: &[Ioctl<T>]) -> Self {
+        let (mut slots, mut rest) = (self.0, ioctls);
         while let [Ioctl(entry, _), tail @ ..] = rest {
             let slot = &mut slots[(_IOC_NR(entry.cmd) - FIRST) as usize];
             assert!(slot.func.is_none());

@@ -31,6 +31,14 @@ fn size_of_mode(mode: &bindings::drm_display_mode) -> Option<Size> {
     })
 }
 
+/// What a connector is called: `Virtual-1` or `Unknown-1`, say.
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub(crate) enum ConnectorType {
+    Virtual = bindings::DRM_MODE_CONNECTOR_VIRTUAL,
+    Unknown = bindings::DRM_MODE_CONNECTOR_Unknown,
+}
+
 /// A mode, as far as it matters without a cable.
 #[derive(Clone, Copy)]
 pub(crate) struct Timing {

@@ -184,12 +184,11 @@ impl Head {
             ))?;
             (*encoder).possible_crtcs = mask;
 
-            let virtual_connector = bindings::DRM_MODE_CONNECTOR_VIRTUAL as c_int;
             to_result(bindings::drm_connector_init(
                 device,
                 connector,
                 Callbacks::<T>::CONNECTOR,
-                virtual_connector,
+                config.connector_type as c_int,
             ))?;
             (*connector).helper_private = Callbacks::<T>::CONNECTOR_HELPER;
             bindings::drm_connector_attach_edid_property(connector);

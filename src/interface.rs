@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How a card presents itself to user space.
+//!
+//! Desktops, Mesa and GStreamer go by a driver's name and its nodes. With `drop_in`, a card has
+//! those of the C driver that it replaces, wherever a program is known to look.
+
+use super::{ioctl, virtgpu, Ochre, NAME};
+use crate::kapi::{
+    drm::{kms::ConnectorType, DriverInfo, Interface},
+    uapi,
+};
+
+const INFO: DriverInfo = DriverInfo {
+    name: NAME,
+    desc: c"Ochre display driver",
+    major: 1,
+    minor: 0,
+    patchlevel: 0,
+    render_node: true,
+};
+
+const PLAIN: &Interface<Ochre> = &Interface::new(INFO, &ioctl::TABLE);
+
+/// Mutter and KWin ask for a cursor plane with hotspots only from drivers that they know by name.
+const VIRTIO_GPU: &Interface<Ochre> = &Interface::new(
+    DriverInfo {
+        name: c"virtio_gpu",
+        major: 0,
+        minor: 1,
+        ..INFO
+    },
+    &virtgpu::TABLE,
+);
+
+/// wlroots falls back to software rendering only on a card that has no render node.
+const DISPLAY_ONLY: &Interface<Ochre> = &Interface::new(
+    DriverInfo {
+        render_node: false,
+        ..INFO
+    },
+    &ioctl::TABLE,
+);
+
+/// The interface and the type of connector for one of `DRM_OCHRE_BACKEND_*`.
+pub(super) fn of_backend(backend: u32) -> (&'static Interface<Ochre>, ConnectorType) {
+    match backend {
+        _ if !crate::module_parameters::drop_in.value() => (PLAIN, ConnectorType::Virtual),
+        uapi::DRM_OCHRE_BACKEND_VIRTIO => (VIRTIO_GPU, ConnectorType::Virtual),
+        // `video=` and a desktop's settings name the connector, which is Unknown-1 on `efidrm`.
+        uapi::DRM_OCHRE_BACKEND_FIRMWARE => (DISPLAY_ONLY, ConnectorType::Unknown),
+        _ => (DISPLAY_ONLY, ConnectorType::Virtual),
+    }
+}

@@ -35,6 +35,7 @@ module! {
     alias: [
         "virtio:d00000010v*",
         "pci:v00001234d00001111sv*sd*bc*sc*i*",
+        "platform:coreboot-framebuffer",
         "platform:efi-framebuffer",
         "platform:simple-framebuffer",
         "platform:vesa-framebuffer",

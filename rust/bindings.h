@@ -27,8 +27,10 @@
 #include <drm/drm_vblank.h>
 #include <drm/virtgpu_drm.h>
 #include <linux/aperture.h>
+#include <linux/coreboot.h>
 #include <linux/dma-buf.h>
 #include <linux/dma-mapping.h>
+#include <linux/efi.h>
 #include <linux/huge_mm.h>
 #include <linux/io.h>
 #include <linux/pci.h>

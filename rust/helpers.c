@@ -323,6 +323,11 @@ int ochre_devm_aperture_acquire(struct platform_device *dev, resource_size_t sta
 	return devm_aperture_acquire_for_platform_device(dev, start, size);
 }
 
+bool ochre_efi_has_memory_map(void)
+{
+	return efi_enabled(EFI_MEMMAP);
+}
+
 u64 ochre_screen_info_lfb_base(const struct screen_info *screen)
 {
 	return __screen_info_lfb_base(screen);

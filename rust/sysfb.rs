@@ -2,8 +2,8 @@
 
 //! The platform devices that describe a framebuffer which firmware set up.
 
-use super::{bindings, vram::Vram};
-use core::marker::PhantomData;
+use super::{bindings, drm::kms::Orientation, vram::{Caching, Vram}};
+use core::{marker::PhantomData, mem::offset_of};
 use kernel::{
     device::Bound,
     driver::{DriverLayout, RegistrationOps},
@@ -15,6 +15,7 @@ use kernel::{
 
 const EFI: &CStr = c"efi-framebuffer";
 const VESA: &CStr = c"vesa-framebuffer";
+const COREBOOT: &CStr = c"coreboot-framebuffer";
 const SIMPLE: &CStr = c"simple-framebuffer";
 
 const fn id(name: &CStr) -> bindings::platform_device_id {
@@ -46,7 +47,7 @@ unsafe impl<T: platform::Driver> RegistrationOps for Adapter<T> {
         name: &'static CStr,
         module: &'static ThisModule,
     ) -> Result {
-        const IDS: &[bindings::platform_device_id] = &[id(EFI), id(VESA), id(SIMPLE), id(c"")];
+        const IDS: &[bindings::platform_device_id] = &[id(EFI), id(VESA), id(COREBOOT), id(SIMPLE), id(c"")];
         // SAFETY: Nothing else uses the driver before it is registered, and the table is static
         // and terminated. The caller's promises are passed on.
         unsafe {
@@ -73,7 +74,7 @@ pub(crate) struct Bits {
 pub(crate) enum Pixels<'a> {
     /// A name of the `simple-framebuffer` binding, such as `x8r8g8b8`.
     Named(&'a CStr),
-    /// The fields of `struct screen_info`.
+    /// The fields of `struct screen_info`, or of coreboot's table.
     Masks {
         depth: u16,
         red: Bits,
@@ -104,6 +105,36 @@ pub(crate) struct Framebuffer<'a> {
     start: u64,
     description: Description<'a>,
     edid: &'a [u8],
+    orientation: Orientation,
+    from_efi: bool,
+}
+
+/// Copies an entry, with zeroes for the fields that an older coreboot does not have.
+///
+/// # Safety
+///
+/// `entry` starts with a tag and a size, and has that many bytes.
+unsafe fn read_coreboot_entry(entry: *const bindings::coreboot_table_entry) -> bindings::lb_framebuffer {
+    let mut copy = bindings::lb_framebuffer::default();
+    // SAFETY: The caller vouches for the tag and the size.
+    let size = size_of_val(&copy).min(unsafe { (*entry).size } as usize);
+    let bytes = core::ptr::from_mut(&mut copy).cast::<u8>();
+    // SAFETY: Both have at least `size` bytes, and the struct holds only integers.
+    unsafe { bytes.copy_from_nonoverlapping(entry.cast(), size) };
+    copy
+}
+
+/// The entry of UEFI's memory map that holds `address`.
+fn efi_entry(_address: u64) -> Option<bindings::efi_memory_desc_t> {
+    #[cfg(CONFIG_EFI)]
+    // SAFETY: This only reads a flag.
+    if unsafe { bindings::ochre_efi_has_memory_map() } {
+        let mut entry = bindings::efi_memory_desc_t::default();
+        // SAFETY: The map is there, and `entry` has room for the result.
+        let missing = unsafe { bindings::efi_mem_desc_lookup(_address, &mut entry) };
+        return (missing == 0).then_some(entry);
+    }
+    None
 }
 
 impl<'a> Framebuffer<'a> {
@@ -144,10 +175,18 @@ impl<'a> Framebuffer<'a> {
                 start: memory.start(),
                 description,
                 edid: &[],
+                orientation: Orientation::Unknown,
+                from_efi: false,
             })
+        } else if name == COREBOOT {
+            let memory = platform.resource_by_index(0).ok_or(ENODEV)?;
+            // SAFETY: The platform data of devices with that name is an entry of coreboot's table.
+            let entry = unsafe { read_coreboot_entry(data.cast()) };
+            Ok(Self::from_coreboot(device, &entry, memory.start(), memory.size()))
         } else if name == EFI || name == VESA {
             // SAFETY: This is the platform data of devices with those names.
-            Ok(Self::from_display_info(device, unsafe { &*data.cast() }))
+            let info = unsafe { &*data.cast() };
+            Ok(Self::from_display_info(device, info, name == EFI))
         } else {
             Err(ENODEV)
         }
@@ -156,6 +195,7 @@ impl<'a> Framebuffer<'a> {
     fn from_display_info(
         device: *mut bindings::platform_device,
         info: &'a bindings::sysfb_display_info,
+        from_efi: bool,
     ) -> Self {
         let screen = &info.screen;
         let bits = |shift, count| Bits { shift, count };
@@ -188,7 +228,59 @@ impl<'a> Framebuffer<'a> {
             start,
             description,
             edid,
+            orientation: Orientation::Unknown,
+            from_efi,
         }
+    }
+
+    fn from_coreboot(
+        device: *mut bindings::platform_device,
+        entry: &bindings::lb_framebuffer,
+        start: u64,
+        size: u64,
+    ) -> Self {
+        let bits = |shift, count| Bits { shift, count };
+        let description = Description {
+            width: entry.x_resolution,
+            height: entry.y_resolution,
+            stride: entry.bytes_per_line,
+            pixels: Pixels::Masks {
+                depth: entry.bits_per_pixel.into(),
+                red: bits(entry.red_mask_pos, entry.red_mask_size),
+                green: bits(entry.green_mask_pos, entry.green_mask_size),
+                blue: bits(entry.blue_mask_pos, entry.blue_mask_size),
+                reserved: bits(entry.reserved_mask_pos, entry.reserved_mask_size),
+            },
+            size,
+        };
+        let is_given = entry.size as usize > offset_of!(bindings::lb_framebuffer, orientation);
+        let orientation = match is_given.then_some(entry.orientation.into()) {
+            Some(bindings::LB_FRAMEBUFFER_ORIENTATION_NORMAL) => Orientation::Normal,
+            Some(bindings::LB_FRAMEBUFFER_ORIENTATION_BOTTOM_UP) => Orientation::BottomUp,
+            Some(bindings::LB_FRAMEBUFFER_ORIENTATION_LEFT_UP) => Orientation::LeftUp,
+            Some(bindings::LB_FRAMEBUFFER_ORIENTATION_RIGHT_UP) => Orientation::RightUp,
+            _ => Orientation::Unknown,
+        };
+        Self {
+            device,
+            start,
+            description,
+            edid: &[],
+            orientation,
+            from_efi: false,
+        }
+    }
+
+    pub(crate) fn orientation(&self) -> Orientation {
+        self.orientation
+    }
+
+    /// The attributes in UEFI's memory map, if one of its entries covers the first `size` bytes.
+    pub(crate) fn efi_attributes(&self, size: usize) -> Option<u64> {
+        let entry = self.from_efi.then(|| efi_entry(self.start)).flatten()?;
+        let length = entry.num_pages.checked_mul(1 << bindings::EFI_PAGE_SHIFT)?;
+        let fits = self.start.checked_add(size as u64)? <= entry.phys_addr.checked_add(length)?;
+        fits.then_some(entry.attribute)
     }
 
     pub(crate) fn description(&self) -> &Description<'a> {
@@ -202,13 +294,13 @@ impl<'a> Framebuffer<'a> {
 
     /// Maps the first `size` bytes, and registers them as an aperture: the GPU's native driver
     /// will unbind this device when it takes over.
-    pub(crate) fn claim(&self, size: usize, name: &'static CStr) -> Result<Vram> {
+    pub(crate) fn claim(&self, size: usize, caching: Caching, name: &'static CStr) -> Result<Vram> {
         let length = u64::try_from(size)?;
         if length > self.description.size {
             return Err(EINVAL);
         }
         // SAFETY: By the type invariant, the range is the bound device's video memory.
-        let vram = unsafe { Vram::map(self.start, size, name) }?;
+        let vram = unsafe { Vram::map(self.start, size, caching, name) }?;
         // SAFETY: The device is bound, so the aperture is released when it is unbound.
         to_result(unsafe {
             bindings::ochre_devm_aperture_acquire(self.device, self.start, length)

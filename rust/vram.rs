@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Video memory, mapped write-combined.
+//! Video memory.
 
 use super::{
     bindings,
@@ -9,6 +9,15 @@ use super::{
 use core::ptr::NonNull;
 use kernel::prelude::*;
 
+/// How the CPU's writes get to video memory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Caching {
+    WriteCombined,
+    Uncached,
+    WriteThrough,
+    WriteBack,
+}
+
 /// A write-only mapping of video memory.
 ///
 /// Drop it when its device is unbound. It would stay valid, and never covers RAM, but what is
@@ -16,7 +25,7 @@ use kernel::prelude::*;
 ///
 /// # Invariants
 ///
-/// `mapping` is a `memremap()` of the `size` bytes of video memory at `start`. If `reserved`, this
+/// `mapping` is an `ioremap()` of the `size` bytes of video memory at `start`. If `reserved`, this
 /// owns the `request_mem_region()` of that range.
 pub(crate) struct Vram {
     mapping: NonNull<u8>,
@@ -36,7 +45,7 @@ impl Vram {
     /// # Safety
     ///
     /// The range is video memory of a device that the caller is bound to.
-    pub(super) unsafe fn map(start: u64, size: usize, name: &'static CStr) -> Result<Self> {
+    pub(super) unsafe fn map(start: u64, size: usize, caching: Caching, name: &'static CStr) -> Result<Self> {
         let start = bindings::resource_size_t::try_from(start).map_err(|_| EINVAL)?;
         let length = bindings::resource_size_t::try_from(size)?;
         if start == 0 || size == 0 || start.checked_add(length).is_none() {
@@ -46,8 +55,17 @@ impl Vram {
         if unsafe { bindings::ochre_region_intersects_ram(start, size) } {
             return Err(EINVAL);
         }
-        // SAFETY: The range is not the kernel's own memory, so no other mapping type conflicts.
-        let mapping = unsafe { bindings::memremap(start, size, bindings::MEMREMAP_WC as c_ulong) };
+        let remap = |flags: u32| {
+            // SAFETY: The range is not the kernel's own memory, so no other mapping conflicts.
+            unsafe { bindings::memremap(start, size, flags as c_ulong) }
+        };
+        let mapping = match caching {
+            Caching::WriteCombined => remap(bindings::MEMREMAP_WC),
+            Caching::WriteThrough => remap(bindings::MEMREMAP_WT),
+            Caching::WriteBack => remap(bindings::MEMREMAP_WB),
+            // SAFETY: As for `remap`. A sink's writes are aligned, as such a mapping needs.
+            Caching::Uncached => unsafe { bindings::ioremap(start, size) },
+        };
         let mapping = NonNull::new(mapping.cast()).ok_or(ENOMEM)?;
         // Some firmware reserves its framebuffer's range itself, so failure is no error.
         // SAFETY: `name` is a C string that outlives the reservation.
@@ -76,7 +94,8 @@ impl Drawable for Vram {
 
 impl Drop for Vram {
     fn drop(&mut self) {
-        // SAFETY: By the type invariant. No `Sink` outlives `self`.
+        // SAFETY: By the type invariant. No `Sink` outlives `self`. This is `iounmap()` for
+        // anything but RAM.
         unsafe { bindings::memunmap(self.mapping.as_ptr().cast()) };
         if self.reserved {
             let length = self.size as bindings::resource_size_t;

@@ -45,10 +45,15 @@ impl Ochre {
         hardware: Hardware,
         backends: KVec<KBox<dyn Backend>>,
     ) -> Result<ARef<Device>> {
+        let mut heads = KVec::with_capacity(backends.len(), GFP_KERNEL)?;
+        for (index, backend) in backends.into_iter().enumerate() {
+            heads.push(Head::new(index, backend)?, GFP_KERNEL)?;
+        }
         let (interface, connector_type) = interface::of_backend(hardware.kind);
         let config = kms::Config {
             connector_type,
-            heads: backends.len(),
+            heads: heads.len(),
+            panel: heads.first().and_then(|head| head.monitor.lock().panel()),
             non_desktop: crate::module_parameters::non_desktop.value(),
             primary_formats: &display::PRIMARY_FORMATS,
             cursor_formats: &[display::CURSOR_FORMAT],
@@ -57,10 +62,6 @@ impl Ochre {
             host_cursor: hardware.host_cursor,
             preferred_depth: hardware.depth,
         };
-        let mut heads = KVec::with_capacity(backends.len(), GFP_KERNEL)?;
-        for (index, backend) in backends.into_iter().enumerate() {
-            heads.push(Head::new(index, backend)?, GFP_KERNEL)?;
-        }
         let data = try_pin_init!(Self {
             hardware,
             heads,

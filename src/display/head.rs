@@ -87,7 +87,7 @@ pub(crate) struct Head {
     #[pin]
     pending: Mutex<Pending>,
     #[pin]
-    pub(super) monitor: Mutex<Monitor>,
+    pub(crate) monitor: Mutex<Monitor>,
 }
 
 impl Head {

@@ -2,7 +2,7 @@
 
 //! Monitors, and the modes that hardware can show on them.
 
-use crate::kapi::drm::kms::{Modes, Size, Timing};
+use crate::kapi::drm::kms::{EdidSource, Modes, Orientation, Panel, Size, Timing, EDID_BLOCK};
 use kernel::prelude::*;
 
 /// The mode to prefer when neither the hardware nor an EDID names one that can be shown.
@@ -18,7 +18,6 @@ const FALLBACKS: [Size; 2] = [
 ];
 const DEFAULT_REFRESH_HZ: u16 = 60;
 
-const EDID_BLOCK: usize = 128;
 const EDID_EXTENSION_COUNT: usize = 126;
 
 /// The sizes of the modes that hardware can show.
@@ -64,37 +63,52 @@ impl ModeRange {
 #[derive(Default, PartialEq)]
 pub(crate) struct Monitor {
     pub(crate) connected: bool,
-    /// The size that the hardware asks for, which counts for more than the EDID's.
+    /// The size that the hardware asks for, which counts for more than its EDID's.
     pub(crate) preferred: Option<Size>,
     /// Unchecked, and empty if there is none.
     pub(crate) edid: KVec<u8>,
+    /// How it is mounted, if it may be a built-in panel.
+    pub(crate) orientation: Option<Orientation>,
 }
 
 impl Monitor {
-    /// A connected monitor. `edid` may run on past the blocks that it announces.
+    /// A connected monitor. `edid` may end before the blocks that it announces, or run on.
     pub(crate) fn connected(preferred: Option<Size>, edid: &[u8]) -> Result<Self> {
-        let blocks = edid
-            .get(EDID_EXTENSION_COUNT)
-            .map_or(0, |extensions| 1 + usize::from(*extensions));
         let mut copy = KVec::new();
         // Hardware with no EDID has zeroes in its place, which the core would complain of.
-        if let Some(edid @ [0x00, 0xff, ..]) = edid.get(..blocks * EDID_BLOCK) {
+        if let Some(edid @ [0x00, 0xff, ..]) = edid.get(..edid.len() / EDID_BLOCK * EDID_BLOCK) {
             copy.extend_from_slice(edid, GFP_KERNEL)?;
+        }
+        // Firmware keeps only the first block, and the core would discard that for the rest.
+        let present = u8::try_from((copy.len() / EDID_BLOCK).saturating_sub(1)).unwrap_or(u8::MAX);
+        if let Some([announced, checksum]) = copy.get_mut(EDID_EXTENSION_COUNT..EDID_BLOCK) {
+            let missing = announced.saturating_sub(present);
+            *announced -= missing;
+            *checksum = checksum.wrapping_add(missing);
         }
         Ok(Self {
             connected: true,
             preferred,
             edid: copy,
+            orientation: None,
         })
     }
 
+    pub(crate) fn panel(&self) -> Option<Panel> {
+        let (size, orientation) = self.preferred.zip(self.orientation)?;
+        Some(Panel { size, orientation })
+    }
+
     pub(super) fn list_modes(&self, range: &ModeRange, modes: &mut Modes<'_>) {
-        modes.set_edid(&self.edid);
+        let source = modes.set_edid(&self.edid);
         if range.smallest != range.largest && !modes.add_from_edid() {
             modes.add_standard(range.largest);
         }
         let listed = modes.preferred();
-        let size = range.nearest(self.preferred.or(listed));
+        let size = range.nearest(match source {
+            EdidSource::Monitor => self.preferred.or(listed),
+            EdidSource::Override => listed.or(self.preferred),
+        });
         if listed != Some(size) {
             modes.add_preferred(Timing {
                 size,

@@ -132,4 +132,20 @@ mod tests {
             assert!(packing(pixels).is_none());
         }
     }
+
+    /// Uncached is 1, write-combined 2, write-through 4 and write-back 8. Bit 63 is no such type.
+    #[test]
+    fn the_mapping_is_of_a_type_that_efi_allows() {
+        use crate::{driver::backend::firmware::frame::caching, kapi::vram::Caching::*};
+        for (attributes, expected) in [
+            (None, WriteCombined),
+            (Some(1 << 63), WriteCombined),
+            (Some(0xf), WriteCombined),
+            (Some(0xd), Uncached),
+            (Some(0xc), WriteThrough),
+            (Some(0x8 | (1 << 63)), WriteBack),
+        ] {
+            assert!(caching(attributes) == expected);
+        }
+    }
 }

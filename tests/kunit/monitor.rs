@@ -33,15 +33,26 @@ mod tests {
     }
 
     #[test]
-    fn an_edid_is_cut_to_the_blocks_that_it_announces() -> Result {
+    fn an_edid_announces_only_the_blocks_that_it_has() -> Result {
         let mut bytes = KVec::<u8>::zeroed(1024, GFP_KERNEL)?;
         assert_eq!(Monitor::connected(None, &bytes)?.edid.len(), 0);
         bytes[1] = 0xff;
-        for (extensions, length) in [(0, 128), (2, 384), (7, 1024), (8, 0), (255, 0)] {
-            bytes[126] = extensions;
-            assert_eq!(Monitor::connected(None, &bytes)?.edid.len(), length);
-        }
         assert_eq!(Monitor::connected(None, &bytes[..100])?.edid.len(), 0);
+        let sum = |edid: &[u8]| edid[..128].iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte));
+        for (length, announced, kept) in [
+            (128, 0, 0),
+            (128, 1, 0),
+            (300, 2, 1),
+            (1024, 2, 2),
+            (1024, 7, 7),
+            (1024, 255, 7),
+        ] {
+            bytes[126] = announced;
+            let edid = Monitor::connected(None, &bytes[..length])?.edid;
+            assert_eq!(edid[126], kept);
+            assert!(edid.len() >= 128 * (1 + usize::from(kept)));
+            assert_eq!(sum(&edid), sum(&bytes));
+        }
         Ok(())
     }
 }

@@ -7,12 +7,15 @@ use crate::kapi::{
     bindings,
     drm::{list, Core, Device},
 };
-use core::{marker::PhantomData, mem::offset_of, ops::RangeInclusive, ptr::null};
+use core::{marker::PhantomData, mem::offset_of, ops::RangeInclusive};
 use kernel::{prelude::*, sync::atomic::Relaxed};
 
 /// The refresh rates that a mode may have. They bound the rate of the vblank timer, and the time
 /// that a commit waits for it.
 const REFRESH_HZ: RangeInclusive<u64> = 10..=1000;
+
+/// The bytes in a block of an EDID.
+pub(crate) const EDID_BLOCK: usize = bindings::EDID_LENGTH as usize;
 
 const PREFERRED: u8 = bindings::DRM_MODE_TYPE_PREFERRED as u8;
 
@@ -46,6 +49,59 @@ pub(crate) struct Timing {
     pub(crate) refresh_hz: u16,
 }
 
+/// Where a connector's EDID comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum EdidSource {
+    Monitor,
+    /// `edid_override` in debugfs, or `drm.edid_firmware`.
+    Override,
+}
+
+struct MonitorEdid<'a> {
+    bytes: &'a [u8],
+    read: bool,
+}
+
+/// # Safety
+///
+/// `context` is a [`MonitorEdid`] that nothing else is using, and `buffer` has `length` bytes.
+unsafe extern "C" fn read_edid(
+    context: *mut c_void,
+    buffer: *mut u8,
+    block: c_uint,
+    length: usize,
+) -> c_int {
+    // SAFETY: By the contract on `context`.
+    let monitor = unsafe { &mut *context.cast::<MonitorEdid<'_>>() };
+    monitor.read = true;
+    let rest = monitor.bytes.get(block as usize * EDID_BLOCK..);
+    let Some(bytes) = rest.and_then(|rest| rest.get(..length)) else {
+        return EINVAL.to_errno();
+    };
+    // SAFETY: Both have `length` bytes, and the buffer is the core's own allocation.
+    unsafe { buffer.copy_from_nonoverlapping(bytes.as_ptr(), length) };
+    0
+}
+
+/// Which side of a built-in panel is at the top of its case.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(i32)]
+pub(crate) enum Orientation {
+    Unknown = bindings::drm_panel_orientation_DRM_MODE_PANEL_ORIENTATION_UNKNOWN,
+    Normal = bindings::drm_panel_orientation_DRM_MODE_PANEL_ORIENTATION_NORMAL,
+    BottomUp = bindings::drm_panel_orientation_DRM_MODE_PANEL_ORIENTATION_BOTTOM_UP,
+    LeftUp = bindings::drm_panel_orientation_DRM_MODE_PANEL_ORIENTATION_LEFT_UP,
+    RightUp = bindings::drm_panel_orientation_DRM_MODE_PANEL_ORIENTATION_RIGHT_UP,
+}
+
+/// A screen of one size, which may be built in.
+#[derive(Clone, Copy)]
+pub(crate) struct Panel {
+    pub(crate) size: Size,
+    /// What firmware says. `video=` and the kernel's quirks count for more.
+    pub(crate) orientation: Orientation,
+}
+
 /// The list of a connector's modes, while it is being probed.
 ///
 /// Modes that the driver cannot show are dropped afterwards. Those that cannot be allocated are
@@ -60,20 +116,22 @@ pub(crate) struct Modes<'a> {
 }
 
 impl Modes<'_> {
-    /// Publishes the monitor's EDID. If it is not valid, it withdraws the old one instead.
-    pub(crate) fn set_edid(&mut self, bytes: &[u8]) {
-        // SAFETY: By the type invariant. The core copies the bytes, and accepts null throughout.
-        unsafe {
-            let edid = bindings::drm_edid_alloc(bytes.as_ptr().cast(), bytes.len());
-            bindings::drm_edid_connector_update(
-                self.connector,
-                if bindings::drm_edid_valid(edid) {
-                    edid
-                } else {
-                    null()
-                },
-            );
-            bindings::drm_edid_free(edid);
+    /// Publishes the user's EDID for the connector or, without one, the monitor's, and returns
+    /// which it was. If that is not valid, it withdraws the old one instead.
+    pub(crate) fn set_edid(&mut self, bytes: &[u8]) -> EdidSource {
+        let mut monitor = MonitorEdid { bytes, read: false };
+        let context = core::ptr::from_mut(&mut monitor).cast();
+        // SAFETY: The connector is live, and the core is done with `context` when this returns.
+        let edid =
+            unsafe { bindings::drm_edid_read_custom(self.connector, Some(read_edid), context) };
+        // SAFETY: By the type invariant, the probe's locks are held. A null EDID is accepted.
+        unsafe { bindings::drm_edid_connector_update(self.connector, edid) };
+        // SAFETY: The EDID is ours or null, and the connector has made a copy.
+        unsafe { bindings::drm_edid_free(edid) };
+        if monitor.read || edid.is_null() {
+            EdidSource::Monitor
+        } else {
+            EdidSource::Override
         }
     }
 

@@ -192,6 +192,14 @@ impl Head {
             ))?;
             (*connector).helper_private = Callbacks::<T>::CONNECTOR_HELPER;
             bindings::drm_connector_attach_edid_property(connector);
+            if let Some(panel) = config.panel {
+                to_result(bindings::drm_connector_set_panel_orientation_with_quirk(
+                    connector,
+                    panel.orientation as bindings::drm_panel_orientation,
+                    panel.size.width.into(),
+                    panel.size.height.into(),
+                ))?;
+            }
             to_result(bindings::drm_connector_attach_encoder(connector, encoder))?;
             self.non_desktop
                 .store(config.non_desktop & mask != 0, Relaxed);

@@ -19,7 +19,7 @@ mod panic;
 mod vblank;
 
 pub(crate) use change::{Change, Placement, PlaneChange};
-pub(crate) use connector::{ConnectorType, Modes, Timing};
+pub(crate) use connector::{ConnectorType, EdidSource, Modes, Orientation, Panel, Timing, EDID_BLOCK};
 pub(crate) use framebuffer::{Framebuffer, Layout};
 pub(crate) use head::Head;
 pub(crate) use objects::{Kind, Object, ObjectSet, MAX_HEADS};
@@ -47,6 +47,7 @@ pub(crate) struct Config<'a> {
     /// A bit for each head that desktops should leave alone.
     pub(crate) non_desktop: u32,
     pub(crate) connector_type: ConnectorType,
+    pub(crate) panel: Option<Panel>,
     pub(crate) primary_formats: &'a [u32],
     pub(crate) cursor_formats: &'a [u32],
     pub(crate) max_framebuffer: Size,

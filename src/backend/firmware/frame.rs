@@ -7,6 +7,7 @@ use crate::{
     kapi::{
         drm::kms::Size,
         sysfb::{Bits, Description, Pixels},
+        vram::Caching,
     },
 };
 
@@ -64,6 +65,22 @@ fn packing(pixels: Pixels<'_>) -> Option<Packing> {
                 .filter(|_| depth > 8)
         }
     }
+}
+
+/// The best way to map memory that has these attributes in UEFI's memory map, or is not in it.
+pub(crate) fn caching(efi_attributes: Option<u64>) -> Caching {
+    // `EFI_MEMORY_*`, from `GetMemoryMap()` in the UEFI specification. A display does not see
+    // the CPU's caches, so the fewer writes they hold back, the better.
+    const PREFERENCE: [(u64, Caching); 4] = [
+        (0x2, Caching::WriteCombined),
+        (0x1, Caching::Uncached),
+        (0x4, Caching::WriteThrough),
+        (0x8, Caching::WriteBack),
+    ];
+    PREFERENCE
+        .into_iter()
+        .find(|(bit, _)| efi_attributes.unwrap_or(0) & bit != 0)
+        .map_or(Caching::WriteCombined, |(_, caching)| caching)
 }
 
 impl Frame {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The framebuffer that UEFI or a VESA BIOS set up, on any GPU. Its mode cannot be changed.
+//! The framebuffer that UEFI, coreboot or a VESA BIOS set up, on any GPU. Its mode is fixed.
 
 pub(crate) mod frame;
 
@@ -11,19 +11,23 @@ use crate::{
         display::monitor::{ModeRange, Monitor},
         NAME,
     },
-    kapi::{drm::kms::Size, sysfb, uapi},
+    kapi::{drm::kms::{Orientation, Size}, sysfb, uapi},
 };
 use frame::Frame;
 use kernel::{device, platform, prelude::*};
 
 struct Firmware {
     frame: Frame,
-    monitor: Monitor,
+    edid: KVec<u8>,
+    orientation: Orientation,
 }
 
 impl Scanner for Firmware {
     fn monitor(&mut self) -> Result<Monitor> {
-        Monitor::connected(self.monitor.preferred, &self.monitor.edid)
+        Ok(Monitor {
+            orientation: Some(self.orientation),
+            ..Monitor::connected(Some(self.frame.size), &self.edid)?
+        })
     }
 
     fn pitch(&self, _: Size) -> usize {
@@ -59,15 +63,17 @@ fn probe(device: &platform::Device<device::Bound>) -> Result<Card> {
         );
         EINVAL
     })?;
-    let vram = framebuffer.claim(frame.bytes, NAME)?;
+    let caching = frame::caching(framebuffer.efi_attributes(frame.bytes));
+    let vram = framebuffer.claim(frame.bytes, caching, NAME)?;
     let (modes, packing) = (ModeRange::only(frame.size), frame.packing);
-    let monitor = Monitor::connected(Some(frame.size), framebuffer.edid())?;
+    let mut edid = KVec::new();
+    edid.extend_from_slice(framebuffer.edid(), GFP_KERNEL)?;
     linear::card(
         device.as_ref(),
         uapi::DRM_OCHRE_BACKEND_FIRMWARE,
         modes,
         packing,
         vram,
-        Firmware { frame, monitor },
+        Firmware { frame, edid, orientation: framebuffer.orientation() },
     )
 }

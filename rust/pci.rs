@@ -2,7 +2,10 @@
 
 //! What a display driver needs on top of [`kernel::pci`].
 
-use super::{bindings, vram::{Caching, Vram}};
+use super::{
+    bindings,
+    vram::{Caching, Vram},
+};
 use kernel::{
     device::{Bound, Core},
     error::to_result,
@@ -53,7 +56,14 @@ pub(crate) fn map_vram(device: &pci::Device<Bound>, bar: u32, name: &'static CSt
     }
     let size = usize::try_from(device.resource_len(bar)?)?;
     // SAFETY: The range is a memory BAR of a bound device.
-    unsafe { Vram::map(device.resource_start(bar)?, size, Caching::WriteCombined, name) }
+    unsafe {
+        Vram::map(
+            device.resource_start(bar)?,
+            size,
+            Caching::WriteCombined,
+            name,
+        )
+    }
 }
 
 fn raw(device: &pci::Device) -> *mut bindings::pci_dev {

@@ -2,7 +2,11 @@
 
 //! The platform devices that describe a framebuffer which firmware set up.
 
-use super::{bindings, drm::kms::Orientation, vram::{Caching, Vram}};
+use super::{
+    bindings,
+    drm::kms::Orientation,
+    vram::{Caching, Vram},
+};
 use core::{marker::PhantomData, mem::offset_of};
 use kernel::{
     device::Bound,
@@ -47,7 +51,8 @@ unsafe impl<T: platform::Driver> RegistrationOps for Adapter<T> {
         name: &'static CStr,
         module: &'static ThisModule,
     ) -> Result {
-        const IDS: &[bindings::platform_device_id] = &[id(EFI), id(VESA), id(COREBOOT), id(SIMPLE), id(c"")];
+        const IDS: &[bindings::platform_device_id] =
+            &[id(EFI), id(VESA), id(COREBOOT), id(SIMPLE), id(c"")];
         // SAFETY: Nothing else uses the driver before it is registered, and the table is static
         // and terminated. The caller's promises are passed on.
         unsafe {
@@ -114,7 +119,9 @@ pub(crate) struct Framebuffer<'a> {
 /// # Safety
 ///
 /// `entry` starts with a tag and a size, and has that many bytes.
-unsafe fn read_coreboot_entry(entry: *const bindings::coreboot_table_entry) -> bindings::lb_framebuffer {
+unsafe fn read_coreboot_entry(
+    entry: *const bindings::coreboot_table_entry,
+) -> bindings::lb_framebuffer {
     let mut copy = bindings::lb_framebuffer::default();
     // SAFETY: The caller vouches for the tag and the size.
     let size = size_of_val(&copy).min(unsafe { (*entry).size } as usize);
@@ -182,7 +189,12 @@ impl<'a> Framebuffer<'a> {
             let memory = platform.resource_by_index(0).ok_or(ENODEV)?;
             // SAFETY: The platform data of devices with that name is an entry of coreboot's table.
             let entry = unsafe { read_coreboot_entry(data.cast()) };
-            Ok(Self::from_coreboot(device, &entry, memory.start(), memory.size()))
+            Ok(Self::from_coreboot(
+                device,
+                &entry,
+                memory.start(),
+                memory.size(),
+            ))
         } else if name == EFI || name == VESA {
             // SAFETY: This is the platform data of devices with those names.
             let info = unsafe { &*data.cast() };

@@ -45,7 +45,12 @@ impl Vram {
     /// # Safety
     ///
     /// The range is video memory of a device that the caller is bound to.
-    pub(super) unsafe fn map(start: u64, size: usize, caching: Caching, name: &'static CStr) -> Result<Self> {
+    pub(super) unsafe fn map(
+        start: u64,
+        size: usize,
+        caching: Caching,
+        name: &'static CStr,
+    ) -> Result<Self> {
         let start = bindings::resource_size_t::try_from(start).map_err(|_| EINVAL)?;
         let length = bindings::resource_size_t::try_from(size)?;
         if start == 0 || size == 0 || start.checked_add(length).is_none() {

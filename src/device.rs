@@ -12,11 +12,7 @@ use super::{
     Device,
 };
 use crate::kapi::{
-    drm::{
-        self,
-        ioctl::Request,
-        kms, DebugFile, Registration,
-    },
+    drm::{self, ioctl::Request, kms, DebugFile, Registration},
     power::Power,
 };
 use kernel::{

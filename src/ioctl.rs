@@ -22,6 +22,10 @@ pub(crate) const TABLE: Table<Ochre> = Table::new(&[
 pub(super) fn route(request: &Request<'_, Ochre>) -> Result {
     if request.is(RMFB) {
         request.serve::<FramebufferId>(ANYONE)
+    } else if request.is(GETFB) {
+        request.serve::<drm_mode_fb_cmd>(ANYONE)
+    } else if request.is(GETFB2) {
+        request.serve::<FramebufferCommand2>(ANYONE)
     } else if request.is(REVOKE_LEASE) {
         request.serve::<drm_mode_revoke_lease>(MASTER)
     } else if request.is(CREATE_LEASE) {
@@ -122,6 +126,62 @@ impl Handler<Ochre> for FramebufferId {
     fn handle(&mut self, caller: &Caller) -> Result {
         caller.close_framebuffer(Some(self.0), |framebuffer| {
             lease::take_down(caller, framebuffer)
+        })
+    }
+}
+
+impl Handler<Ochre> for drm_mode_fb_cmd {
+    fn handle(&mut self, caller: &Caller) -> Result {
+        caller.with_framebuffer(self.fb_id, |framebuffer| {
+            let layout = framebuffer.layout();
+            (self.width, self.height, self.pitch) = (layout.width, layout.height, layout.pitch);
+            (self.depth, self.bpp) = framebuffer.depth_and_bpp();
+            self.handle = 0;
+            if lease::may_have_handles(caller, framebuffer) {
+                self.handle = caller.create_handle(framebuffer.buffer())?;
+            }
+            Ok(())
+        })
+    }
+}
+
+/// The argument of `GETFB2`: `drm_mode_fb_cmd2`, with its padding spelled out.
+#[derive(Default, FromBytes, IntoBytes)]
+#[repr(C)]
+struct FramebufferCommand2 {
+    fb_id: u32,
+    width: u32,
+    height: u32,
+    pixel_format: u32,
+    flags: u32,
+    handles: [u32; 4],
+    pitches: [u32; 4],
+    offsets: [u32; 4],
+    padding: u32,
+    modifier: [u64; 4],
+}
+
+static_assert!(size_of::<FramebufferCommand2>() == size_of::<drm_mode_fb_cmd2>());
+
+impl Handler<Ochre> for FramebufferCommand2 {
+    fn handle(&mut self, caller: &Caller) -> Result {
+        caller.with_framebuffer(self.fb_id, |framebuffer| {
+            let layout = framebuffer.layout();
+            *self = Self {
+                fb_id: self.fb_id,
+                width: layout.width,
+                height: layout.height,
+                pixel_format: layout.fourcc,
+                flags: DRM_MODE_FB_MODIFIERS,
+                pitches: [layout.pitch, 0, 0, 0],
+                offsets: [layout.offset, 0, 0, 0],
+                modifier: [layout.modifier, 0, 0, 0],
+                ..Self::default()
+            };
+            if lease::may_have_handles(caller, framebuffer) {
+                self.handles[0] = caller.create_handle(framebuffer.buffer())?;
+            }
+            Ok(())
         })
     }
 }

@@ -87,7 +87,12 @@ impl Handler<Ochre> for drm_virtgpu_getparam {
 
 impl Handler<Ochre> for drm_virtgpu_resource_create {
     fn handle(&mut self, caller: &Caller) -> Result {
-        let counts = [self.depth, self.array_size, self.last_level, self.nr_samples];
+        let counts = [
+            self.depth,
+            self.array_size,
+            self.last_level,
+            self.nr_samples,
+        ];
         if self.target != TARGET_2D || counts.iter().any(|count| *count > 1) {
             return Err(EINVAL);
         }

@@ -106,6 +106,18 @@ impl<T: Driver> Caller<T> {
         unsafe { (*self.as_raw()).filp }
     }
 
+    /// Whether this is the device's master, or one of its lessees.
+    pub(crate) fn is_current_master(&self) -> bool {
+        // SAFETY: The file is open.
+        unsafe { bindings::drm_is_current_master(self.as_raw()) }
+    }
+
+    /// Whether the calling task has `CAP_SYS_ADMIN`.
+    pub(crate) fn is_admin(&self) -> bool {
+        // SAFETY: This only looks at the current task.
+        unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
+    }
+
     /// Keeps the file open, as one more descriptor would.
     pub(crate) fn hold(&self) -> Hold {
         // SAFETY: The ioctl holds a reference, so the count is not zero and the pointer not null.

@@ -337,25 +337,55 @@ impl<T: Driver> File<T> {
     }
 }
 
+/// A device's list of open files, locked. A file leaves the list before it is freed.
+struct Files<'a> {
+    device: &'a Core,
+    _lock: ScopeGuard<*mut bindings::mutex, fn(*mut bindings::mutex)>,
+}
+
+impl Files<'_> {
+    fn iter(&self) -> impl Iterator<Item = *mut bindings::drm_file> + '_ {
+        let link = offset_of!(bindings::drm_file, lhead);
+        // SAFETY: That is how files are linked, and the lock outlives the iterator.
+        unsafe { list::entries(&raw mut (*self.device.as_raw()).filelist, link) }
+    }
+}
+
 impl Core {
+    fn lock_files(&self) -> Files<'_> {
+        // SAFETY: The mutex lives as long as the device.
+        let lock = unsafe { list::lock(&raw mut (*self.as_raw()).filelist_mutex) };
+        Files {
+            device: self,
+            _lock: lock,
+        }
+    }
+
     /// Visits each member of each lease tree whose file is open, with the process that uses it.
     ///
     /// `visit` must not open or close a file.
     pub(crate) fn for_each_member(&self, mut visit: impl FnMut(&Member<'_>, i32)) {
-        let device = self.as_raw();
-        // SAFETY: The mutex protects the list, and a file leaves the list before it is freed. A
-        // file's `pid` is replaced only under that mutex.
-        unsafe {
-            let _lock = list::lock(&raw mut (*device).filelist_mutex);
-            for file in list::entries::<bindings::drm_file>(
-                &raw mut (*device).filelist,
-                offset_of!(bindings::drm_file, lhead),
-            ) {
-                if let Some(member) = Member::of(self, file) {
-                    visit(&member, bindings::pid_vnr((*file).pid));
-                }
+        let lock = self.lock_files();
+        for file in lock.iter() {
+            // SAFETY: The lock keeps the file open.
+            if let Some(member) = unsafe { Member::of(self, file) } {
+                // SAFETY: A file's `pid` is replaced only under that lock.
+                visit(&member, unsafe { bindings::pid_vnr((*file).pid) });
             }
         }
+    }
+
+    /// The place in a lease tree of the open file with this [`Opener::client`], if it has one.
+    ///
+    /// [`Opener::client`]: super::file::Opener::client
+    pub(crate) fn member_of_client(&self, client: u64) -> Option<Member<'_>> {
+        let lock = self.lock_files();
+        // SAFETY: The lock keeps the file open, and its id is constant.
+        let file = lock
+            .iter()
+            .find(|file| unsafe { (**file).client_id } == client)?;
+        // SAFETY: The lock keeps the file open.
+        unsafe { Member::of(self, file) }
     }
 
     /// Sends the `LEASE=1` and `HOTPLUG=1` uevents, which tell clients to look again.

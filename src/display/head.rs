@@ -188,7 +188,12 @@ impl Head {
         self.pending.lock().stage.pins.release_buffer(buffer);
     }
 
-    pub(super) fn prepare(&self, device: &Device, change: &Change<'_, Ochre>) -> Result<Update> {
+    pub(super) fn prepare(
+        &self,
+        device: &Device,
+        change: &Change<'_, Ochre>,
+        due: Due,
+    ) -> Result<Update> {
         let update = Update::new(change, |buffer| {
             let known = self.pending.lock().stage.mapping(buffer);
             known.map_or_else(
@@ -202,7 +207,9 @@ impl Head {
             )
         })?;
         // Taking a picture away must not fail, and a cursor must not wait for the hardware.
-        if matches!(update.primary, Some(Some(_))) || matches!(update.gamma, Some(Some(_))) {
+        let shows =
+            matches!(update.primary, Some(Some(_))) || matches!(update.gamma, Some(Some(_)));
+        if shows && due == Due::Now {
             if let Some(output) = &mut *self.output.lock() {
                 output
                     .backend

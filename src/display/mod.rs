@@ -25,7 +25,7 @@ use super::{lease, Device, File, Framebuffer, Ochre};
 use crate::kapi::{
     drm::{
         gem,
-        kms::{Change, Due, Kms, Layout, Modes, ObjectSet, Size},
+        kms::{Change, Due, Kms, Modes, ObjectSet, Size, FENCE_TIMEOUT},
     },
     uapi,
 };
@@ -62,8 +62,9 @@ impl Kms for Ochre {
         device.hardware.modes.contains(size)
     }
 
-    fn create_framebuffer(device: &Device, layout: &Layout, size: usize) -> Result<Surface> {
-        Surface::new(device.surfaces_ever.fetch_add(1, Relaxed), layout, size)
+    fn create_framebuffer(device: &Device, file: Option<&File>) -> Surface {
+        let creator = file.map(|file| file.state().opener.client);
+        Surface::new(device.surfaces_ever.fetch_add(1, Relaxed), creator)
     }
 
     fn framebuffer_gone(device: &Device, buffer: &gem::Object) {
@@ -75,7 +76,14 @@ impl Kms for Ochre {
         framebuffer: &Framebuffer,
         file: Option<&File>,
         clips: impl ExactSizeIterator<Item = uapi::drm_clip_rect> + Clone,
-    ) {
+    ) -> Result {
+        if framebuffer.planes().is_empty() {
+            return Ok(());
+        }
+        // As in a commit, a buffer that stays busy is shown as it is.
+        if framebuffer.buffer().wait_idle(false, FENCE_TIMEOUT) == Err(ERESTARTSYS) {
+            return Err(ERESTARTSYS);
+        }
         for plane in framebuffer.planes().iter() {
             let set = ObjectSet::of(plane.head, plane.kind);
             let allowed = || file.is_none_or(|file| lease::reach(file, set) == set);
@@ -83,22 +91,29 @@ impl Kms for Ochre {
                 head.dirty(device, plane.kind, framebuffer, clips.clone(), allowed);
             }
         }
+        Ok(())
     }
 
     fn authorize(file: &File, objects: ObjectSet, moved: ObjectSet) -> Result {
         lease::authorize(file, objects, moved)
     }
 
+    fn authorize_framebuffer(file: &File, framebuffer: &Framebuffer) -> Result {
+        lease::may_show(file, framebuffer)
+            .then_some(())
+            .ok_or(EACCES)
+    }
+
     fn check(_: &Device, change: &Change<'_, Self>) -> Result {
         update::check(change)
     }
 
-    fn prepare(device: &Device, change: &Change<'_, Self>) -> Result<Update> {
+    fn prepare(device: &Device, change: &Change<'_, Self>, due: Due) -> Result<Update> {
         device
             .heads
             .get(change.head)
             .ok_or(EINVAL)?
-            .prepare(device, change)
+            .prepare(device, change, due)
     }
 
     fn abandon(device: &Device, head: usize) {

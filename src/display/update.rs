@@ -4,6 +4,7 @@
 
 use super::{
     damage::Damage,
+    format::Format,
     gamma::Gamma,
     scene::{Cursor, Layer, Scene},
     MAX_CURSOR,
@@ -75,16 +76,17 @@ impl Update {
             return Ok(update);
         };
         let layer = |placement: &Placement<'_, Ochre>, corner: (u16, u16)| -> Result<Layer> {
-            let surface = &**placement.framebuffer;
+            let layout = placement.framebuffer.layout();
+            let format = Format::from_fourcc(layout.fourcc).ok_or(EINVAL)?;
             Ok(Layer {
                 pixels: pin(placement.framebuffer.buffer())?,
-                format: surface.format,
-                pitch: surface.pitch,
-                origin: surface.offset
-                    + usize::from(corner.1) * surface.pitch
-                    + usize::from(corner.0) * surface.format.bytes(),
+                format,
+                pitch: layout.pitch as usize,
+                origin: layout.offset as usize
+                    + usize::from(corner.1) * layout.pitch as usize
+                    + usize::from(corner.0) * format.bytes(),
                 corner,
-                surface: surface.serial,
+                surface: placement.framebuffer.serial,
             })
         };
 

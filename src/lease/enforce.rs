@@ -17,7 +17,7 @@ use core::mem::offset_of;
 use kernel::prelude::*;
 
 /// Those of `objects` that another holds exclusively.
-fn barred(file: &File, objects: ObjectSet) -> ObjectSet {
+pub(super) fn barred(file: &File, objects: ObjectSet) -> ObjectSet {
     file.member().map_or(ObjectSet::EMPTY, |member| {
         rules::barred(&member.records(), member.id(), objects)
     })

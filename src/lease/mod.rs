@@ -7,11 +7,13 @@
 mod bonds;
 mod enforce;
 pub(crate) mod ids;
+mod privacy;
 pub(crate) mod rules;
 
 pub(super) use bonds::Bonds;
 pub(super) use enforce::{authorize, forward, may_take_down, reach, take_down};
 pub(super) use ids::IdList;
+pub(super) use privacy::{may_have_handles, may_show};
 
 use super::{Caller, Device, File};
 use crate::kapi::drm::{

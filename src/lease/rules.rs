@@ -246,3 +246,11 @@ pub(crate) fn barred(tree: &impl Tree, id: u32, objects: ObjectSet) -> ObjectSet
             barred | tree.held(lease.id, objects)
         })
 }
+
+/// Whether `id` is within an exclusive lease that `other` is not. `None` is a stranger to the tree.
+pub(crate) fn shuts_out(tree: &impl Tree, id: u32, other: Option<u32>) -> bool {
+    chain(tree, id).any(|lease| {
+        Terms::of(&lease).has(Terms::EXCLUSIVE)
+            && other.is_none_or(|other| !is_within(tree, other, lease.id))
+    })
+}

@@ -1,24 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The arithmetic of buffer and framebuffer sizes.
+//! The sizes of buffers, and which imports can be shown.
 
-use crate::{
-    driver::{buffer::*, display::Surface},
-    kapi::drm::kms::Layout,
-};
+use super::fixture::Rig;
+use crate::{driver::buffer::*, kapi::drm::gem::exporter::Memory};
 use kernel::{page::PAGE_SIZE, prelude::*};
-
-fn fits(fourcc: &[u8; 4], [width, height, pitch, offset]: [u32; 4], size: usize) -> bool {
-    let layout = Layout {
-        fourcc: u32::from_le_bytes(*fourcc),
-        modifier: Layout::LINEAR,
-        width,
-        height,
-        pitch,
-        offset,
-    };
-    Surface::new(0, &layout, size).is_ok()
-}
 
 #[kunit_tests(ochre_buffer)]
 mod tests {
@@ -73,14 +59,15 @@ mod tests {
     }
 
     #[test]
-    fn a_framebuffer_ends_within_its_buffer() {
-        assert!(fits(b"XR24", [10, 10, 100, 7], 947));
-        assert!(!fits(b"XR24", [10, 10, 100, 7], 946));
-        assert!(fits(b"RG16", [10, 10, 20, 0], 200));
-        assert!(!fits(b"XR24", [10, 10, 39, 0], 4096));
-        assert!(!fits(b"RG24", [10, 10, 40, 0], 4096));
-        // Each of these wraps around in 32 bits.
-        assert!(!fits(b"XR24", [1, 3, 1 << 31, 0], 4096));
-        assert!(!fits(b"XR24", [1, 1, 4, u32::MAX], 4096));
+    fn only_an_import_that_the_cpu_can_read_makes_a_framebuffer() -> Result {
+        let rig = Rig::blank()?;
+        for (memory, expected) in [
+            (Memory::System, Ok(())),
+            (Memory::Io, Err(EINVAL)),
+            (Memory::Unmappable, Err(EINVAL)),
+        ] {
+            assert_eq!(memory.add_framebuffer(rig.device.core())?, expected);
+        }
+        Ok(())
     }
 }

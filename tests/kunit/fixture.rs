@@ -6,9 +6,17 @@ use crate::{
     driver::{
         backend::{Backend, Hardware},
         device::Ochre,
-        display::{format::Format, scene::Layer},
+        display::{
+            format::Format,
+            monitor::{ModeRange, Monitor},
+            scene::{Changes, Layer, Scene},
+        },
     },
-    kapi::drm::{gem::Mapping, kms::Size, Device, Driver},
+    kapi::drm::{
+        gem::Mapping,
+        kms::{PanicScreen, Size},
+        Core, Device, Driver,
+    },
 };
 use kernel::{
     faux,
@@ -40,6 +48,22 @@ pub(super) const fn size(width: u16, height: u16) -> Size {
     Size { width, height }
 }
 
+struct Blank;
+
+impl Backend for Blank {
+    fn monitor(&mut self) -> Result<Monitor> {
+        Ok(Monitor::default())
+    }
+
+    fn present(&mut self, _: &Core, _: &Scene, _: &Changes) -> Result {
+        Ok(())
+    }
+
+    fn panic_screen(&self) -> Option<PanicScreen> {
+        None
+    }
+}
+
 /// A device that user space never sees. It runs no deferred work.
 pub(super) struct Rig {
     pub(super) device: ARef<Device<Ochre>>,
@@ -54,6 +78,21 @@ impl Rig {
             device,
             _parent: parent,
         })
+    }
+
+    /// A rig whose one head shows nothing.
+    pub(super) fn blank() -> Result<Self> {
+        let hardware = Hardware {
+            kind: 0,
+            modes: ModeRange::only(size(64, 64)),
+            depth: 24,
+            host_cursor: false,
+            dma: None,
+            stats: Arc::new(Default::default(), GFP_KERNEL)?,
+        };
+        let mut backends = KVec::<KBox<dyn Backend>>::new();
+        backends.push(KBox::new(Blank, GFP_KERNEL)?, GFP_KERNEL)?;
+        Self::new(hardware, backends)
     }
 
     /// A zeroed layer of `size` pixels.

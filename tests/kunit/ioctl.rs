@@ -21,5 +21,13 @@ mod tests {
             (0x24, 0xc018_6464, master),
         ];
         assert!(TABLE.assigned().eq(expected));
+
+        let virtgpu = crate::driver::virtgpu::TABLE;
+        let (theirs, ours) = (virtgpu.assigned().take(11), virtgpu.assigned().skip(11));
+        let open_to_all = (0x01..=0x0b).map(|number| (number, render_allow));
+        assert!(theirs
+            .map(|(number, _, gate)| (number, gate))
+            .eq(open_to_all));
+        assert!(ours.eq(expected));
     }
 }

@@ -38,7 +38,11 @@ mod tests {
         assert_eq!(Monitor::connected(None, &bytes)?.edid.len(), 0);
         bytes[1] = 0xff;
         assert_eq!(Monitor::connected(None, &bytes[..100])?.edid.len(), 0);
-        let sum = |edid: &[u8]| edid[..128].iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte));
+        let sum = |edid: &[u8]| {
+            edid[..128]
+                .iter()
+                .fold(0u8, |sum, byte| sum.wrapping_add(*byte))
+        };
         for (length, announced, kept) in [
             (128, 0, 0),
             (128, 1, 0),

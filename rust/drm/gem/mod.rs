@@ -2,6 +2,8 @@
 
 //! Buffers: GEM objects in shmem, or imported from another driver.
 
+#[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
+pub(crate) mod exporter;
 mod fault;
 mod mapping;
 
@@ -72,6 +74,25 @@ impl Object {
             0 => Err(EBUSY),
             left => to_result(left.min(0) as c_int),
         }
+    }
+
+    /// Maps an imported buffer, which pins it. Any other gives a null mapping.
+    ///
+    /// Another GPU's video memory cannot be read with plain loads on every architecture, and some
+    /// exporters map nothing at all. Both give `EINVAL`.
+    pub(super) fn vmap_import(&self) -> Result<bindings::iosys_map> {
+        let mut map = bindings::iosys_map::default();
+        if self.imported().is_some() {
+            // SAFETY: The object is live, and its reservation is not locked.
+            to_result(unsafe { bindings::drm_gem_vmap(self.as_raw(), &mut map) })
+                .map_err(|error| if error == ENOMEM { error } else { EINVAL })?;
+        }
+        if map.is_iomem {
+            // SAFETY: This undoes the mapping that was made above.
+            unsafe { bindings::drm_gem_vunmap(self.as_raw(), &mut map) };
+            return Err(EINVAL);
+        }
+        Ok(map)
     }
 
     /// The other driver's buffer that this one stands for.
@@ -221,6 +242,20 @@ impl<T: Driver> File<T> {
     pub(crate) fn create_buffer(&self, size: usize) -> Result<u32> {
         // SAFETY: The file is open.
         unsafe { create_with_handle(self.device().core().as_raw(), self.as_raw(), size) }
+    }
+
+    /// Gives the file a new handle to a buffer of its device.
+    pub(crate) fn create_handle(&self, buffer: &Object) -> Result<u32> {
+        // SAFETY: The object is live, and its device never changes.
+        if unsafe { (*buffer.as_raw()).dev } != self.device().core().as_raw() {
+            return Err(EINVAL);
+        }
+        let mut handle = 0;
+        // SAFETY: The file is open, and the object is live and of the same device.
+        to_result(unsafe {
+            bindings::drm_gem_handle_create(self.as_raw(), buffer.as_raw(), &mut handle)
+        })?;
+        Ok(handle)
     }
 
     /// Passes the buffer with `handle` to `task`, or gives `ENOENT`.

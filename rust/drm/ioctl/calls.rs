@@ -1,10 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The mode-setting ioctls that are running.
+//! The mode-setting calls that are running.
 //!
-//! The core does not tell an atomic check which file it is for. This list does, by the task.
+//! The core does not tell an atomic check which file it is for, and has no hook for the moment at
+//! which a commit's locks have been dropped. This list gives both, by the task.
 
-use crate::kapi::{bindings, drm::kms::ObjectSet};
+use crate::kapi::{
+    bindings,
+    drm::{
+        kms::{ObjectSet, Unlocked},
+        Core,
+    },
+};
 use core::{cell::Cell, ptr::null};
 use kernel::{
     prelude::*,
@@ -12,12 +19,15 @@ use kernel::{
     task::Task,
 };
 
-/// A running ioctl, on its task's stack. Its cells are protected by the list's lock.
+/// A running call, on its task's stack. The list's lock protects `next` and `moved`, and only the
+/// task itself uses `unlocked`.
 struct Call {
     next: Cell<*const Call>,
     task: *mut bindings::task_struct,
+    /// Null if the driver is making a commit of its own.
     file: *mut bindings::drm_file,
     moved: Cell<ObjectSet>,
+    unlocked: Unlocked,
 }
 
 /// # Invariants
@@ -25,7 +35,7 @@ struct Call {
 /// Every pointer in the chain is null or points to a live [`Call`].
 struct Chain(Cell<*const Call>);
 
-// SAFETY: The calls are only reached through the lock around the chain.
+// SAFETY: Other tasks reach a call only through the lock around the chain.
 unsafe impl Send for Chain {}
 
 impl Chain {
@@ -33,6 +43,10 @@ impl Chain {
         // SAFETY: By the type invariant; a call leaves the chain under the lock, before it ends.
         let follow = |link: &Cell<*const Call>| unsafe { link.get().as_ref() };
         core::iter::successors(follow(&self.0), move |call| follow(&call.next))
+    }
+
+    fn current(&self) -> Option<&Call> {
+        self.iter().find(|call| call.task == Task::current_raw())
     }
 }
 
@@ -47,35 +61,27 @@ impl Calls {
         pin_init!(Self { chain <- new_spinlock!(Chain(Cell::new(null()))) })
     }
 
-    /// Runs `ioctl`, with the current task listed as calling on `file`.
-    pub(super) fn record<R>(&self, file: *mut bindings::drm_file, ioctl: impl FnOnce() -> R) -> R {
-        let call = Call {
-            next: Cell::new(null()),
-            task: Task::current_raw(),
-            file,
-            moved: Cell::new(ObjectSet::EMPTY),
-        };
-        {
-            let chain = self.chain.lock();
-            // INVARIANT: `call` is unlinked below. The kernel does not unwind.
-            call.next.set(chain.0.replace(&call));
-        }
-        let result = ioctl();
-        let chain = self.chain.lock();
-        let mut links =
-            Iterator::chain([&chain.0].into_iter(), chain.iter().map(|call| &call.next));
-        if let Some(link) = links.find(|link| core::ptr::eq(link.get(), &call)) {
-            link.set(call.next.get());
-        }
-        result
-    }
-
     /// The file that the current task is calling on, and the objects that moved since it began.
     /// The file stays open until that ioctl returns.
     pub(in crate::kapi::drm) fn current(&self) -> Option<(*mut bindings::drm_file, ObjectSet)> {
         let chain = self.chain.lock();
-        let call = chain.iter().find(|call| call.task == Task::current_raw())?;
+        let call = chain.current().filter(|call| !call.file.is_null())?;
         Some((call.file, call.moved.get()))
+    }
+
+    /// Passes `task` the place for work that has to wait until the locks are dropped, if the
+    /// current task is within [`Core::call`].
+    pub(in crate::kapi::drm) fn with_unlocked<R>(
+        &self,
+        task: impl FnOnce(Option<&Unlocked>) -> R,
+    ) -> R {
+        let unlocked = self
+            .chain
+            .lock()
+            .current()
+            .map_or(null(), |call| &call.unlocked);
+        // SAFETY: The call is further up this task's stack, so it outlives `task`.
+        task(unsafe { unlocked.as_ref() })
     }
 
     /// Notes, in every running ioctl, that `objects` have changed hands.
@@ -84,5 +90,36 @@ impl Calls {
             .lock()
             .iter()
             .for_each(|call| call.moved.set(call.moved.get() | objects));
+    }
+}
+
+impl Core {
+    /// Runs `attempt`, which takes and drops modeset locks, with the current task listed as calling
+    /// on `file`. It runs again if its commit had to wait for something.
+    pub(in crate::kapi::drm) fn call(
+        &self,
+        file: *mut bindings::drm_file,
+        attempt: impl FnMut() -> Result,
+    ) -> Result {
+        let call = Call {
+            next: Cell::new(null()),
+            task: Task::current_raw(),
+            file,
+            moved: Cell::new(ObjectSet::EMPTY),
+            unlocked: Unlocked::default(),
+        };
+        {
+            let chain = self.calls.chain.lock();
+            // INVARIANT: `call` is unlinked below. The kernel does not unwind.
+            call.next.set(chain.0.replace(&call));
+        }
+        let result = call.unlocked.drive(self, attempt);
+        let chain = self.calls.chain.lock();
+        let mut links =
+            Iterator::chain([&chain.0].into_iter(), chain.iter().map(|call| &call.next));
+        if let Some(link) = links.find(|link| core::ptr::eq(link.get(), &call)) {
+            link.set(call.next.get());
+        }
+        result
     }
 }

@@ -63,7 +63,7 @@ impl<'a, T: Driver> Request<'a, T> {
             return T::route(self);
         }
         core.used.store(true, Relaxed);
-        core.calls.record(self.caller.as_raw(), || T::route(self))
+        core.call(self.caller.as_raw(), || T::route(self))
     }
 
     pub(crate) fn caller(&self) -> &'a Caller<T> {

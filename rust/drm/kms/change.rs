@@ -2,7 +2,9 @@
 
 //! A read-only view of a proposed commit, and the atomic check.
 
-use super::{panic, Callbacks, Framebuffer, Head, Kind, Kms, Object, ObjectSet, Size};
+use super::{
+    panic, unlocked::CrtcCommit, Callbacks, Framebuffer, Head, Kind, Kms, Object, ObjectSet, Size,
+};
 use crate::kapi::{
     bindings,
     drm::{Caller, Device, Driver},
@@ -12,6 +14,7 @@ use core::ptr::NonNull;
 use kernel::{
     error::{from_result, to_result},
     prelude::*,
+    sync::atomic::Acquire,
 };
 
 /// Where a plane shows which part of a framebuffer, unscaled. The part lies within the
@@ -117,6 +120,31 @@ impl<T: Driver> Proposal<'_, T> {
                 kind,
             })
             .collect()
+    }
+
+    /// The latest commits of the objects that are part of this one.
+    pub(super) fn predecessors(&self, objects: ObjectSet) -> impl Iterator<Item = CrtcCommit> + '_ {
+        objects.iter().filter_map(|Object { head, kind }| {
+            let head = self.device.core().head(head)?;
+            // SAFETY: The object is part of the commit, so this task holds the lock of its state.
+            let latest = unsafe { head.latest_commit(kind) };
+            // SAFETY: That state holds a reference to it.
+            unsafe { CrtcCommit::get(latest) }
+        })
+    }
+
+    /// The framebuffers that the commit puts on planes which do not have them yet.
+    fn new_framebuffers(&self, objects: ObjectSet) -> impl Iterator<Item = &Framebuffer<T>> {
+        let planes = objects
+            .iter()
+            .filter(|object| Kind::PLANES.contains(&object.kind));
+        planes.filter_map(|Object { head, kind }| {
+            let head = self.device.core().head(head)?;
+            // SAFETY: By the type invariant, the new state is ours.
+            let new = unsafe { self.plane_state(head, kind).as_ref() }?.fb;
+            // SAFETY: That state holds a reference to its framebuffer.
+            unsafe { Framebuffer::from_raw(new) }.filter(|_| head.shown(kind).load(Acquire) != new)
+        })
     }
 
     fn plane_change(&self, head: &Head, kind: Kind) -> Option<PlaneChange<'_, T>> {
@@ -251,7 +279,11 @@ impl<T: Kms> Callbacks<T> {
             if let Some((file, moved)) = call {
                 // SAFETY: This task is in an ioctl on that file, which is one of this device's.
                 let caller = unsafe { Caller::<T>::from_raw(file) };
-                T::authorize(caller, proposal.objects(), moved)?;
+                let objects = proposal.objects();
+                T::authorize(caller, objects, moved)?;
+                proposal
+                    .new_framebuffers(objects)
+                    .try_for_each(|framebuffer| T::authorize_framebuffer(caller, framebuffer))?;
             }
             checked?;
             proposal

@@ -6,7 +6,11 @@
 //! end at a deadline, or when the head is needed for something else.
 
 use super::{change::Proposal, Head, Kind};
-use crate::kapi::{bindings, drm::Driver, signal::Signal};
+use crate::kapi::{
+    bindings,
+    drm::{Core, Driver},
+    signal::Signal,
+};
 use core::ptr::{null_mut, NonNull};
 use kernel::{
     error::to_result,
@@ -17,7 +21,7 @@ use kernel::{
 };
 
 /// How long a commit waits, from its submission. The helpers give up on a commit after 10 s.
-const PATIENCE: Delta = Delta::from_secs(5);
+pub(crate) const FENCE_TIMEOUT: Delta = Delta::from_secs(5);
 
 /// # Invariants
 ///
@@ -26,6 +30,13 @@ struct Fence(NonNull<bindings::dma_fence>);
 
 // SAFETY: Fences may be used and released from any thread.
 unsafe impl Send for Fence {}
+
+impl Fence {
+    fn is_signaled(&self) -> bool {
+        // SAFETY: By the type invariant, the fence is live.
+        unsafe { bindings::ochre_dma_fence_is_signaled(self.0.as_ptr()) }
+    }
+}
 
 impl Drop for Fence {
     fn drop(&mut self) {
@@ -50,8 +61,9 @@ unsafe extern "C" fn wake(_: *mut bindings::dma_fence, callback: *mut bindings::
 
 /// The fences of one head's planes.
 pub(super) struct Fences {
+    head: usize,
     fences: [Option<Fence>; 2],
-    deadline: Instant<Monotonic>,
+    pub(super) deadline: Instant<Monotonic>,
     /// The head's count of hurries when the commit was submitted.
     hurried: u32,
 }
@@ -77,25 +89,27 @@ impl Fences {
             }
         };
         Ok(Self {
+            head: head.index(),
             hurried: head.hurried.load(Acquire),
             fences: [take(Kind::Primary)?, take(Kind::Cursor)?],
-            deadline: Instant::now() + PATIENCE,
+            deadline: Instant::now() + FENCE_TIMEOUT,
         })
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.fences.iter().all(Option::is_none)
+    pub(super) fn are_signaled(&self) -> bool {
+        self.fences.iter().flatten().all(Fence::is_signaled)
     }
 
-    /// Waits until the commit may go ahead. It fails only if `interruptible`, with `ERESTARTSYS`.
-    pub(super) fn wait(&mut self, head: &Head, interruptible: bool) -> Result {
-        let signal = &head.device().fences;
+    /// Waits until the commit may go ahead, and returns whether all fences have signalled. It
+    /// fails only if `interruptible`, with `ERESTARTSYS`.
+    pub(super) fn wait(&self, device: &Core, interruptible: bool) -> Result<bool> {
+        let (signal, head) = (&device.fences, device.head(self.head).ok_or(EINVAL)?);
         let sleep = if interruptible {
             Signal::wait_interruptible
         } else {
             Signal::wait
         };
-        for fence in self.fences.iter_mut().filter_map(Option::take) {
+        for fence in self.fences.iter().flatten() {
             let raw = fence.0.as_ptr();
             let waker = Waker {
                 callback: Opaque::zeroed(),
@@ -109,10 +123,7 @@ impl Fences {
             let mut waited = Ok(());
             while waited.is_ok() {
                 let mark = signal.mark();
-                // SAFETY: The fence is live.
-                if unsafe { bindings::ochre_dma_fence_is_signaled(raw) }
-                    || head.hurried.load(Acquire) != self.hurried
-                {
+                if fence.is_signaled() || head.hurried.load(Acquire) != self.hurried {
                     break;
                 }
                 waited = sleep(signal, mark, self.deadline);
@@ -120,9 +131,9 @@ impl Fences {
             // SAFETY: It was added above. This takes the lock under which the callback runs.
             unsafe { bindings::dma_fence_remove_callback(raw, callback) };
             if waited == Err(ERESTARTSYS) {
-                return waited;
+                return Err(ERESTARTSYS);
             }
         }
-        Ok(())
+        Ok(self.are_signaled())
     }
 }

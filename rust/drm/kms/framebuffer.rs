@@ -12,10 +12,14 @@ use core::{
     ops::Deref,
     ptr::{null_mut, NonNull},
 };
-use kernel::{error::to_result, prelude::*, sync::atomic::Acquire, types::Opaque};
+use kernel::{
+    error::{from_result, to_result},
+    prelude::*,
+    sync::atomic::Acquire,
+    types::Opaque,
+};
 
-/// How a client says that a picture is laid out. Of these numbers, the core has checked only that
-/// the size is within the device's limits and that a row fits in the pitch.
+/// How a framebuffer's picture is laid out. All of it lies within the buffer.
 pub(crate) struct Layout {
     pub(crate) fourcc: u32,
     pub(crate) modifier: u64,
@@ -34,10 +38,13 @@ impl Layout {
 ///
 /// # Invariants
 ///
-/// `raw` is a framebuffer of a live `Device<T>`, and owns a reference to its one buffer.
+/// `raw` is a framebuffer of a live `Device<T>`, and owns a reference to its one buffer, which
+/// holds the whole picture.
 #[repr(C)]
 pub(crate) struct Framebuffer<T: Driver> {
     raw: Opaque<bindings::drm_framebuffer>,
+    /// Keeps an imported buffer where the CPU can read it, so that no commit fails for that.
+    import: Opaque<bindings::iosys_map>,
     data: T::Framebuffer,
 }
 
@@ -65,6 +72,34 @@ impl<T: Driver> Framebuffer<T> {
     pub(crate) fn buffer(&self) -> &gem::Object {
         // SAFETY: By the type invariant.
         unsafe { gem::Object::from_raw((*self.as_raw()).obj[0]) }
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        let raw = self.as_raw();
+        Layout {
+            // SAFETY: The format is static, and the framebuffer's pointer to it is constant.
+            fourcc: unsafe { (*(*raw).format).format },
+            // SAFETY: The framebuffer is live, and the field is constant.
+            modifier: unsafe { (*raw).modifier },
+            // SAFETY: As above.
+            width: unsafe { (*raw).width },
+            // SAFETY: As above.
+            height: unsafe { (*raw).height },
+            // SAFETY: As above.
+            pitch: unsafe { (*raw).pitches[0] },
+            // SAFETY: As above.
+            offset: unsafe { (*raw).offsets[0] },
+        }
+    }
+
+    /// The colour depth and the bits per pixel, as `GETFB` reports them.
+    pub(crate) fn depth_and_bpp(&self) -> (u32, u32) {
+        // SAFETY: The format is static, and the framebuffer's pointer to it is constant.
+        let format = unsafe { &*(*self.as_raw()).format };
+        // SAFETY: Every format has a first plane.
+        (format.depth.into(), unsafe {
+            bindings::drm_format_info_bpp(format, 0)
+        })
     }
 
     /// The planes whose latest commit has this framebuffer, whether it is on the screen yet or not.
@@ -109,56 +144,48 @@ impl<T: Kms> Callbacks<T> {
         format: *const bindings::drm_format_info,
         request: *const bindings::drm_mode_fb_cmd2,
     ) -> *mut bindings::drm_framebuffer {
-        // SAFETY: By the contract.
-        let (planes, wanted) = unsafe { ((*format).num_planes, request.read_unaligned()) };
-        if planes != 1 {
-            return EINVAL.to_ptr();
-        }
-        // SAFETY: The file is open.
-        let buffer = unsafe { bindings::drm_gem_object_lookup(file, wanted.handles[0]) };
-        if buffer.is_null() {
-            return ENOENT.to_ptr();
-        }
-        let layout = Layout {
-            fourcc: wanted.pixel_format,
-            modifier: wanted.modifier[0],
-            width: wanted.width,
-            height: wanted.height,
-            pitch: wanted.pitches[0],
-            offset: wanted.offsets[0],
+        // SAFETY: The core calls this for a device with these callbacks, which is live.
+        let owner = unsafe { Device::<T>::from_raw(device) };
+        // SAFETY: The core passes an open file of that device.
+        let data = T::create_framebuffer(owner, unsafe { File::from_raw(file) });
+        let framebuffer = Framebuffer::<T> {
+            raw: Opaque::zeroed(),
+            import: Opaque::zeroed(),
+            data,
         };
-        // SAFETY: By the contract, and the lookup took a reference to the buffer. The framebuffer
-        // takes that over, and stays in place until `destroy_framebuffer()`, unless the core
-        // fails to register it and so keeps no pointer to it.
-        let created = (|| unsafe {
-            let data = T::create_framebuffer(
-                Device::from_raw(device),
-                &layout,
-                gem::Object::from_raw(buffer).size(),
-            )?;
-            let framebuffer = KBox::new(
-                Framebuffer::<T> {
-                    raw: Opaque::zeroed(),
-                    data,
-                },
-                GFP_KERNEL_ACCOUNT,
-            )?;
-            let raw = KBox::into_raw(framebuffer).cast::<bindings::drm_framebuffer>();
-            bindings::drm_helper_mode_fill_fb_struct(device, raw, format, request);
-            (*raw).obj[0] = buffer;
-            to_result(bindings::drm_framebuffer_init(
+        let Ok(this) = KBox::new(framebuffer, GFP_KERNEL_ACCOUNT).map(KBox::into_raw) else {
+            return ENOMEM.to_ptr();
+        };
+        let raw = this.cast::<bindings::drm_framebuffer>();
+        // SAFETY: The arguments are the core's, and the zeroed struct stays in place until
+        // `destroy_framebuffer()`. The helper checks the format, and the size of the buffer.
+        let published = to_result(unsafe {
+            bindings::drm_gem_fb_init_with_funcs(
                 device,
                 raw,
+                file,
+                format,
+                request,
                 Self::FRAMEBUFFER,
-            ))
-            .map(|()| raw)
-            .inspect_err(|_| drop(KBox::from_raw(raw.cast::<Framebuffer<T>>())))
-        })();
-        created.unwrap_or_else(|error| {
-            // SAFETY: No framebuffer took the reference over.
-            unsafe { bindings::ochre_drm_gem_object_put(buffer) };
-            error.to_ptr()
-        })
+            )
+        });
+        if let Err(error) = published {
+            // SAFETY: This came from a box, and the core kept no pointer to it.
+            drop(unsafe { KBox::from_raw(this) });
+            return error.to_ptr();
+        }
+        // SAFETY: The framebuffer is initialised, and the first reference is ours.
+        let framebuffer = unsafe { &*this };
+        match framebuffer.buffer().vmap_import() {
+            // SAFETY: Only `destroy_framebuffer()` uses the field, after our reference has gone.
+            Ok(map) => unsafe { framebuffer.import.get().write(map) },
+            Err(error) => {
+                // SAFETY: This gives up the first reference.
+                unsafe { bindings::drm_mode_object_put(&raw mut (*raw).base) };
+                return error.to_ptr();
+            }
+        }
+        raw
     }
 
     /// # Safety
@@ -173,6 +200,8 @@ impl<T: Kms> Callbacks<T> {
                 T::framebuffer_gone(device, gem::Object::from_raw(buffer));
             }
             bindings::drm_framebuffer_cleanup(raw);
+            // This does nothing if nothing was mapped.
+            bindings::drm_gem_vunmap(buffer, (*raw.cast::<Framebuffer<T>>()).import.get());
             bindings::ochre_drm_gem_object_put(buffer);
             drop(KBox::from_raw(raw.cast::<Framebuffer<T>>()));
         }
@@ -206,19 +235,30 @@ impl<T: Kms> Callbacks<T> {
         } else {
             1
         };
-        if let Some(framebuffer) = framebuffer {
-            T::dirty(
-                framebuffer.device(),
-                framebuffer,
-                file,
-                clips.iter().step_by(step).copied(),
-            );
-        }
-        0
+        from_result(|| {
+            let (framebuffer, clips) = (framebuffer.ok_or(ENOENT)?, clips.iter().step_by(step));
+            T::dirty(framebuffer.device(), framebuffer, file, clips.copied()).map(|()| 0)
+        })
     }
 }
 
 impl<T: Driver> File<T> {
+    /// Passes the framebuffer with `id`, whoever made it, to `task`, or gives `ENOENT`.
+    pub(crate) fn with_framebuffer<R>(
+        &self,
+        id: u32,
+        task: impl FnOnce(&Framebuffer<T>) -> Result<R>,
+    ) -> Result<R> {
+        let device = self.device().core().as_raw();
+        // SAFETY: The file is open, and belongs to that device.
+        let raw = unsafe { bindings::drm_framebuffer_lookup(device, self.as_raw(), id) };
+        // SAFETY: The lookup took a reference, and the file keeps the device alive.
+        let result = task(unsafe { Framebuffer::from_raw(raw) }.ok_or(ENOENT)?);
+        // SAFETY: This drops the lookup's reference, after its last use.
+        unsafe { bindings::drm_mode_object_put(&raw mut (*raw).base) };
+        result
+    }
+
     /// Takes one of the file's framebuffers from it: the one with `id`, or else any. It lives on
     /// while a plane has it, as after `CLOSEFB`. `last_look` runs before the file's reference goes.
     ///

@@ -284,6 +284,22 @@ impl Head {
         &self.shown[usize::from(kind == Kind::Cursor)]
     }
 
+    /// The commit that made an object's current state, or null.
+    ///
+    /// # Safety
+    ///
+    /// This task holds the lock of that state.
+    pub(super) unsafe fn latest_commit(&self, kind: Kind) -> *mut bindings::drm_crtc_commit {
+        match kind {
+            // SAFETY: The lock keeps the CRTC's state in place.
+            Kind::Crtc => unsafe { (*(*self.crtc()).state).commit },
+            // SAFETY: The lock keeps the connector's state in place.
+            Kind::Connector => unsafe { (*(*self.connector()).state).commit },
+            // SAFETY: The lock keeps the plane's state in place.
+            Kind::Primary | Kind::Cursor => unsafe { (*(*self.plane(kind)).state).commit },
+        }
+    }
+
     pub(super) fn object_id(&self, kind: Kind) -> u32 {
         // SAFETY: By the type invariant, the objects are registered, and their ids are constant.
         unsafe {

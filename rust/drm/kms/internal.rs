@@ -2,7 +2,7 @@
 
 //! Commits that the driver makes itself, and waiting for those of others.
 
-use super::{Framebuffer, Head, Kind, Object, ObjectSet, GAMMA_SIZE};
+use super::{unlocked::CrtcCommit, Framebuffer, Head, Kind, Object, ObjectSet, GAMMA_SIZE};
 use crate::kapi::{
     bindings,
     drm::{Core, Device, Driver},
@@ -117,7 +117,7 @@ impl Core {
     /// Makes a blocking commit of what `build` puts in the draft, if anything. It runs in a
     /// worker, so it is no file's commit and no signal stops it. `build` may run more than once.
     fn commit(&self, build: impl Fn(&mut Draft) -> Result + Sync) -> Result {
-        work::uninterrupted(|| {
+        let attempt = || {
             let context = Opaque::<bindings::drm_modeset_acquire_ctx>::uninit();
             // SAFETY: The device is live, and the context stays in place until it is finished.
             // After `EDEADLK` the states are dropped before the locks, as the core requires.
@@ -151,7 +151,8 @@ impl Core {
                 bindings::drm_modeset_acquire_fini(context.get());
                 result
             }
-        })
+        };
+        work::uninterrupted(|| self.call(null_mut(), attempt))
     }
 
     /// Removes cursors and gamma tables, and zeroes the properties of the planes that are off.
@@ -215,7 +216,7 @@ impl<T: Driver> Device<T> {
             core.heads()
                 .filter(|head| objects.meets(ObjectSet::of_head(head.index())))
         };
-        // A blocking commit holds its locks while it waits for its fences.
+        // A commit that is waiting for its fences has to look at the leases again.
         heads().for_each(Head::hurry);
 
         // A commit holds its objects' locks from its check until it has replaced their states.
@@ -248,16 +249,9 @@ impl<T: Driver> Device<T> {
                 }
                 let latest = with_lock(&raw mut (*head.crtc()).mutex, || {
                     head.hurry();
-                    let latest = (*(*head.crtc()).state).commit;
-                    (!latest.is_null()).then(|| {
-                        bindings::ochre_drm_crtc_commit_get(latest);
-                        latest
-                    })
+                    CrtcCommit::get(head.latest_commit(Kind::Crtc))
                 });
-                if let Some(latest) = latest {
-                    bindings::drm_crtc_commit_wait(latest);
-                    bindings::ochre_drm_crtc_commit_put(latest);
-                }
+                latest.inspect(CrtcCommit::wait);
             }
         }
     }

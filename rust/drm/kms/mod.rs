@@ -16,14 +16,19 @@ mod head;
 mod internal;
 mod objects;
 mod panic;
+mod unlocked;
 mod vblank;
 
 pub(crate) use change::{Change, Placement, PlaneChange};
-pub(crate) use connector::{ConnectorType, EdidSource, Modes, Orientation, Panel, Timing, EDID_BLOCK};
+pub(crate) use connector::{
+    ConnectorType, EdidSource, Modes, Orientation, Panel, Timing, EDID_BLOCK,
+};
+pub(crate) use fence::FENCE_TIMEOUT;
 pub(crate) use framebuffer::{Framebuffer, Layout};
 pub(crate) use head::Head;
 pub(crate) use objects::{Kind, Object, ObjectSet, MAX_HEADS};
 pub(crate) use panic::{PanicFlush, PanicScreen};
+pub(super) use unlocked::Unlocked;
 
 use super::{gem, Device, Driver, File};
 use crate::kapi::{bindings, uapi};
@@ -82,12 +87,8 @@ pub(crate) trait Kms: Driver {
     /// Whether the hardware can show a mode of this size. Its timing has been checked.
     fn can_show(device: &Device<Self>, size: Size) -> bool;
 
-    /// Accepts or refuses a new framebuffer in a buffer of `size` bytes.
-    fn create_framebuffer(
-        device: &Device<Self>,
-        layout: &Layout,
-        size: usize,
-    ) -> Result<Self::Framebuffer>;
+    /// Makes the data of a new framebuffer. The console has no `file`.
+    fn create_framebuffer(device: &Device<Self>, file: Option<&File<Self>>) -> Self::Framebuffer;
 
     /// A framebuffer in `buffer` has been destroyed. This is not called after an unplug.
     fn framebuffer_gone(device: &Device<Self>, buffer: &gem::Object);
@@ -99,17 +100,21 @@ pub(crate) trait Kms: Driver {
         framebuffer: &Framebuffer<Self>,
         file: Option<&File<Self>>,
         clips: impl ExactSizeIterator<Item = uapi::drm_clip_rect> + Clone,
-    );
+    ) -> Result;
 
     /// Decides whether `file` may make a commit that involves `objects`. `moved` are those that
     /// were passed to [`Core::settle`](super::Core::settle) since its ioctl began.
     fn authorize(file: &File<Self>, objects: ObjectSet, moved: ObjectSet) -> Result;
 
+    /// Decides whether `file` may put `framebuffer` on a plane that does not have it yet.
+    fn authorize_framebuffer(file: &File<Self>, framebuffer: &Framebuffer<Self>) -> Result;
+
     /// Refuses a change that cannot be shown. It may be a test, so it must have no effect.
     fn check(device: &Device<Self>, change: &Change<'_, Self>) -> Result;
 
-    /// Gets all that a checked change needs. The commit may still fail afterwards.
-    fn prepare(device: &Device<Self>, change: &Change<'_, Self>) -> Result<Self::Update>;
+    /// Gets all that a checked change needs. The commit may still fail afterwards. Only
+    /// a commit that is [`Due::Now`] may wait for the hardware here.
+    fn prepare(device: &Device<Self>, change: &Change<'_, Self>, due: Due) -> Result<Self::Update>;
 
     /// A commit failed, perhaps after this head had been prepared.
     fn abandon(device: &Device<Self>, head: usize);

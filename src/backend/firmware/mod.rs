@@ -11,7 +11,10 @@ use crate::{
         display::monitor::{ModeRange, Monitor},
         NAME,
     },
-    kapi::{drm::kms::{Orientation, Size}, sysfb, uapi},
+    kapi::{
+        drm::kms::{Orientation, Size},
+        sysfb, uapi,
+    },
 };
 use frame::Frame;
 use kernel::{device, platform, prelude::*};
@@ -74,6 +77,10 @@ fn probe(device: &platform::Device<device::Bound>) -> Result<Card> {
         modes,
         packing,
         vram,
-        Firmware { frame, edid, orientation: framebuffer.orientation() },
+        Firmware {
+            frame,
+            edid,
+            orientation: framebuffer.orientation(),
+        },
     )
 }

@@ -24,6 +24,10 @@ struct CreateFence {
 const CREATE_FENCE: Request<CreateFence> = Request::new(IN | OUT, b'W', 0);
 const INCREMENT: Request<u32> = Request::new(IN, b'W', 1);
 
+/// `DMA_BUF_IOCTL_IMPORT_SYNC_FILE`, whose argument is the flags and a sync file.
+const IMPORT_SYNC_FILE: Request<[i32; 2]> = Request::new(IN, b'b', 3);
+const DMA_BUF_SYNC_WRITE: i32 = 2;
+
 /// A fence that signals on `signal`, or when it is dropped.
 pub struct ManualFence {
     timeline: File,
@@ -39,6 +43,12 @@ impl ManualFence {
         // SAFETY: the kernel has just made this descriptor for us.
         let fd = unsafe { OwnedFd::from_raw_fd(fence) };
         Ok(Self { timeline, fd })
+    }
+
+    /// Marks a buffer as being written until this signals, as a renderer would.
+    pub fn attach_to(&self, dma_buf: &OwnedFd) -> Result<()> {
+        let request = [DMA_BUF_SYNC_WRITE, self.fd.as_raw_fd()];
+        IMPORT_SYNC_FILE.call(dma_buf, request).map(drop)
     }
 
     pub fn signal(&self) -> Result<()> {

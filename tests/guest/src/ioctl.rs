@@ -126,6 +126,7 @@ pub const GETCONNECTOR: Query<drm_mode_get_connector> = Query::drm(0xa7);
 pub const GETPROPERTY: Query<drm_mode_get_property> = Query::drm(0xaa);
 pub const SETPROPERTY: Request<drm_mode_connector_set_property> = Request::drm(BOTH, 0xab);
 pub const GETPROPBLOB: Query<drm_mode_get_blob> = Query::drm(0xac);
+pub const GETFB: Request<drm_mode_fb_cmd> = Request::drm(BOTH, 0xad);
 pub const ADDFB: Request<drm_mode_fb_cmd> = Request::drm(BOTH, 0xae);
 pub const RMFB: Request<u32> = Request::drm(BOTH, 0xaf);
 pub const PAGE_FLIP: Request<drm_mode_crtc_page_flip> = Request::drm(BOTH, 0xb0);

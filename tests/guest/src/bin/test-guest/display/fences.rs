@@ -2,6 +2,8 @@
 
 //! In-fences, out-fences and sync objects.
 
+use std::thread;
+
 use guest::fence::ManualFence;
 
 use crate::fixture::*;
@@ -10,6 +12,13 @@ pub fn tests() -> Vec<Test> {
     vec![
         case!(a_flip_waits_for_its_in_fence).with_sw_sync(),
         case!(dirtyfb_behind_a_waiting_flip_is_not_lost).with_sw_sync(),
+        case!(dirtyfb_waits_for_the_implicit_fence).with_sw_sync(),
+        case!(a_blocking_commit_waits_for_its_fence)
+            .with_sw_sync()
+            .once(),
+        case!(a_busy_commit_leaves_the_host_alone)
+            .with_sw_sync()
+            .once(),
         case!(a_fence_that_never_signals_is_given_up)
             .with_sw_sync()
             .once(),
@@ -121,4 +130,58 @@ fn dirtyfb_behind_a_waiting_flip_is_not_lost() -> Outcome {
     card.dirty(lit.framebuffer.id, &[area])?;
     rendered.signal()?;
     lit.expect()
+}
+
+fn dirtyfb_waits_for_the_implicit_fence() -> Outcome {
+    let (card, mut lit) = Lit::first(98)?;
+    lit.expect()?;
+    let (id, area) = (lit.framebuffer.id, Rect::new((200, 200), (50, 50)));
+    let rendered = ManualFence::new()?;
+    rendered.attach_to(&card.export(lit.framebuffer.handle)?)?;
+    thread::scope(|scope| {
+        let dirty = scope.spawn(|| card.dirty(id, &[area]));
+        linger();
+        linger();
+        lit.repaint(area, 99);
+        rendered.signal()?;
+        dirty.join().unwrap()
+    })?;
+    lit.expect()
+}
+
+fn a_blocking_commit_waits_for_its_fence() -> Outcome {
+    let (card, lit) = Lit::first(88)?;
+    let (picture, next) = lit.frame(&card, 89);
+    let rendered = ManualFence::new()?;
+    thread::scope(|scope| -> Outcome {
+        let commit = card.commit().flip(&lit.head, &next);
+        let commit = commit.in_fence(&lit.head, &rendered.fd);
+        let frames = Node::first().stat("frames");
+        let flip = scope.spawn(move || commit.apply().map(|()| Node::first().stat("frames")));
+        linger();
+        assert!(!flip.is_finished());
+        rendered.signal()?;
+        assert!(flip.join().unwrap()? > frames);
+        Ok(())
+    })?;
+    screen::expect(&lit.head, &picture)
+}
+
+/// A host can take seconds to answer, and another pitch needs another resource from it.
+fn a_busy_commit_leaves_the_host_alone() -> Outcome {
+    let (card, lit) = Lit::alone(87)?;
+    let layout = lit.framebuffer.layout;
+    let wider = card.framebuffer(Layout {
+        pitch: layout.pitch + 64,
+        ..layout
+    })?;
+    let rendered = ManualFence::new()?;
+    let commands = Node::first().stat("commands");
+    let commit = card.commit().flip(&lit.head, &wider);
+    commit.in_fence(&lit.head, &rendered.fd).queue()?;
+    refused!(card.commit().flip(&lit.head, &wider).queue(), BUSY);
+    assert_eq!(Node::first().stat("commands"), commands);
+    rendered.signal()?;
+    card.next_flip();
+    screen::expect(&lit.head, &Picture::filled(layout.size.0, layout.size.1, 0))
 }

@@ -2,8 +2,10 @@
 
 //! Mode setting, and what reaches the screen.
 
+mod boot;
 mod console;
 mod cursor;
+mod edid;
 mod fences;
 mod gamma;
 mod hotplug;
@@ -19,6 +21,8 @@ pub fn tests() -> impl Iterator<Item = harness::Test> {
         topology::tests(),
         pixels::tests(),
         modes::tests(),
+        edid::tests(),
+        boot::tests(),
         cursor::tests(),
         gamma::tests(),
         console::tests(),

@@ -227,6 +227,25 @@ fn framebuffers() -> Outcome {
         NOENT
     );
 
+    let page = card.create_buffer(4096)?;
+    let placed = |size, pitch, offset| {
+        let format = Format::Xrgb8888;
+        card.add_framebuffer(
+            page,
+            &Layout {
+                size,
+                format,
+                pitch,
+                offset,
+            },
+        )
+    };
+    placed((10, 10), 100, 4096 - 940)?;
+    refused!(placed((10, 10), 100, 4096 - 939), INVAL);
+    // Each of these wraps around in 32 bits.
+    refused!(placed((1, 3), 1 << 31, 0), RANGE);
+    refused!(placed((1, 1), 4, u32::MAX), RANGE);
+
     assert_eq!(card.resources()?.max_size, (8192, 8192));
     let handle = card.create_buffer(8193 * 8193 * 4)?;
     let sized = |size| card.add_framebuffer(handle, &Layout::packed(size, Format::Xrgb8888));

@@ -3,6 +3,7 @@
 //! Open files, their buffers, and who may call what.
 
 mod buffers;
+mod drop_in;
 mod lifecycle;
 mod masters;
 mod permissions;
@@ -11,6 +12,7 @@ mod sharing;
 
 pub fn tests() -> impl Iterator<Item = harness::Test> {
     [
+        drop_in::tests(),
         lifecycle::tests(),
         masters::tests(),
         private::tests(),

@@ -6,6 +6,7 @@ mod change;
 mod exclusive;
 mod handover;
 mod lifetime;
+mod neighbours;
 mod nesting;
 mod plain;
 mod soak;
@@ -37,6 +38,7 @@ pub fn tests() -> impl Iterator<Item = harness::Test> {
         change::tests(),
         handover::tests(),
         exclusive::tests(),
+        neighbours::tests(),
         nesting::tests(),
         plain::tests(),
         lifetime::tests(),

@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the kernel's command line and the firmware say of the display.
+//!
+//! Each test exists only on a machine that `tools/test/boot-options` has set up for it. Most run
+//! there on the C driver too.
+
+use std::fs::{self, OpenOptions};
+use std::path::Path;
+
+use harness::driver;
+
+use crate::fixture::*;
+
+pub fn tests() -> Vec<Test> {
+    vec![
+        case!(video_sets_a_mode_and_forces_connectors).on(|_| booted_with("video=Virtual-1:")),
+        case!(video_turns_a_firmware_panel).on(|_| booted_with("video=Unknown-1:")),
+        case!(a_known_panel_is_turned).on(|_| is_steam_deck()),
+        case!(nomodeset_keeps_the_firmware_mode).on(|_| booted_with("nomodeset")),
+        case!(coreboot_describes_the_frame).on(|_| Path::new(COREBOOT_TABLE).exists()),
+    ]
+}
+
+// The values of `panel orientation`.
+const UPSIDE_DOWN: u64 = 1;
+const LEFT_SIDE_UP: u64 = 2;
+const RIGHT_SIDE_UP: u64 = 3;
+
+const COREBOOT_TABLE: &str = "/sys/bus/acpi/devices/GOOGCB00:00";
+
+fn booted_with(word: &str) -> bool {
+    node::read("/proc/cmdline").contains(word)
+}
+
+fn is_steam_deck() -> bool {
+    fs::read_to_string("/sys/class/dmi/id/product_name").is_ok_and(|name| name == "Jupiter\n")
+}
+
+fn orientation() -> Outcome<Option<u64>> {
+    let card = Card::open();
+    let properties = card.properties(card.heads()[0].connector)?;
+    Ok(properties.get("panel orientation").copied())
+}
+
+fn video_sets_a_mode_and_forces_connectors() -> Outcome {
+    host::wait_screen(0, "the console in that mode", |seen| {
+        seen.size() == (904, 600)
+    })?;
+    assert_eq!(orientation()?, Some(UPSIDE_DOWN));
+    if let [_, forced_off, forced_on] = Card::open().heads()[..] {
+        host::disconnect(forced_on.index)?;
+        linger();
+        let card = Card::open();
+        assert!(!card.connector(forced_off.connector)?.connected);
+        let connector = card.connector(forced_on.connector)?;
+        assert!(connector.connected && !connector.modes.is_empty());
+    }
+    Ok(())
+}
+
+fn video_turns_a_firmware_panel() -> Outcome {
+    assert_eq!(orientation()?, Some(LEFT_SIDE_UP));
+    Ok(())
+}
+
+fn a_known_panel_is_turned() -> Outcome {
+    assert_eq!(orientation()?, Some(RIGHT_SIDE_UP));
+    Ok(())
+}
+
+/// The machine has a firmware framebuffer on a Bochs adapter, and a virtio GPU.
+fn nomodeset_keeps_the_firmware_mode() -> Outcome {
+    driver::reload("bochs=1")?;
+    assert_eq!(Node::all().len(), 1);
+    let (card, lit) = Lit::first(491)?;
+    assert_eq!(card.backend(), Backend::Firmware);
+    lit.expect()
+}
+
+/// Does coreboot's part on the Bochs adapter: sets a mode, and writes a table that describes it.
+fn play_coreboot((width, height): (u32, u32)) -> Outcome {
+    const ENTRY_SIZE: u32 = 40;
+    // Where the machine's ACPI tables say that it is, which is in video memory.
+    const TABLE_ADDRESS: u64 = 0xfdff_f000;
+    let is_bochs = |path: &String| node::read(format!("{path}/vendor")).trim() == "0x1234";
+    let names = node::names_in("/sys/bus/pci/devices");
+    let mut paths = names
+        .iter()
+        .map(|name| format!("/sys/bus/pci/devices/{name}"));
+    let adapter = paths.find(is_bochs).expect("a Bochs adapter");
+    let start = u64::from_str_radix(&node::read(format!("{adapter}/resource"))[2..18], 16)?;
+    let map = |bar: u32, offset| -> Outcome<Mapping> {
+        let path = format!("{adapter}/resource{bar}");
+        let file = OpenOptions::new().read(true).write(true).open(path)?;
+        Ok(Mapping::new(file, offset, 4096)?)
+    };
+
+    let mut registers = map(2, 0)?;
+    // Width, height, depth, and on with a linear frame.
+    for (offset, value) in [(0x502, width), (0x504, height), (0x506, 32), (0x508, 0x41)] {
+        // SAFETY: the register is within the mapping, and is aligned.
+        unsafe {
+            registers[offset..]
+                .as_mut_ptr()
+                .cast::<u16>()
+                .write_volatile(value as u16)
+        };
+    }
+
+    let words =
+        |words: &[u32]| -> Vec<u8> { words.iter().flat_map(|word| word.to_le_bytes()).collect() };
+    let mut table = b"LBIO".to_vec();
+    table.extend(words(&[24, 0, ENTRY_SIZE, 0, 1]));
+    table.extend(words(&[
+        0x12,
+        ENTRY_SIZE,
+        start as u32,
+        0,
+        width,
+        height,
+        width * 4,
+    ]));
+    table.extend([32, 16, 8, 8, 8, 0, 8, 24, 8, LEFT_SIDE_UP as u8, 0, 0]);
+    map(0, TABLE_ADDRESS - start)?[..table.len()].copy_from_slice(&table);
+    Ok(())
+}
+
+fn coreboot_describes_the_frame() -> Outcome {
+    const SIZE: (u32, u32) = (648, 480);
+    play_coreboot(SIZE)?;
+    process::run(
+        "modprobe",
+        &["-a", "coreboot_table", "framebuffer-coreboot"],
+    )?;
+    process::run("modprobe", &["ochre", "bochs=0"])?;
+    assert_eq!(orientation()?, Some(LEFT_SIDE_UP));
+    let (_card, lit) = Lit::first(492)?;
+    assert_eq!(lit.size(), SIZE);
+    lit.expect()
+}

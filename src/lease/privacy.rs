@@ -10,31 +10,24 @@ use super::{
 };
 use crate::driver::{Caller, File, Framebuffer};
 
-/// Whether the framebuffer was made under an exclusive lease that `file` has no part in.
-fn is_private(file: &File, framebuffer: &Framebuffer) -> bool {
-    let core = file.device().core();
-    let Some(creator) = framebuffer
-        .creator
-        .and_then(|client| core.member_of_client(client))
-    else {
-        return false;
-    };
-    let asker = file
-        .member()
-        .filter(|member| member.tree() == creator.tree());
-    let asker = asker.map(|member| member.id());
-    let records = creator.records();
-    rules::shuts_out(&records, creator.id(), asker)
-}
-
 fn may_use(file: &File, framebuffer: &Framebuffer) -> bool {
     if framebuffer.creator == Some(file.state().opener.client) {
         return true;
     }
-    let planes = framebuffer.planes();
+    let (core, planes) = (file.device().core(), framebuffer.planes());
+    if !barred(file, planes).is_empty() {
+        return false;
+    }
+    let Some(creator) = framebuffer.creator.and_then(|client| core.member_of_client(client)) else {
+        return true;
+    };
+    // The master of another VT holds every plane, but only until the lessee is back.
+    let asker = file.member().filter(|member| member.tree() == creator.tree());
+    let asker = asker.map(|member| member.id());
     // The next holder of a head copies what it finds there, for a smooth handover.
-    barred(file, planes).is_empty()
-        && (!reach(file, planes).is_empty() || !is_private(file, framebuffer))
+    let is_inherited = asker.is_some() && !reach(file, planes).is_empty();
+    let records = creator.records();
+    is_inherited || !rules::shuts_out(&records, creator.id(), asker)
 }
 
 /// Whether `file` may put the framebuffer on one of its planes.

@@ -3,9 +3,13 @@
 //! Drivers on the virtio bus, for devices with two queues.
 
 mod adapter;
+mod page;
 mod queue;
 
 pub(crate) use adapter::Adapter;
+#[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
+pub(crate) use page::read_physical;
+pub(crate) use page::BlankPage;
 pub(crate) use queue::{Message, Queue, Refused, MAX_PAYLOAD_PARTS};
 
 use super::{bindings, drm::gem::DmaTarget, power::Power};
@@ -16,6 +20,11 @@ const QUEUES: usize = 2;
 
 /// The device id of a GPU.
 pub(crate) const ID_GPU: u32 = bindings::VIRTIO_ID_GPU;
+
+/// How QEMU signs its transports: the vendor on virtio-mmio, and the subsystem on PCI.
+const QEMU_VENDOR: u32 = u32::from_le_bytes(*b"QEMU");
+#[cfg(CONFIG_PCI)]
+const QEMU_SUBSYSTEM: (u16, u16) = (0x1af4, 0x1100);
 
 /// A virtio driver. A value of the type is the state of one bound device.
 pub(crate) trait Driver: Power + Send + Sized + 'static {
@@ -68,9 +77,22 @@ impl<T: Driver> Device<T> {
         unsafe { device::Device::from_raw((*self.0.get()).dev.parent) }
     }
 
-    /// How the device addresses guest memory.
+    /// Whether QEMU provides the transport. The device itself may be in another process.
+    pub(crate) fn is_on_qemu(&self) -> bool {
+        #[cfg(CONFIG_PCI)]
+        if let Ok(card) = <&kernel::pci::Device>::try_from(self.transport()) {
+            return (card.subsystem_vendor_id(), card.subsystem_device_id()) == QEMU_SUBSYSTEM;
+        }
+        // SAFETY: The device is live, and its id never changes.
+        (unsafe { (*self.0.get()).id.vendor }) == QEMU_VENDOR
+    }
+
+    /// How the device addresses guest memory, which is as the virtio core does for its queues.
     pub(crate) fn dma_target(&self) -> DmaTarget {
-        if self.has_feature(bindings::VIRTIO_F_ACCESS_PLATFORM) {
+        // A Xen domain's physical addresses are not the machine's, whatever the device claims.
+        // SAFETY: This only reads a variable that is set at boot.
+        let in_xen = unsafe { bindings::ochre_xen_domain() };
+        if in_xen || self.has_feature(bindings::VIRTIO_F_ACCESS_PLATFORM) {
             DmaTarget::Device(self.transport().into())
         } else {
             DmaTarget::Physical

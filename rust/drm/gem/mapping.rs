@@ -2,84 +2,23 @@
 
 //! Buffers that are held in memory, where the kernel and a device can read them.
 
+mod scatter;
+
+pub(crate) use scatter::DmaTarget;
+
 use super::Object;
 use crate::kapi::{
     bindings,
     drm::Core,
     memory::{Drawable, Sink, Source},
-    raw_device,
 };
-use core::ptr::NonNull;
+use core::{ops::Range, ptr::NonNull};
 use kernel::{
-    device,
     error::{from_err_ptr, to_result},
     prelude::*,
     sync::aref::ARef,
 };
-
-const TO_DEVICE: bindings::dma_data_direction = bindings::dma_data_direction::DMA_TO_DEVICE;
-
-/// How a device addresses memory.
-#[derive(Clone)]
-pub(crate) enum DmaTarget {
-    /// By physical address, as a hypervisor does.
-    Physical,
-    /// Through the DMA API, on behalf of this device.
-    Device(ARef<device::Device>),
-}
-
-/// A buffer's pages as a device sees them.
-///
-/// # Invariants
-///
-/// This owns `table`, which is mapped for the target if that is a device.
-struct Scatter {
-    table: NonNull<bindings::sg_table>,
-    target: DmaTarget,
-}
-
-impl Scatter {
-    /// # Safety
-    ///
-    /// `object` is not imported, and its pages stay pinned while the result lives.
-    unsafe fn new(object: &Object, target: &DmaTarget) -> Result<Self> {
-        // SAFETY: By the contract.
-        let table = from_err_ptr(unsafe { bindings::drm_gem_shmem_get_sg_table(object.shmem()) })?;
-        let mut this = Self {
-            table: NonNull::new(table).ok_or(ENOMEM)?,
-            target: DmaTarget::Physical,
-        };
-        if let DmaTarget::Device(device) = target {
-            let quiet = bindings::DMA_ATTR_NO_WARN as c_ulong;
-            // SAFETY: The device is live, and the table is not mapped yet.
-            to_result(unsafe {
-                bindings::dma_map_sgtable(raw_device(device), table, TO_DEVICE, quiet)
-            })?;
-            this.target = target.clone();
-        }
-        Ok(this)
-    }
-}
-
-impl Drop for Scatter {
-    fn drop(&mut self) {
-        let table = self.table.as_ptr();
-        // SAFETY: By the type invariant. The helper allocated the table with `kmalloc()`.
-        unsafe {
-            if let DmaTarget::Device(device) = &self.target {
-                bindings::dma_unmap_sg_attrs(
-                    raw_device(device),
-                    (*table).sgl,
-                    (*table).orig_nents as c_int,
-                    TO_DEVICE,
-                    0,
-                );
-            }
-            bindings::sg_free_table(table);
-            bindings::kfree(table.cast());
-        }
-    }
-}
+use scatter::Scatter;
 
 /// A buffer that is pinned and mapped into the kernel.
 ///
@@ -191,30 +130,19 @@ impl Mapping {
 
     /// How many [`Mapping::segments`] there are, if the buffer is mapped for a device.
     pub(crate) fn segment_count(&self) -> Option<usize> {
-        let table = self.scatter.as_ref()?.table.as_ptr();
-        // SAFETY: The table is live. If it is not mapped, `nents` is its length.
-        Some(unsafe { (*table).nents } as usize)
+        self.scatter.as_ref().map(Scatter::segment_count)
     }
 
     /// The address and length of each piece of the buffer, as the device sees it.
     pub(crate) fn segments(&self) -> impl Iterator<Item = (u64, u32)> + '_ {
-        self.scatter.iter().flat_map(|scatter| {
-            // SAFETY: The table is live.
-            let mut entry = unsafe { (*scatter.table.as_ptr()).sgl };
-            (0..self.segment_count().unwrap_or(0)).map(move |_| {
-                // SAFETY: The table has that many entries, with DMA addresses if it is mapped.
-                unsafe {
-                    let segment = match scatter.target {
-                        DmaTarget::Physical => (bindings::ochre_sg_phys(entry), (*entry).length),
-                        DmaTarget::Device(_) => {
-                            (bindings::sg_dma_address(entry), bindings::sg_dma_len(entry))
-                        }
-                    };
-                    entry = bindings::sg_next(entry);
-                    segment
-                }
-            })
-        })
+        self.scatter.iter().flat_map(Scatter::segments)
+    }
+
+    /// Like [`Drawable::sync_for_device`], but may skip ranges of bytes that were not `written`.
+    pub(crate) fn sync_where(&self, written: impl Fn(&Range<usize>) -> bool) {
+        if let Some(scatter) = &self.scatter {
+            scatter.sync(written);
+        }
     }
 }
 
@@ -227,16 +155,7 @@ impl Drawable for Mapping {
     }
 
     fn sync_for_device(&self) {
-        if let Some(Scatter {
-            table,
-            target: DmaTarget::Device(device),
-        }) = &self.scatter
-        {
-            // SAFETY: The table is mapped for this device.
-            unsafe {
-                bindings::ochre_dma_sync_sgtable_for_device(raw_device(device), table.as_ptr())
-            };
-        }
+        self.sync_where(|_| true);
     }
 }
 

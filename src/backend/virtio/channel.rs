@@ -2,6 +2,7 @@
 
 //! Sending batches of commands through a queue that all heads share.
 
+use super::protocol;
 use crate::{
     driver::stats::Stats,
     kapi::{
@@ -12,7 +13,10 @@ use crate::{
 };
 use kernel::{
     prelude::*,
-    sync::{new_mutex, Arc, Mutex},
+    sync::{
+        atomic::{Atomic, Relaxed},
+        new_mutex, Arc, Mutex,
+    },
     time::{Delta, Instant},
 };
 
@@ -92,6 +96,8 @@ pub(crate) struct Channel {
     ring: Arc<dyn Ring>,
     patience: Delta,
     stats: Arc<Stats>,
+    /// Hosts take a fence for done once one with a higher or equal id is.
+    next_fence: Atomic<u64>,
     #[pin]
     lanes: Mutex<[Lane; LANES]>,
 }
@@ -106,6 +112,7 @@ impl Channel {
             ring,
             patience,
             stats,
+            next_fence: Atomic::new(1),
             lanes <- new_mutex!(<[Lane; LANES]>::default()),
         })
     }
@@ -117,8 +124,14 @@ impl Channel {
 
     /// Sends a message without waiting for anything, and drops its answer.
     pub(super) fn send_in_panic(&self, mut message: KBox<Message>) {
-        message.tag = usize::MAX;
+        self.label(&mut message, usize::MAX);
         self.ring.try_send(message);
+    }
+
+    /// Readies a message that is the next to enter the ring, so that fence ids rise across heads.
+    fn label(&self, message: &mut Message, tag: usize) {
+        message.tag = tag;
+        protocol::number_fence(message, || self.next_fence.fetch_add(1, Relaxed));
     }
 
     fn sort_answers(&self, lanes: &mut [Lane; LANES]) {
@@ -142,21 +155,36 @@ impl Channel {
     /// If the device takes too long this gives `ETIMEDOUT`, and so does every call from then on,
     /// at once, until the device has caught up. Each head has one call at a time.
     pub(crate) fn exchange(&self, head: usize, messages: Messages) -> Result<Messages> {
+        self.exchange_within(self.patience, head, messages)
+    }
+
+    /// Like [`Channel::exchange`], with a time limit of its own.
+    pub(super) fn exchange_within(
+        &self,
+        patience: Delta,
+        head: usize,
+        messages: Messages,
+    ) -> Result<Messages> {
         self.begin(head, messages.len())?;
-        self.drive(head, messages, Until::Answered)
+        self.drive(head, messages, Until::Answered, patience)
     }
 
     /// Like [`Channel::exchange`], but leaves the answers to [`Channel::collect`], which has to
     /// come before the head's next post.
     pub(super) fn post(&self, head: usize, messages: Messages) -> Result {
         self.begin(MAX_HEADS + head, messages.len())?;
-        self.drive(MAX_HEADS + head, messages, Until::Sent)
+        self.drive(MAX_HEADS + head, messages, Until::Sent, self.patience)
             .map(drop)
     }
 
     /// Waits for the answers to what `head` has posted.
     pub(super) fn collect(&self, head: usize) -> Result<Messages> {
-        self.drive(MAX_HEADS + head, KVec::new(), Until::Answered)
+        self.drive(
+            MAX_HEADS + head,
+            KVec::new(),
+            Until::Answered,
+            self.patience,
+        )
     }
 
     /// Readies a lane for `count` messages.
@@ -175,8 +203,14 @@ impl Channel {
     }
 
     /// Feeds `messages` to the ring as it has room, and sorts the answers meanwhile.
-    fn drive(&self, tag: usize, messages: Messages, until: Until) -> Result<Messages> {
-        let deadline = Instant::now() + self.patience;
+    fn drive(
+        &self,
+        tag: usize,
+        messages: Messages,
+        until: Until,
+        patience: Delta,
+    ) -> Result<Messages> {
+        let deadline = Instant::now() + patience;
         let mut unsent = messages.into_iter();
         let (mut next, mut failure) = (unsent.next(), None);
         loop {
@@ -193,7 +227,7 @@ impl Channel {
 
             let before = lane.outstanding;
             while let Some(mut message) = next.take() {
-                message.tag = tag;
+                self.label(&mut message, tag);
                 match self.ring.add(message) {
                     Ok(()) => (lane.outstanding, next) = (lane.outstanding + 1, unsent.next()),
                     Err((error, message)) if error == ENOSPC => {

@@ -4,6 +4,7 @@
 
 use super::{
     gpu::{Gpu, HostMemory},
+    host::Hiding,
     protocol::{self, Batch, Command},
 };
 use crate::{
@@ -29,27 +30,50 @@ struct Image {
 }
 
 impl Image {
+    fn new(gpu: &Gpu, device: &Core) -> Result<Self> {
+        let backing = Mapping::allocate(device, SIDE * PITCH, Some(&gpu.dma))?;
+        if !protocol::can_attach(&backing) {
+            return Err(ENOMEM);
+        }
+        Ok(Self {
+            backing,
+            copy: KVec::zeroed(SIDE * PITCH, GFP_KERNEL)?,
+            _memory: HostMemory::new(gpu, SIDE * PITCH),
+        })
+    }
+
     /// Takes a cursor's pixels, padded with transparent ones, and returns whether any differ.
-    fn load(&mut self, cursor: &Cursor) -> Result<bool> {
+    fn load(&mut self, cursor: Option<&Cursor>) -> Result<bool> {
+        let Some(cursor) = cursor else {
+            return self.fill(|_, _| Ok(()));
+        };
         let width = usize::from(cursor.size.width) * size_of::<u32>();
         cursor.layer.pixels.read(|source| {
-            let mut changed = false;
-            for (y, known) in self.copy.chunks_exact_mut(PITCH).enumerate() {
-                let mut row = [0; PITCH];
-                if y < cursor.size.height.into() {
-                    source.read(
-                        cursor.layer.offset(0, y),
-                        row.get_mut(..width).ok_or(EINVAL)?,
-                    )?;
+            self.fill(|y, row| {
+                if y >= cursor.size.height.into() {
+                    return Ok(());
                 }
-                if *known != row {
-                    known.copy_from_slice(&row);
-                    self.backing.sink().write(y * PITCH, &row)?;
-                    changed = true;
-                }
-            }
-            Ok(changed)
+                source.read(
+                    cursor.layer.offset(0, y),
+                    row.get_mut(..width).ok_or(EINVAL)?,
+                )
+            })
         })
+    }
+
+    /// Has `draw` draw each row over a transparent one, and returns whether any differs.
+    fn fill(&mut self, draw: impl Fn(usize, &mut [u8]) -> Result) -> Result<bool> {
+        let mut changed = false;
+        for (y, known) in self.copy.chunks_exact_mut(PITCH).enumerate() {
+            let mut row = [0; PITCH];
+            draw(y, &mut row)?;
+            if *known != row {
+                known.copy_from_slice(&row);
+                self.backing.sink().write(y * PITCH, &row)?;
+                changed = true;
+            }
+        }
+        Ok(changed)
     }
 }
 
@@ -59,13 +83,26 @@ struct Place {
     hotspot: (u32, u32),
 }
 
+/// What the host shows.
+#[derive(Clone, Copy, PartialEq)]
+enum Shown {
+    /// Perhaps the previous driver's cursor, which outlasts a reset of the device.
+    Inherited,
+    Nothing,
+    /// The resource's pixels.
+    Current(Place),
+    /// Perhaps something: the pixels have changed, or a command went unanswered.
+    Outdated,
+}
+
 /// One head's cursor, as the host has it.
 pub(super) struct HostCursor {
     head: usize,
     resource: u32,
     image: Option<Image>,
-    /// Where it is, if it may be visible.
-    place: Option<Place>,
+    shown: Shown,
+    /// Where it was last put.
+    place: Place,
 }
 
 impl HostCursor {
@@ -74,8 +111,8 @@ impl HostCursor {
             head,
             resource,
             image: None,
-            // The cursor of the previous driver outlasts a reset of the device.
-            place: Some(Place::default()),
+            shown: Shown::Inherited,
+            place: Place::default(),
         }
     }
 
@@ -88,78 +125,82 @@ impl HostCursor {
         self.image = None;
     }
 
-    fn send(&mut self, gpu: &Gpu, command: Command, place: Option<Place>) -> Result {
-        let Place { position, hotspot } = place.or(self.place).ok_or(EINVAL)?;
-        let mut batch = Batch::new();
-        batch.cursor(
-            command,
-            self.head as u32,
-            place.map_or(0, |_| self.resource),
-            position,
-            hotspot,
-        )?;
-        // Until the host has answered, it may be showing a cursor.
-        self.place = place.or(self.place);
-        gpu.cursor.exchange(self.head, batch.finish())?;
-        self.place = place;
-        Ok(())
+    /// Whether hiding the cursor would take a transparent image.
+    fn needs_blanking(&self, gpu: &Gpu) -> bool {
+        gpu.host.hiding() == Hiding::Blank
+            && matches!(self.shown, Shown::Current(_) | Shown::Outdated)
     }
 
-    /// Shows `cursor`. After an error, the state of the host's resource is not known.
-    pub(super) fn show(
+    /// Gives the host the pixels that [`HostCursor::place`] needs. After an error, the state of the
+    /// host's resource is not known.
+    pub(super) fn upload(
         &mut self,
         gpu: &Gpu,
         device: &Core,
         cursor: Option<&Cursor>,
         redrawn: bool,
     ) -> Result {
-        let Some(cursor) = cursor else {
-            return self
-                .place
-                .map_or(Ok(()), |_| self.send(gpu, Command::UpdateCursor, None));
-        };
-
+        if cursor.is_none() && !self.needs_blanking(gpu) {
+            return Ok(());
+        }
         let mut batch = Batch::new();
         let created = self.image.is_none();
         let image = match &mut self.image {
             Some(image) => image,
             none => {
-                let backing = Mapping::allocate(device, SIDE * PITCH, Some(&gpu.dma))?;
-                batch.create(
+                let (image, side) = (none.insert(Image::new(gpu, device)?), SIDE as u32);
+                gpu.create(
+                    self.head,
                     self.resource,
                     protocol::CURSOR_FORMAT,
-                    SIDE as u32,
-                    SIDE as u32,
+                    side,
+                    side,
                 )?;
-                batch.attach(self.resource, &backing)?;
-                let copy = KVec::zeroed(SIDE * PITCH, GFP_KERNEL)?;
-                none.insert(Image {
-                    backing,
-                    copy,
-                    _memory: HostMemory::new(gpu, SIDE * PITCH),
-                })
+                batch.attach(self.resource, &image.backing)?;
+                image
             }
         };
-        let differs = (created || redrawn) && image.load(cursor)?;
-        let changed = created || differs;
-        if changed {
+        let is_loaded =
+            !created && !redrawn && cursor.is_some() && matches!(self.shown, Shown::Current(_));
+        let differs = !is_loaded && image.load(cursor)?;
+        if created || differs {
+            self.shown = Shown::Outdated;
             image.backing.sync_for_device();
             batch.transfer(self.resource, Rect::whole(MAX_CURSOR), 0)?;
             gpu.run(self.head, batch)?;
             gpu.stats.transferred_bytes.add(SIDE * PITCH);
         }
+        Ok(())
+    }
 
+    /// Shows, moves or hides the cursor that was uploaded.
+    pub(super) fn place(&mut self, gpu: &Gpu, cursor: Option<&Cursor>) -> Result {
         let within = |offset: i32| offset.clamp(0, SIDE as i32 - 1) as u32;
-        let place = Place {
-            position: cursor.position,
-            hotspot: (within(cursor.hotspot.0), within(cursor.hotspot.1)),
-        };
-        match self.place {
-            Some(old) if !changed && old == place => Ok(()),
-            Some(old) if !changed && old.hotspot == place.hotspot => {
-                self.send(gpu, Command::MoveCursor, Some(place))
+        let wanted = cursor.map_or(Shown::Nothing, |cursor| {
+            self.place = Place {
+                position: cursor.position,
+                hotspot: (within(cursor.hotspot.0), within(cursor.hotspot.1)),
+            };
+            Shown::Current(self.place)
+        });
+        let (update, shift) = (Command::UpdateCursor, Command::MoveCursor);
+        let commands: &[(Command, u32)] = match (self.shown, wanted) {
+            (old, new) if old == new => return Ok(()),
+            (Shown::Current(old), Shown::Current(new)) if old.hotspot == new.hotspot => {
+                &[(shift, self.resource)]
             }
-            _ => self.send(gpu, Command::UpdateCursor, Some(place)),
+            (_, Shown::Current(_)) => &[(update, self.resource)],
+            _ if self.needs_blanking(gpu) => &[(update, self.resource), (shift, 0)],
+            _ if gpu.host.hiding() == Hiding::Update => &[(update, 0)],
+            _ => &[(shift, 0)],
+        };
+        let (mut batch, Place { position, hotspot }) = (Batch::new(), self.place);
+        for (command, resource) in commands {
+            batch.cursor(*command, self.head as u32, *resource, position, hotspot)?;
         }
+        self.shown = Shown::Outdated;
+        gpu.cursor.exchange(self.head, batch.finish())?;
+        self.shown = wanted;
+        Ok(())
     }
 }

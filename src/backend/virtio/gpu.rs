@@ -4,6 +4,8 @@
 
 use super::{
     channel::{Channel, Messages, Ring},
+    host::Host,
+    identify,
     protocol::{self, Batch},
 };
 use crate::{
@@ -12,33 +14,48 @@ use crate::{
 };
 use kernel::{prelude::*, sync::Arc, time::Delta};
 
-#[pin_data]
+/// What a device shows of itself before it is sent a command.
+pub(crate) struct Offer {
+    pub(crate) scanouts: usize,
+    pub(crate) has_edid: bool,
+    pub(crate) has_3d: bool,
+    /// Whether its transport is QEMU's. No other host is recognised.
+    pub(crate) on_qemu: bool,
+    pub(crate) dma: DmaTarget,
+}
+
 pub(crate) struct Gpu {
-    #[pin]
-    pub(super) control: Channel,
-    #[pin]
-    pub(super) cursor: Channel,
+    pub(super) control: Pin<KBox<Channel>>,
+    pub(super) cursor: Pin<KBox<Channel>>,
+    pub(crate) host: Host,
+    /// If the host does not, the cursor is composed into the frame.
+    pub(crate) draws_cursor: bool,
     pub(super) dma: DmaTarget,
     has_edid: bool,
     pub(super) stats: Arc<Stats>,
 }
 
 impl Gpu {
+    /// Takes a device's queues, and finds out which host is behind them.
     pub(crate) fn new(
         [control, cursor]: [Arc<dyn Ring>; 2],
-        dma: DmaTarget,
-        has_edid: bool,
+        offer: Offer,
         patience: Delta,
-    ) -> Result<Arc<Self>> {
-        let counters = Arc::new(Stats::default(), GFP_KERNEL)?;
-        let gpu = pin_init!(Self {
-            control <- Channel::new(control, patience, counters.clone()),
-            cursor <- Channel::new(cursor, patience, counters.clone()),
-            dma,
-            has_edid,
-            stats: counters,
-        });
-        Arc::pin_init(gpu, GFP_KERNEL)
+    ) -> Result<Self> {
+        let stats = Arc::new(Stats::default(), GFP_KERNEL)?;
+        let channel =
+            |ring| KBox::pin_init(Channel::new(ring, patience, stats.clone()), GFP_KERNEL);
+        let (control, cursor) = (channel(control)?, channel(cursor)?);
+        let host = identify::host(&control, &offer)?;
+        Ok(Self {
+            draws_cursor: identify::draws_cursor(&cursor, host)?,
+            control,
+            cursor,
+            host,
+            dma: offer.dma,
+            has_edid: offer.has_edid,
+            stats,
+        })
     }
 
     pub(super) fn forget_requests(&self) {
@@ -51,7 +68,31 @@ impl Gpu {
         all_succeeded(&self.control.exchange(head, batch.finish())?)
     }
 
-    /// Starts such commands. [`Gpu::collect`] has to follow before the head's next post.
+    /// Creates a resource, in place of any with that id. Those of a device in another process
+    /// outlast a reset, and so the driver that made them.
+    pub(super) fn create(
+        &self,
+        head: usize,
+        id: u32,
+        format: u32,
+        width: u32,
+        height: u32,
+    ) -> Result {
+        let create = |batch: &mut Batch| batch.create(id, format, width, height);
+        let taken = self.query(head, create, |reply| match protocol::reply_type(reply)? {
+            protocol::ERR_INVALID_RESOURCE_ID => Ok(true),
+            _ => protocol::body(reply, protocol::OK_NODATA).map(|_| false),
+        })?;
+        if taken {
+            let mut batch = Batch::new();
+            batch.unref(id)?;
+            create(&mut batch)?;
+            self.run(head, batch)?;
+        }
+        Ok(())
+    }
+
+    /// Starts commands that return no data. [`Gpu::collect`] has to follow before the head's next post.
     pub(super) fn post(&self, head: usize, batch: Batch) -> Result {
         self.control.post(head, batch.finish())
     }

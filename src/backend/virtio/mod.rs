@@ -5,8 +5,11 @@
 pub(crate) mod channel;
 mod cursor;
 pub(crate) mod gpu;
+pub(crate) mod host;
+mod identify;
 pub(crate) mod protocol;
 pub(crate) mod scanout;
+mod staging;
 
 use super::{Backend, Hardware};
 use crate::{
@@ -22,7 +25,7 @@ use crate::{
         virtio::{self, Device, Queue},
     },
 };
-use gpu::Gpu;
+use gpu::{Gpu, Offer};
 use kernel::{prelude::*, sync::Arc, time::Delta};
 use protocol::config;
 use scanout::Scanout;
@@ -48,8 +51,10 @@ pub(crate) fn heads(gpu: &Arc<Gpu>, count: usize) -> Result<(Hardware, KVec<KBox
             max_pixels: usize::MAX,
         },
         depth: 24,
-        host_cursor: true,
-        dma: Some(gpu.dma.clone()),
+        host_cursor: gpu.draws_cursor,
+        // The pool of bounce buffers has no room for clients' buffers, and each would be copied
+        // whole. A head's staging buffer takes their damage instead.
+        dma: Some(gpu.dma.clone()).filter(|dma| !dma.is_bounced()),
         stats: gpu.stats.clone(),
     };
     let mut heads = KVec::<KBox<dyn Backend>>::with_capacity(count, GFP_KERNEL)?;
@@ -86,12 +91,24 @@ impl virtio::Driver for Driver {
             return Err(ENODEV);
         }
         device.evict_firmware(NAME)?;
-        let gpu = Gpu::new(
-            [control, cursor],
-            device.dma_target(),
-            device.has_feature(protocol::FEATURE_EDID),
-            PATIENCE,
-        )?;
+        let offer = Offer {
+            scanouts: count,
+            has_edid: device.has_feature(protocol::FEATURE_EDID),
+            has_3d: device.read_config::<{ config::NUM_CAPSETS }>() != 0,
+            on_qemu: device.is_on_qemu(),
+            dma: device.dma_target(),
+        };
+        let gpu = Arc::new(Gpu::new([control, cursor], offer, PATIENCE)?, GFP_KERNEL)?;
+        dev_info!(
+            device.transport(),
+            "host: {}, cursor: {}\n",
+            gpu.host.name(),
+            if gpu.draws_cursor {
+                "the host's"
+            } else {
+                "composed"
+            }
+        );
         let (hardware, heads) = heads(&gpu, count)?;
         // libdrm and Mesa describe a GPU by the bus of the DRM device's parent.
         Ok(Self {

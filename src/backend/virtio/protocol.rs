@@ -24,7 +24,8 @@ pub(super) mod config {
     pub(crate) const EVENTS_READ: u32 = 0;
     pub(crate) const EVENTS_CLEAR: u32 = 4;
     pub(crate) const NUM_SCANOUTS: u32 = 8;
-    pub(crate) const SIZE: u32 = 12;
+    pub(crate) const NUM_CAPSETS: u32 = 12;
+    pub(crate) const SIZE: u32 = 16;
 }
 
 /// The `type` of a command.
@@ -46,7 +47,10 @@ pub(crate) enum Command {
 pub(crate) const OK_NODATA: u32 = 0x1100;
 pub(crate) const OK_DISPLAY_INFO: u32 = 0x1101;
 pub(crate) const OK_EDID: u32 = 0x1104;
+pub(crate) const ERR_UNSPEC: u32 = 0x1200;
 pub(crate) const ERR_OUT_OF_MEMORY: u32 = 0x1201;
+pub(crate) const ERR_INVALID_SCANOUT_ID: u32 = 0x1202;
+pub(crate) const ERR_INVALID_RESOURCE_ID: u32 = 0x1203;
 
 /// The words of the header: type, flags, a 64-bit fence id, context id and ring index.
 pub(crate) const HEADER_WORDS: usize = 6;
@@ -65,7 +69,7 @@ const ENTRY_SIZE: usize = 16;
 /// The entries in one allocation, which stays within the orders that the allocator tries hard for.
 const ENTRIES_PER_PART: usize = 2048;
 /// The most entries in a backing. This is also QEMU's limit.
-pub(super) const MAX_SEGMENTS: usize = ENTRIES_PER_PART * MAX_PAYLOAD_PARTS;
+const MAX_SEGMENTS: usize = ENTRIES_PER_PART * MAX_PAYLOAD_PARTS;
 
 /// The format of a cursor: `B8G8R8A8_UNORM`.
 pub(super) const CURSOR_FORMAT: u32 = 1;
@@ -78,6 +82,22 @@ pub(super) fn host_format(format: Format) -> Option<u32> {
         Format::Rgbx => Some(68),
         Format::Xbgr => Some(134),
         Format::Rgb565 => None,
+    }
+}
+
+/// Whether a buffer can be the backing of a resource.
+pub(super) fn can_attach(buffer: &Mapping) -> bool {
+    buffer
+        .segment_count()
+        .is_some_and(|count| count <= MAX_SEGMENTS)
+}
+
+/// Gives a command the fence id that `next` returns, if it is fenced.
+pub(super) fn number_fence(message: &mut Message, next: impl FnOnce() -> u64) {
+    if message.request.get(WORD) == Some(&FLAG_FENCE) {
+        if let Some(id) = message.request.get_mut(2 * WORD..4 * WORD) {
+            id.copy_from_slice(&next().to_le_bytes());
+        }
     }
 }
 
@@ -215,11 +235,21 @@ impl Batch {
     }
 
     pub(super) fn attach(&mut self, resource: u32, backing: &Mapping) -> Result {
-        let count = backing
-            .segment_count()
-            .filter(|count| *count <= MAX_SEGMENTS)
-            .ok_or(E2BIG)?;
-        let (mut payload, mut segments) = (KVec::new(), backing.segments());
+        let count = backing.segment_count().ok_or(EINVAL)?;
+        self.attach_segments(resource, count, backing.segments())
+    }
+
+    /// Attaches `count` pieces of memory, each an address and a length.
+    pub(super) fn attach_segments(
+        &mut self,
+        resource: u32,
+        count: usize,
+        mut segments: impl Iterator<Item = (u64, u32)>,
+    ) -> Result {
+        if count > MAX_SEGMENTS {
+            return Err(E2BIG);
+        }
+        let mut payload = KVec::new();
         for first in (0..count).step_by(ENTRIES_PER_PART) {
             let mut part =
                 KVec::<u8>::zeroed(ENTRIES_PER_PART.min(count - first) * ENTRY_SIZE, self.flags)?;
@@ -277,9 +307,13 @@ fn word(bytes: &[u8], index: usize) -> Result<u32> {
     Ok(u32::from_le_bytes(*bytes))
 }
 
+pub(super) fn reply_type(reply: &[u8]) -> Result<u32> {
+    word(reply, 0)
+}
+
 /// What follows the header of a reply, which must be of the type `expected`.
 pub(crate) fn body(reply: &[u8], expected: u32) -> Result<&[u8]> {
-    match word(reply, 0)? {
+    match reply_type(reply)? {
         kind if kind == expected => reply.get(HEADER_SIZE..).ok_or(EIO),
         ERR_OUT_OF_MEMORY => Err(ENOMEM),
         _ => Err(EIO),

@@ -13,6 +13,7 @@ use super::{
     cursor::HostCursor,
     gpu::{Gpu, HostMemory},
     protocol::{self, Batch},
+    staging::Staging,
 };
 use crate::{
     driver::{
@@ -20,7 +21,6 @@ use crate::{
         display::{
             format::{Format, Packing},
             monitor::Monitor,
-            paint::{Canvas, Painter},
             rect::Rect,
             scene::{Changes, Layer, Scene},
         },
@@ -54,15 +54,18 @@ struct Shape {
 
 impl Shape {
     /// The shape for a scene, and its primary layer if the host can read that as it is.
-    fn of(scene: &Scene, size: Size) -> Result<(Self, Option<&Layer>)> {
+    fn of<'a>(gpu: &Gpu, scene: &'a Scene, size: Size) -> Result<(Self, Option<&'a Layer>)> {
         let row = usize::from(size.width) * PIXEL;
         let direct = scene.primary.as_ref().filter(|layer| {
             scene.gamma.is_none()
+                && (scene.cursor.is_none() || gpu.draws_cursor)
                 && protocol::host_format(layer.format).is_some()
+                && gpu.host.shows(layer.format)
+                && (gpu.host.takes_any_layout() || (layer.origin, layer.pitch) == (0, row))
                 && layer.pitch % PIXEL == 0
                 // The host allocates whole rows, shown or not.
                 && layer.pitch <= 3 * row
-                && layer.pixels.segment_count().is_some_and(|count| count <= protocol::MAX_SEGMENTS)
+                && protocol::can_attach(&layer.pixels)
         });
         let (format, pitch) =
             direct.map_or((Format::Xrgb, row), |layer| (layer.format, layer.pitch));
@@ -104,12 +107,6 @@ impl PanicFlush for Resource {
                 .for_each(|message| self.gpu.control.send_in_panic(message));
         }
     }
-}
-
-/// Where scenes that the host cannot read are converted. Only the damage in it is meaningful.
-struct Staging {
-    memory: Arc<Mapping>,
-    painter: Painter,
 }
 
 pub(crate) struct Scanout {
@@ -236,16 +233,10 @@ impl Scanout {
         };
         let resource = Arc::new(resource, GFP_KERNEL)?;
 
-        let mut batch = Batch::new();
-        batch.create(
-            id,
-            shape.format,
-            (shape.pitch / PIXEL).try_into()?,
-            shape.size.height.into(),
-        )?;
+        let width = (shape.pitch / PIXEL).try_into()?;
         // Running out of memory, on either side, is the one failure that leaves no doubt.
         self.gpu
-            .run(self.head, batch)
+            .create(self.head, id, shape.format, width, shape.size.height.into())
             .inspect_err(|error| self.in_doubt |= *error != ENOMEM)?;
         self.reserved = Some(resource);
         Ok(())
@@ -257,24 +248,12 @@ impl Scanout {
             .take_if(|staging| staging.memory.size() < shape.bytes());
         match &mut self.staging {
             Some(staging) => Ok(staging),
-            none => {
-                let memory = Mapping::allocate(device, shape.bytes(), Some(&self.gpu.dma))?;
-                if memory
-                    .segment_count()
-                    .is_none_or(|count| count > protocol::MAX_SEGMENTS)
-                {
-                    return Err(ENOMEM);
-                }
-                Ok(none.insert(Staging {
-                    memory: Arc::new(memory, GFP_KERNEL)?,
-                    painter: Painter::new()?,
-                }))
-            }
+            none => Ok(none.insert(Staging::new(&self.gpu, device, shape.bytes())?)),
         }
     }
 
     fn show_frame(&mut self, device: &Core, scene: &Scene, size: Size, damage: &[Rect]) -> Result {
-        let (shape, direct) = Shape::of(scene, size)?;
+        let (shape, direct) = Shape::of(&self.gpu, scene, size)?;
         if self.reserve_resource(shape) == Err(ENOMEM) {
             // The host may have room for the new resource once the old one has gone.
             self.clear()?;
@@ -290,40 +269,43 @@ impl Scanout {
         let whole = [Rect::whole(size)];
         let rects = if fresh { &whole[..] } else { damage };
 
+        let gpu = &*resource.gpu;
+        let attached = self.backing.clone().filter(|_| !fresh);
+        let is_attached = |memory: &Arc<Mapping>| {
+            attached
+                .as_ref()
+                .is_some_and(|(backing, _)| Arc::ptr_eq(backing, memory))
+        };
         let (memory, origin) = match direct {
             Some(layer) => {
                 self.staging = None;
+                if !rects.is_empty() {
+                    layer.pixels.sync_for_device();
+                }
                 (layer.pixels.clone(), layer.origin)
             }
             None => {
-                let Staging { memory, painter } = self.reserve_staging(device, shape)?;
-                painter.paint(
-                    scene,
-                    false,
-                    rects,
-                    &Canvas {
-                        memory: memory.sink(),
-                        pitch: shape.pitch,
-                        packing: Packing::XRGB,
-                    },
-                )?;
-                (memory.clone(), 0)
+                let staging = self.reserve_staging(device, shape)?;
+                let stale = if is_attached(&staging.memory) {
+                    rects
+                } else {
+                    &whole
+                };
+                staging.paint(gpu, scene, stale, shape.pitch)?;
+                (staging.memory.clone(), 0)
             }
         };
 
         let mut batch = Batch::new();
-        let swapped = fresh
-            || self
-                .backing
-                .as_ref()
-                .is_none_or(|(backing, _)| !Arc::ptr_eq(backing, &memory));
+        let swapped = !is_attached(&memory);
+        let (transfers, flushes) = (gpu.host.transfers(rects), gpu.host.flushes(rects));
         if swapped {
             if !fresh {
                 batch.detach(resource.id)?;
             }
             batch.attach(resource.id, &memory)?;
         }
-        for rect in rects {
+        for rect in transfers.rects() {
             batch.transfer(
                 resource.id,
                 *rect,
@@ -333,7 +315,8 @@ impl Scanout {
         if fresh {
             batch.set_scanout(self.head as u32, Some((resource.id, size)))?;
         }
-        rects
+        flushes
+            .rects()
             .iter()
             .try_for_each(|rect| batch.flush(resource.id, *rect))?;
         if let (Some(old), true) = (&self.shown, fresh) {
@@ -341,13 +324,11 @@ impl Scanout {
         }
 
         if swapped || !rects.is_empty() {
-            memory.sync_for_device();
             // The old resource is forgotten below, so a new one cannot be left to chance.
             let send = if fresh { Self::run } else { Self::post };
             send(self, batch).inspect_err(|_| self.doubtful_backing = Some(memory.clone()))?;
-            let pixels: usize = rects.iter().map(|rect| rect.area()).sum();
-            self.gpu.stats.transferred_bytes.add(pixels * PIXEL);
-            self.gpu.stats.flushed_pixels.add(pixels);
+            gpu.stats.transferred_bytes.add(transfers.area() * PIXEL);
+            gpu.stats.flushed_pixels.add(flushes.area());
         }
         if fresh {
             self.shown = self.reserved.take();
@@ -357,6 +338,17 @@ impl Scanout {
             self.doubtful_backing = replaced.map(|(memory, _)| memory);
         }
         self.drop_reserved()
+    }
+
+    fn show_cursor(&mut self, device: &Core, scene: &Scene, redrawn: bool) -> Result {
+        if !self.gpu.draws_cursor {
+            return Ok(());
+        }
+        self.cursor
+            .upload(&self.gpu, device, scene.cursor.as_ref(), redrawn)
+            .inspect_err(|_| self.in_doubt = true)?;
+        // The cursor queue has no effect on resources, so its failures leave no doubt about them.
+        self.cursor.place(&self.gpu, scene.cursor.as_ref())
     }
 }
 
@@ -370,7 +362,7 @@ impl Backend for Scanout {
         let Some(size) = scene.size.filter(|_| !self.in_doubt) else {
             return Ok(());
         };
-        let (shape, direct) = Shape::of(scene, size)?;
+        let (shape, direct) = Shape::of(&self.gpu, scene, size)?;
         if direct.is_none() {
             self.reserve_staging(device, shape)?;
         }
@@ -392,21 +384,18 @@ impl Backend for Scanout {
     fn present(&mut self, device: &Core, scene: &Scene, changes: &Changes) -> Result {
         // If the last frame failed, this one starts afresh, and makes up for it.
         let _ = self.settle();
-        if self.in_doubt || scene.size.is_none() {
+        if self.in_doubt {
             self.clear()?;
         }
-        match scene.size {
-            Some(size) => self.show_frame(device, scene, size, changes.damage.rects())?,
-            None => self.staging = None,
+        if let Some(size) = scene.size {
+            self.show_frame(device, scene, size, changes.damage.rects())?;
         }
-        self.cursor
-            .show(
-                &self.gpu,
-                device,
-                scene.cursor.as_ref(),
-                changes.cursor_image,
-            )
-            .inspect_err(|_| self.in_doubt = true)
+        let cursor = self.show_cursor(device, scene, changes.cursor_image);
+        if scene.size.is_none() {
+            self.staging = None;
+            self.clear()?;
+        }
+        cursor
     }
 
     fn settle(&mut self) -> Result {

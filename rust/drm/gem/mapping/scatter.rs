@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A buffer's pages as a device sees them.
+
+use super::Object;
+use crate::kapi::{bindings, raw_device};
+use core::{ops::Range, ptr::NonNull};
+use kernel::{
+    device,
+    error::{from_err_ptr, to_result},
+    prelude::*,
+    sync::aref::ARef,
+};
+
+const TO_DEVICE: bindings::dma_data_direction = bindings::dma_data_direction::DMA_TO_DEVICE;
+
+/// How a device addresses memory.
+#[derive(Clone)]
+pub(crate) enum DmaTarget {
+    /// By physical address, as a hypervisor does.
+    Physical,
+    /// Through the DMA API, on behalf of this device.
+    Device(ARef<device::Device>),
+}
+
+impl DmaTarget {
+    /// Whether the device may read copies, from a small pool that all devices share.
+    pub(crate) fn is_bounced(&self) -> bool {
+        let Self::Device(device) = self else {
+            return false;
+        };
+        // SAFETY: The reference keeps the device alive.
+        let largest = unsafe { bindings::dma_max_mapping_size(raw_device(device)) };
+        // Only bounce buffers limit the size of a mapping.
+        largest != usize::MAX
+    }
+}
+
+/// A scatterlist, mapped for a device in one or more parts.
+///
+/// The DMA API syncs a list only as a whole, which for bounce buffers means copying it. So each
+/// entry of a bounced list is a part of its own.
+///
+/// # Invariants
+///
+/// This owns `table`. Each of `parts` is a run of its entries that is mapped for the target's
+/// device, and there are none without one.
+pub(super) struct Scatter {
+    table: NonNull<bindings::sg_table>,
+    target: DmaTarget,
+    parts: KVec<Part>,
+}
+
+struct Part {
+    table: bindings::sg_table,
+    /// The bytes of the buffer that it covers.
+    bytes: Range<usize>,
+}
+
+impl Scatter {
+    /// # Safety
+    ///
+    /// `object` is not imported, and its pages stay pinned while the result lives.
+    pub(super) unsafe fn new(object: &Object, target: &DmaTarget) -> Result<Self> {
+        // SAFETY: The object has pages of its own, by the contract.
+        let table = from_err_ptr(unsafe { bindings::drm_gem_shmem_get_sg_table(object.shmem()) })?;
+        let mut this = Self {
+            table: NonNull::new(table).ok_or(ENOMEM)?,
+            target: target.clone(),
+            parts: KVec::new(),
+        };
+        let DmaTarget::Device(device) = target else {
+            return Ok(this);
+        };
+        let whole = *this.whole();
+        if !target.is_bounced() {
+            // SAFETY: These are all the entries of the new table.
+            unsafe { this.map(device, whole, 0..object.size()) }?;
+            return Ok(this);
+        }
+        let mut start = 0;
+        // SAFETY: `this` owns the table until after the loop.
+        for sgl in unsafe { entries(&whole) } {
+            // SAFETY: The entry is in the table.
+            let end = start + unsafe { (*sgl).length } as usize;
+            let single = bindings::sg_table {
+                sgl,
+                nents: 1,
+                orig_nents: 1,
+            };
+            // SAFETY: The loop comes to each entry of the new table once.
+            unsafe { this.map(device, single, start..end) }?;
+            start = end;
+        }
+        Ok(this)
+    }
+
+    /// # Safety
+    ///
+    /// `device` is the target's, and `table` is a run of entries of `self.table` that are unmapped.
+    unsafe fn map(
+        &mut self,
+        device: &device::Device,
+        mut table: bindings::sg_table,
+        bytes: Range<usize>,
+    ) -> Result {
+        self.parts.reserve(1, GFP_KERNEL)?;
+        let quiet = bindings::DMA_ATTR_NO_WARN as c_ulong;
+        // SAFETY: The device is live, and by the contract the entries are valid and unmapped.
+        to_result(unsafe {
+            bindings::dma_map_sgtable(raw_device(device), &mut table, TO_DEVICE, quiet)
+        })?;
+        // INVARIANT: The part is mapped. Room was made for it, so it is not lost.
+        Ok(self.parts.push(Part { table, bytes }, GFP_KERNEL)?)
+    }
+
+    fn whole(&self) -> &bindings::sg_table {
+        // SAFETY: This owns the table, and nothing writes to its head.
+        unsafe { self.table.as_ref() }
+    }
+
+    /// The tables whose first `nents` entries make up the buffer.
+    fn tables(&self) -> impl Iterator<Item = &bindings::sg_table> {
+        let unmapped = matches!(self.target, DmaTarget::Physical).then(|| self.whole());
+        let mapped = self.parts.iter().map(|part| &part.table);
+        Iterator::chain(unmapped.into_iter(), mapped)
+    }
+
+    pub(super) fn segment_count(&self) -> usize {
+        self.tables().map(|table| table.nents as usize).sum()
+    }
+
+    pub(super) fn segments(&self) -> impl Iterator<Item = (u64, u32)> + '_ {
+        // SAFETY: The tables and their entries live as long as `self`.
+        let all = self.tables().flat_map(|table| unsafe { entries(table) });
+        all.map(|entry| match self.target {
+            DmaTarget::Physical => (
+                // SAFETY: The entry is live, and has a page.
+                unsafe { bindings::ochre_sg_phys(entry) },
+                // SAFETY: The entry is live.
+                unsafe { (*entry).length },
+            ),
+            DmaTarget::Device(_) => (
+                // SAFETY: The entry is among the first `nents` of a mapped part.
+                unsafe { bindings::sg_dma_address(entry) },
+                // SAFETY: As for its address.
+                unsafe { bindings::sg_dma_len(entry) },
+            ),
+        })
+    }
+
+    /// Hands the device those parts of the buffer for whose bytes `written` says so.
+    pub(super) fn sync(&self, written: impl Fn(&Range<usize>) -> bool) {
+        let DmaTarget::Device(device) = &self.target else {
+            return;
+        };
+        for part in self.parts.iter().filter(|part| written(&part.bytes)) {
+            let mut table = part.table;
+            // SAFETY: By the type invariant, just these entries were mapped for this device.
+            unsafe { bindings::ochre_dma_sync_sgtable_for_device(raw_device(device), &mut table) };
+        }
+    }
+}
+
+/// The first `nents` entries of a table.
+///
+/// # Safety
+///
+/// They stay allocated while the iterator is used.
+unsafe fn entries(table: &bindings::sg_table) -> impl Iterator<Item = *mut bindings::scatterlist> {
+    let mut next = table.sgl;
+    (0..table.nents).map(move |_| {
+        let entry = next;
+        // SAFETY: `entry` is one of the first `nents`, which are allocated by the contract.
+        next = unsafe { bindings::sg_next(entry) };
+        entry
+    })
+}
+
+impl Drop for Scatter {
+    fn drop(&mut self) {
+        if let DmaTarget::Device(device) = &self.target {
+            for Part { table, .. } in &self.parts {
+                let (device, count) = (raw_device(device), table.orig_nents as c_int);
+                // SAFETY: By the type invariant, just these entries were mapped for this device.
+                unsafe { bindings::dma_unmap_sg_attrs(device, table.sgl, count, TO_DEVICE, 0) };
+            }
+        }
+        // SAFETY: This owns the table, none of which is mapped any more.
+        unsafe { bindings::sg_free_table(self.table.as_ptr()) };
+        // SAFETY: The shmem helper allocated the table's head with `kmalloc()`.
+        unsafe { bindings::kfree(self.table.as_ptr().cast()) };
+    }
+}

@@ -54,6 +54,10 @@ module! {
             default: false,
             description: "Look like the C driver to user space: virtio_gpu, or no render node",
         },
+        overlays: u32 {
+            default: 0,
+            description: "Overlay planes for each head, up to 4, with scaling, rotation and YUV",
+        },
         virtio: bool {
             default: true,
             description: "Drive virtio-gpu devices",
@@ -75,6 +79,13 @@ struct OchreModule {
 
 impl kernel::Module for OchreModule {
     fn init(module: &'static ThisModule) -> Result<Self> {
+        if module_parameters::overlays.value() as usize > kapi::drm::kms::MAX_OVERLAYS {
+            pr_err!(
+                "overlays must be from 0 to {}\n",
+                kapi::drm::kms::MAX_OVERLAYS
+            );
+            return Err(EINVAL);
+        }
         Ok(Self {
             _buses: driver::backend::Buses::register(module)?,
         })

@@ -9,6 +9,7 @@
 #include <drm/drm_blend.h>
 #include <drm/drm_client.h>
 #include <drm/drm_debugfs.h>
+#include <drm/drm_debugfs_crc.h>
 #include <drm/drm_drv.h>
 #include <drm/drm_edid.h>
 #include <drm/drm_fbdev_shmem.h>
@@ -23,6 +24,7 @@
 #include <drm/drm_modeset_helper.h>
 #include <drm/drm_panic.h>
 #include <drm/drm_prime.h>
+#include <drm/drm_print.h>
 #include <drm/drm_probe_helper.h>
 #include <drm/drm_sysfs.h>
 #include <drm/drm_vblank.h>

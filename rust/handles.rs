@@ -10,7 +10,7 @@ use kernel::{
 };
 
 /// A locked list of open files. DRM and V4L2 keep theirs differently, but the hooks have one order.
-pub(super) trait Roster {
+pub(super) trait FileList {
     type New;
     type Listed;
     type Removed;
@@ -71,7 +71,7 @@ struct List<H> {
     opened_ever: u64,
 }
 
-impl<H> Roster for List<H> {
+impl<H> FileList for List<H> {
     type New = (RBTreeNodeReservation<u64, Arc<Handle<H>>>, Arc<Handle<H>>);
     type Listed = Arc<Handle<H>>;
     type Removed = Arc<Handle<H>>;

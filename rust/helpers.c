@@ -216,6 +216,11 @@ void ochre_drm_debugfs_add_file(struct drm_device *dev, const char *name,
 	drm_debugfs_add_file(dev, name, show, data);
 }
 
+void ochre_drm_crtc_add_crc_entry(struct drm_crtc *crtc, u32 frame, u32 crc)
+{
+	drm_crtc_add_crc_entry(crtc, true, frame, &crc);
+}
+
 void ochre_drm_gem_object_get(struct drm_gem_object *object)
 {
 	drm_gem_object_get(object);
@@ -241,12 +246,6 @@ struct drm_crtc_state *ochre_drm_atomic_get_new_crtc_state(struct drm_atomic_com
 							   struct drm_crtc *crtc)
 {
 	return drm_atomic_get_new_crtc_state(commit, crtc);
-}
-
-struct drm_plane_state *ochre_drm_atomic_get_old_plane_state(struct drm_atomic_commit *commit,
-							     struct drm_plane *plane)
-{
-	return drm_atomic_get_old_plane_state(commit, plane);
 }
 
 struct drm_plane_state *ochre_drm_atomic_get_new_plane_state(struct drm_atomic_commit *commit,

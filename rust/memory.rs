@@ -89,7 +89,7 @@ pub(crate) struct Source<'a> {
     _mapping: PhantomData<&'a ()>,
 }
 
-impl Source<'_> {
+impl<'a> Source<'a> {
     /// # Safety
     ///
     /// The arguments satisfy the type invariant.
@@ -99,6 +99,29 @@ impl Source<'_> {
             size,
             _mapping: PhantomData,
         }
+    }
+
+    /// The integer at `offset`, or `ERANGE`.
+    #[inline(always)]
+    pub(crate) fn load<T: FromBytes + Copy + 'a>(&self, offset: usize) -> Result<T> {
+        self.load_run(offset, 1)?.next().ok_or(ERANGE)
+    }
+
+    /// The `count` integers from `offset` on, or `ERANGE`.
+    #[inline(always)]
+    pub(crate) fn load_run<T: FromBytes + Copy + 'a>(
+        &self,
+        offset: usize,
+        count: usize,
+    ) -> Result<impl Iterator<Item = T> + 'a> {
+        check(
+            self.size,
+            offset,
+            count.checked_mul(size_of::<T>()).ok_or(ERANGE)?,
+        )?;
+        let first = self.start.wrapping_add(offset).cast::<Unaligned<T>>();
+        // SAFETY: The range was checked, and is mapped throughout `'a`. Any bytes are a `T`.
+        Ok((0..count).map(move |index| unsafe { first.wrapping_add(index).read_volatile() }.0))
     }
 
     /// Fills `bytes` from `offset` on, or gives `ERANGE`.
@@ -206,10 +229,25 @@ impl<'a> From<&'a mut [u8]> for Sink<'a> {
     }
 }
 
-/// Owns memory that a picture can be drawn into.
-pub(crate) trait Drawable: Send + Sync {
-    fn sink(&self) -> Sink<'_>;
+/// Memory that a picture can be drawn into.
+pub(crate) trait Drawable {
+    /// Passes the memory to `draw`, which must not sleep. Gives `ENODEV` if it has gone.
+    fn draw(&self, draw: &mut dyn FnMut(Sink<'_>) -> Result) -> Result;
+}
 
+impl Drawable for Sink<'_> {
+    fn draw(&self, draw: &mut dyn FnMut(Sink<'_>) -> Result) -> Result {
+        draw(*self)
+    }
+}
+
+/// Owns memory that a device shows.
+///
+/// # Safety
+///
+/// The memory that [`Drawable::draw`] has passed on stays mapped for as long as `self` lives and
+/// interrupts stay off.
+pub(crate) unsafe trait ScanoutMemory: Drawable + Send + Sync {
     /// Makes what the CPU has written visible to the device. It does not sleep.
     fn sync_for_device(&self) {}
 }

@@ -58,6 +58,7 @@ pub(crate) fn map_vram(device: &pci::Device<Bound>, bar: u32, name: &'static CSt
     // SAFETY: The range is a memory BAR of a bound device.
     unsafe {
         Vram::map(
+            device.as_ref(),
             device.resource_start(bar)?,
             size,
             Caching::WriteCombined,

@@ -106,7 +106,7 @@ pub(crate) struct Description<'a> {
 ///
 /// Firmware reported `size` bytes of video memory at `start` for `device`.
 pub(crate) struct Framebuffer<'a> {
-    device: *mut bindings::platform_device,
+    device: &'a platform::Device<Bound>,
     start: u64,
     description: Description<'a>,
     edid: &'a [u8],
@@ -146,16 +146,13 @@ fn efi_entry(_address: u64) -> Option<bindings::efi_memory_desc_t> {
 
 impl<'a> Framebuffer<'a> {
     /// Reads a device's platform data. Any other kind of device gives `ENODEV`.
-    pub(crate) fn new(platform: &'a platform::Device<Bound>) -> Result<Self> {
-        let device = core::ptr::from_ref(platform)
-            .cast_mut()
-            .cast::<bindings::platform_device>();
+    pub(crate) fn new(device: &'a platform::Device<Bound>) -> Result<Self> {
         // SAFETY: `platform::Device` is a transparent wrapper around a live device, whose name
         // and platform data stay as they are.
         let (name, data) = unsafe {
             (
-                CStr::from_char_ptr((*device).name),
-                (*device).dev.platform_data,
+                CStr::from_char_ptr((*raw(device)).name),
+                (*raw(device)).dev.platform_data,
             )
         };
         if data.is_null() {
@@ -165,7 +162,7 @@ impl<'a> Framebuffer<'a> {
         if name == SIMPLE {
             // SAFETY: This is the platform data of devices with that name.
             let data = unsafe { &*data.cast::<bindings::simplefb_platform_data>() };
-            let memory = platform
+            let memory = device
                 .resource_by_index(0)
                 .filter(|_| !data.format.is_null())
                 .ok_or(ENODEV)?;
@@ -186,7 +183,7 @@ impl<'a> Framebuffer<'a> {
                 from_efi: false,
             })
         } else if name == COREBOOT {
-            let memory = platform.resource_by_index(0).ok_or(ENODEV)?;
+            let memory = device.resource_by_index(0).ok_or(ENODEV)?;
             // SAFETY: The platform data of devices with that name is an entry of coreboot's table.
             let entry = unsafe { read_coreboot_entry(data.cast()) };
             Ok(Self::from_coreboot(
@@ -205,7 +202,7 @@ impl<'a> Framebuffer<'a> {
     }
 
     fn from_display_info(
-        device: *mut bindings::platform_device,
+        device: &'a platform::Device<Bound>,
         info: &'a bindings::sysfb_display_info,
         from_efi: bool,
     ) -> Self {
@@ -246,7 +243,7 @@ impl<'a> Framebuffer<'a> {
     }
 
     fn from_coreboot(
-        device: *mut bindings::platform_device,
+        device: &'a platform::Device<Bound>,
         entry: &bindings::lb_framebuffer,
         start: u64,
         size: u64,
@@ -312,11 +309,15 @@ impl<'a> Framebuffer<'a> {
             return Err(EINVAL);
         }
         // SAFETY: By the type invariant, the range is the bound device's video memory.
-        let vram = unsafe { Vram::map(self.start, size, caching, name) }?;
+        let vram = unsafe { Vram::map(self.device.as_ref(), self.start, size, caching, name) }?;
         // SAFETY: The device is bound, so the aperture is released when it is unbound.
         to_result(unsafe {
-            bindings::ochre_devm_aperture_acquire(self.device, self.start, length)
+            bindings::ochre_devm_aperture_acquire(raw(self.device), self.start, length)
         })?;
         Ok(vram)
     }
+}
+
+fn raw(device: &platform::Device<Bound>) -> *mut bindings::platform_device {
+    core::ptr::from_ref(device).cast_mut().cast()
 }

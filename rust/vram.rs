@@ -4,10 +4,14 @@
 
 use super::{
     bindings,
-    memory::{Drawable, Sink},
+    memory::{Drawable, ScanoutMemory, Sink},
 };
 use core::ptr::NonNull;
-use kernel::prelude::*;
+use kernel::{
+    device::{Bound, Device},
+    devres::Devres,
+    prelude::*,
+};
 
 /// How the CPU's writes get to video memory.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,16 +22,17 @@ pub(crate) enum Caching {
     WriteBack,
 }
 
-/// A write-only mapping of video memory.
-///
-/// Drop it when its device is unbound. It would stay valid, and never covers RAM, but what is
-/// written to it could then show on another driver's screen.
-///
+/// A write-only mapping of video memory, which ends when its device is unbound.
+pub(crate) struct Vram {
+    region: Devres<Region>,
+    size: usize,
+}
+
 /// # Invariants
 ///
 /// `mapping` is an `ioremap()` of the `size` bytes of video memory at `start`. If `reserved`, this
 /// owns the `request_mem_region()` of that range.
-pub(crate) struct Vram {
+struct Region {
     mapping: NonNull<u8>,
     start: bindings::resource_size_t,
     size: usize,
@@ -35,17 +40,18 @@ pub(crate) struct Vram {
 }
 
 // SAFETY: The mapping belongs to no thread, and is written with volatile accesses only.
-unsafe impl Send for Vram {}
+unsafe impl Send for Region {}
 // SAFETY: As above.
-unsafe impl Sync for Vram {}
+unsafe impl Sync for Region {}
 
 impl Vram {
     /// Maps a range, and lists it in `/proc/iomem` under `name` if no one else has done so.
     ///
     /// # Safety
     ///
-    /// The range is video memory of a device that the caller is bound to.
+    /// The range is video memory of `device`.
     pub(super) unsafe fn map(
+        device: &Device<Bound>,
         start: u64,
         size: usize,
         caching: Caching,
@@ -77,11 +83,15 @@ impl Vram {
         let reserved =
             unsafe { bindings::ochre_request_mem_region(start, length, name.as_char_ptr()) };
         // INVARIANT: Established above.
-        Ok(Self {
+        let region = Region {
             mapping,
             start,
             size,
             reserved,
+        };
+        Ok(Self {
+            region: Devres::new(device, region)?,
+            size,
         })
     }
 
@@ -91,13 +101,17 @@ impl Vram {
 }
 
 impl Drawable for Vram {
-    fn sink(&self) -> Sink<'_> {
-        // SAFETY: By the type invariant, the mapping lasts as long as `self`.
-        unsafe { Sink::new(self.mapping.as_ptr(), self.size) }
+    fn draw(&self, draw: &mut dyn FnMut(Sink<'_>) -> Result) -> Result {
+        let region = self.region.try_access().ok_or(ENODEV)?;
+        // SAFETY: The guard keeps the region mapped, and `draw` cannot keep the sink.
+        draw(unsafe { Sink::new(region.mapping.as_ptr(), region.size) })
     }
 }
 
-impl Drop for Vram {
+// SAFETY: Unbinding waits for an RCU grace period, which cannot end while interrupts are off.
+unsafe impl ScanoutMemory for Vram {}
+
+impl Drop for Region {
     fn drop(&mut self) {
         // SAFETY: By the type invariant. No `Sink` outlives `self`. This is `iounmap()` for
         // anything but RAM.

@@ -2,6 +2,7 @@
 
 //! The sizes of buffers.
 
+use crate::kapi::drm::refuse;
 use kernel::{page::PAGE_SIZE, prelude::*, sizes::SZ_1G};
 
 /// The size of the largest buffer. The largest framebuffer needs a quarter of it.
@@ -11,7 +12,13 @@ pub(crate) const MAX_SIZE: usize = SZ_1G;
 pub(crate) fn size(bytes: u64) -> Result<usize> {
     match usize::try_from(bytes) {
         Ok(bytes @ 1..=MAX_SIZE) => Ok(bytes.next_multiple_of(PAGE_SIZE)),
-        _ => Err(EINVAL),
+        _ => Err(refuse!(
+            Driver,
+            EINVAL,
+            "a buffer has 1 to {} bytes, not {}",
+            MAX_SIZE,
+            bytes
+        )),
     }
 }
 
@@ -21,9 +28,16 @@ pub(crate) fn dumb_layout(width: u32, height: u32, bits_per_pixel: u32) -> Resul
     let bits = match bits_per_pixel {
         1 | 2 | 4 => bits_per_pixel,
         8..=128 => bits_per_pixel.next_multiple_of(8),
-        _ => return Err(EINVAL),
+        _ => {
+            return Err(refuse!(
+                Driver,
+                EINVAL,
+                "no pixel has {} bits",
+                bits_per_pixel
+            ))
+        }
     };
-    let pitch =
-        u32::try_from((u64::from(width) * u64::from(bits)).div_ceil(8)).map_err(|_| EINVAL)?;
+    let pitch = u32::try_from((u64::from(width) * u64::from(bits)).div_ceil(8))
+        .map_err(|_| refuse!(Driver, EINVAL, "a row of {} pixels is too long", width))?;
     Ok((pitch, size(u64::from(pitch) * u64::from(height))?))
 }

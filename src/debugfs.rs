@@ -44,7 +44,7 @@ fn hooks(device: &Device, out: &SeqFile) {
 
 fn leases(device: &Device, out: &SeqFile) {
     let core = device.core();
-    let _steady = device.bonds.lock();
+    let _steady = device.lessor_refs.lock();
     core.for_each_member(|member, pid| {
         let records = member.records();
         let Some(lease) = records.get(member.id()) else {

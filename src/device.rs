@@ -3,11 +3,15 @@
 //! One display device, whatever its hardware.
 
 use super::{
-    backend::{Backend, Hardware},
     buffer, debugfs,
-    display::{self, Head, Surface},
+    display::{
+        self,
+        backend::{Backend, Hardware},
+        format::Format,
+        FramebufferData, Head,
+    },
     interface, ioctl,
-    lease::Bonds,
+    lease::LessorRefs,
     lifecycle::{Client, HookLog},
     Device,
 };
@@ -25,25 +29,39 @@ use kernel::{
 #[pin_data]
 pub(crate) struct Ochre {
     pub(crate) hardware: Hardware,
+    /// How many overlay planes each head has.
+    pub(super) overlays: usize,
     pub(crate) heads: KVec<Pin<KBox<Head>>>,
     /// Held across every change to a lease.
     #[pin]
-    pub(super) bonds: Mutex<Bonds>,
+    pub(super) lessor_refs: Mutex<LessorRefs>,
     #[pin]
     pub(super) hooks: Mutex<HookLog>,
-    pub(super) surfaces_ever: Atomic<u64>,
+    pub(super) framebuffers_ever: Atomic<u64>,
 }
 
 impl Ochre {
-    /// Creates a device with a head for each of `backends`.
+    /// Creates a device with a head for each of `backends`, and up to `overlays` overlays on each.
     pub(crate) fn create(
         parent: &device::Device,
         hardware: Hardware,
         backends: KVec<KBox<dyn Backend>>,
+        overlays: usize,
     ) -> Result<ARef<Device>> {
+        let room = (kms::MAX_PLANES / backends.len().max(1)).saturating_sub(2);
+        if overlays > room {
+            dev_warn!(
+                parent,
+                "{} overlays for each head, not {}: a card has at most {} planes\n",
+                room,
+                overlays,
+                kms::MAX_PLANES
+            );
+        }
+        let overlays = overlays.min(room);
         let mut heads = KVec::with_capacity(backends.len(), GFP_KERNEL)?;
         for (index, backend) in backends.into_iter().enumerate() {
-            heads.push(Head::new(index, backend)?, GFP_KERNEL)?;
+            heads.push(Head::new(index, overlays, backend)?, GFP_KERNEL)?;
         }
         let (interface, connector_type) = interface::of_backend(hardware.kind);
         let config = kms::Config {
@@ -51,19 +69,22 @@ impl Ochre {
             heads: heads.len(),
             panel: heads.first().and_then(|head| head.monitor.lock().panel()),
             non_desktop: crate::module_parameters::non_desktop.value(),
-            primary_formats: &display::PRIMARY_FORMATS,
-            cursor_formats: &[display::CURSOR_FORMAT],
+            overlays,
+            scaling: display::MAX_SCALING,
+            formats: Format::fourccs(overlays != 0),
+            cursor_formats: &[Format::Argb as u32],
             max_framebuffer: display::MAX_FRAMEBUFFER,
-            max_cursor: display::MAX_CURSOR,
+            cursor_size: display::CURSOR_SIZE,
             host_cursor: hardware.host_cursor,
             preferred_depth: hardware.depth,
         };
         let data = try_pin_init!(Self {
             hardware,
+            overlays,
             heads,
-            bonds <- new_mutex!(Bonds::new()),
+            lessor_refs <- new_mutex!(LessorRefs::new()),
             hooks <- new_mutex!(HookLog::default()),
-            surfaces_ever: Atomic::new(0),
+            framebuffers_ever: Atomic::new(0),
         });
         Device::new(parent, interface, &config, data)
     }
@@ -72,7 +93,7 @@ impl Ochre {
 impl drm::Driver for Ochre {
     type Module = crate::LocalModule;
     type File = Client;
-    type Framebuffer = Surface;
+    type Framebuffer = FramebufferData;
 
     const DEBUG_FILES: &'static [DebugFile<Self>] = debugfs::FILES;
 
@@ -86,7 +107,7 @@ impl drm::Driver for Ochre {
 
     fn unplug(device: &Device) {
         device.heads.iter().for_each(|head| head.unplug(device));
-        *device.bonds.lock() = Bonds::new();
+        *device.lessor_refs.lock() = LessorRefs::new();
     }
 }
 
@@ -103,7 +124,8 @@ impl Card {
         hardware: Hardware,
         backends: KVec<KBox<dyn Backend>>,
     ) -> Result<Self> {
-        let display = Registration::new(Ochre::create(parent, hardware, backends)?)?;
+        let overlays = crate::module_parameters::overlays.value() as usize;
+        let display = Registration::new(Ochre::create(parent, hardware, backends, overlays)?)?;
         Ok(Self {
             #[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
             _cameras: super::capture::Cameras::new(display.device())?,

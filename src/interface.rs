@@ -5,7 +5,10 @@
 //! Desktops, Mesa and GStreamer go by a driver's name and its nodes. With `drop_in`, a card has
 //! those of the C driver that it replaces, wherever a program is known to look.
 
-use super::{ioctl, virtgpu, Ochre, NAME};
+use super::{
+    ioctl::{self, virtgpu},
+    Ochre, NAME,
+};
 use crate::kapi::{
     drm::{kms::ConnectorType, DriverInfo, Interface},
     uapi,

@@ -3,7 +3,10 @@
 //! What happens when files are opened and closed.
 
 use super::{lease, Device, File, Ochre};
-use crate::kapi::drm::file::{Lifecycle, Opener};
+use crate::kapi::drm::{
+    file::{Lifecycle, Opener},
+    kms::Crtc,
+};
 use kernel::prelude::*;
 
 /// The state of one open file.
@@ -84,14 +87,12 @@ impl Lifecycle for Ochre {
         while file
             .close_framebuffer(None, |framebuffer| {
                 // Nothing will ever signal the fences that only this client could.
-                let planes = framebuffer
-                    .planes()
-                    .iter()
-                    .filter(|plane| lease::may_take_down(file, framebuffer, *plane));
-                planes
-                    .filter_map(|plane| device.core().head(plane.head))
-                    .for_each(|head| head.hurry());
-                lease::take_down(file, framebuffer);
+                let core = device.core();
+                core.planes_in(framebuffer.planes())
+                    .filter(|plane| lease::may_disable(file, framebuffer, plane))
+                    .filter_map(|plane| core.crtc(plane.head()))
+                    .for_each(Crtc::cancel_fence_waits);
+                lease::disable_planes(file, framebuffer);
             })
             .is_ok()
         {}

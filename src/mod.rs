@@ -16,7 +16,6 @@ pub(crate) mod ioctl;
 pub(crate) mod lease;
 pub(crate) mod lifecycle;
 pub(crate) mod stats;
-pub(crate) mod virtgpu;
 
 use device::Ochre;
 

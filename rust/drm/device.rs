@@ -6,7 +6,7 @@ use super::{
     file::Lifecycle,
     gem,
     ioctl::Calls,
-    kms::{self, Head, Kms},
+    kms::{self, Kms, ModeObjects},
     Driver, Interface,
 };
 use crate::kapi::{bindings, handles::Handles, raw_device, signal::Signal};
@@ -29,19 +29,19 @@ use kernel::{
 ///
 /// # Invariants
 ///
-/// `raw` is an initialised device, and `heads` holds its mode-setting objects in the order of
-/// their indices. `queue` is null or a live workqueue, which is destroyed only after the device
+/// `raw` is an initialised device, and `objects` are its mode-setting objects.
+/// `queue` is null or a live workqueue, which is destroyed only after the device
 /// has been unplugged.
 #[pin_data]
 #[repr(C)]
 pub(crate) struct Core {
     #[pin]
     raw: Opaque<bindings::drm_device>,
-    pub(super) heads: KVec<Pin<KBox<Head>>>,
+    pub(super) objects: ModeObjects,
     pub(super) queue: Atomic<*mut bindings::workqueue_struct>,
     #[pin]
     pub(super) calls: Calls,
-    /// Raised when a fence that a commit waits for signals, or when commits are hurried.
+    /// Raised when a fence that a commit waits for signals, or when such waits are cancelled.
     #[pin]
     pub(super) fences: Signal,
     /// Whether a mode-setting ioctl has been used since the defaults were last restored.
@@ -70,14 +70,6 @@ impl Core {
     pub(crate) fn parent(&self) -> &device::Device {
         // SAFETY: A DRM device holds a reference to its parent.
         unsafe { device::Device::from_raw((*self.as_raw()).dev) }
-    }
-
-    pub(crate) fn heads(&self) -> impl ExactSizeIterator<Item = &Head> {
-        self.heads.iter().map(|head| &**head)
-    }
-
-    pub(crate) fn head(&self, index: usize) -> Option<&Head> {
-        self.heads.get(index).map(|head| &**head)
     }
 
     /// Runs `task` unless the device is unplugged. Unplugging waits for it to finish.
@@ -168,7 +160,7 @@ impl<T: Lifecycle + Kms> Device<T> {
         data: impl PinInit<T, Error>,
     ) -> Result<ARef<Self>> {
         const { assert!(align_of::<Self>() <= bindings::ARCH_KMALLOC_MINALIGN) };
-        let heads = Head::allocate(config.heads)?;
+        let objects = ModeObjects::new(config)?;
         // SAFETY: The parent is live, the driver is static, and the C device is at offset 0.
         let slot = from_err_ptr(unsafe {
             bindings::__drm_dev_alloc(raw_device(parent), interface.as_raw(), size_of::<Self>(), 0)
@@ -182,7 +174,7 @@ impl<T: Lifecycle + Kms> Device<T> {
             core <- pin_init!(Core {
                 // `__drm_dev_alloc()` has filled this in.
                 raw <- Opaque::ffi_init(|_| ()),
-                heads,
+                objects,
                 queue: Atomic::new(null_mut()),
                 calls <- Calls::new(),
                 fences <- Signal::new(),

@@ -115,9 +115,9 @@ impl<T: Driver> File<T> {
                 (*base).file_priv = core::ptr::null_mut();
 
                 let is_flip = !(*base).completion.is_null() || !(*base).fence.is_null();
-                if let (false, Some(head)) = (is_flip, core.head((*event).pipe as usize)) {
+                if let (false, Some(crtc)) = (is_flip, core.crtc((*event).pipe as usize)) {
                     bindings::ochre_list_del_init(&raw mut (*base).link);
-                    bindings::drm_crtc_vblank_put(head.crtc());
+                    bindings::drm_crtc_vblank_put(crtc.as_raw());
                     bindings::kfree(event.cast());
                 }
             }

@@ -7,7 +7,7 @@
 //! both. The driver's own terms are kept as a number in `drm_master::driver_priv`.
 
 use super::{
-    kms::{Object, ObjectSet},
+    kms::{ModeObject, ObjectSet},
     list, Caller, Core, Driver, File,
 };
 use crate::kapi::bindings;
@@ -269,7 +269,7 @@ impl Records<'_> {
         }
     }
 
-    fn ids(&self, objects: ObjectSet) -> impl Iterator<Item = (Object, u32)> + '_ {
+    fn ids(&self, objects: ObjectSet) -> impl Iterator<Item = (ModeObject, u32)> + '_ {
         objects
             .iter()
             .filter_map(|object| Some((object, self.device.object_id(object)?)))

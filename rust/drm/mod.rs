@@ -5,6 +5,7 @@
 //! `kernel::drm` needs `DRM=y`, cannot declare mode setting and has closed file operations, so it
 //! is not used. The names here follow it, so that it can take over one day.
 
+mod debug;
 mod device;
 pub(crate) mod event;
 pub(crate) mod file;
@@ -17,6 +18,7 @@ pub(crate) mod lease;
 mod list;
 mod registration;
 
+pub(crate) use debug::{refuse, Category};
 pub(crate) use device::{Core, Device};
 pub(crate) use file::{Caller, File};
 pub(crate) use interface::{DriverInfo, Interface};

@@ -2,7 +2,11 @@
 
 //! The time during which user space can open a device.
 
-use super::{file::Lifecycle, kms::Kms, list, DebugFile, Device};
+use super::{
+    file::Lifecycle,
+    kms::{Crtc, Kms},
+    list, DebugFile, Device,
+};
 use crate::kapi::{bindings, power::Power, work};
 use core::ptr::null_mut;
 use kernel::{
@@ -128,7 +132,7 @@ impl<T: Lifecycle + Kms> Drop for Registration<T> {
             // SAFETY: The device is registered. A failed registration marks it unplugged itself.
             unsafe { bindings::drm_dev_unplug(core.as_raw()) };
         }
-        core.heads().for_each(|head| head.hurry());
+        core.crtcs().for_each(Crtc::cancel_fence_waits);
         T::unplug(device);
 
         // This reaches no hardware, but delivers the pending events and frees the framebuffers.
@@ -143,11 +147,11 @@ impl<T: Lifecycle + Kms> Drop for Registration<T> {
         });
         device.handles.unplug(|| T::lastclose(device));
 
-        core.heads().for_each(|head| head.cancel_chores());
-        // SAFETY: The device is unplugged, so nothing more is queued, and no timer will queue a
-        // chore. This waits for the commits that are left.
+        core.crtcs().for_each(Crtc::cancel_work);
+        // SAFETY: The device is unplugged, so nothing more is queued, and no timer will queue
+        // work. This waits for the commits that are left.
         unsafe { bindings::destroy_workqueue(core.queue.xchg(null_mut(), Relaxed)) };
         // The shutdown above can fail for lack of memory.
-        core.heads().for_each(|head| head.stop_vblank());
+        core.crtcs().for_each(Crtc::stop_vblank);
     }
 }

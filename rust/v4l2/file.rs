@@ -6,7 +6,7 @@
 //! [`Handle::init`], [`Handle::add`], [`Added::del`], and dropping the [`Handle`].
 
 use super::{Node, Source};
-use crate::kapi::{bindings, handles::Roster};
+use crate::kapi::{bindings, handles::FileList};
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr::NonNull};
 use kernel::{
     prelude::*,
@@ -139,7 +139,7 @@ impl<T: Source> Drop for Added<'_, T> {
 /// The V4L2 core's list of a node's handles.
 struct CoreList<'a, T: Source>(PhantomData<Added<'a, T>>);
 
-impl<'a, T: Source> Roster for CoreList<'a, T> {
+impl<'a, T: Source> FileList for CoreList<'a, T> {
     type New = (Handle<T>, Slot<'a>);
     type Listed = Added<'a, T>;
     type Removed = Handle<T>;

@@ -5,16 +5,16 @@
 //! Clients' buffers stay in system memory, and damage is copied. So video memory needs room for
 //! one frame only, however many buffers a client has, and is never read.
 
-use super::{Backend, Hardware};
 use crate::{
     driver::{
         device::Card,
         display::{
-            format::Packing,
+            backend::{Backend, Hardware},
+            compose::{Canvas, Composer},
+            frame::{Frame, PlaneMask},
             monitor::{ModeRange, Monitor},
-            paint::{Canvas, Painter},
+            packing::Packing,
             rect::Rect,
-            scene::{Changes, Scene},
         },
         stats::Stats,
     },
@@ -23,14 +23,13 @@ use crate::{
             kms::{PanicScreen, Size},
             Core,
         },
-        memory::Drawable,
         vram::Vram,
     },
 };
 use kernel::{device::Device, prelude::*, sync::Arc};
 
-/// What scans the frame out.
-pub(super) trait Scanner: Send + 'static {
+/// The display controller, which scans the frame out.
+pub(super) trait Controller: Send + 'static {
     fn monitor(&mut self) -> Result<Monitor>;
 
     /// The pitch of the frame in a mode of `size`.
@@ -41,47 +40,47 @@ pub(super) trait Scanner: Send + 'static {
 }
 
 struct Linear<S> {
-    scanner: S,
+    controller: S,
     vram: Arc<Vram>,
     packing: Packing,
-    painter: Painter,
+    composer: Composer,
     /// The mode that has been set.
     size: Option<Size>,
 }
 
-impl<S: Scanner> Linear<S> {
-    fn paint(&mut self, scene: &Scene, size: Size, rects: &[Rect]) -> Result {
+impl<S: Controller> Linear<S> {
+    fn compose(&mut self, frame: &Frame, size: Size, rects: &[Rect]) -> Result {
         let canvas = Canvas {
-            memory: self.vram.sink(),
-            pitch: self.scanner.pitch(size),
+            memory: &*self.vram,
+            pitch: self.controller.pitch(size),
             packing: self.packing,
         };
-        self.painter.paint(scene, true, rects, &canvas)
+        self.composer.compose(frame, PlaneMask::ALL, rects, &canvas)
     }
 }
 
-impl<S: Scanner> Backend for Linear<S> {
+impl<S: Controller> Backend for Linear<S> {
     fn monitor(&mut self) -> Result<Monitor> {
-        self.scanner.monitor()
+        self.controller.monitor()
     }
 
-    fn present(&mut self, _: &Core, scene: &Scene, changes: &Changes) -> Result {
-        if scene.size != self.size {
+    fn present(&mut self, _: &Core, frame: &Frame, damage: &[Rect]) -> Result {
+        if frame.size != self.size {
             // Not all hardware can stop scanning out, so off is also a black frame.
-            if let (None, Some(old)) = (scene.size, self.size) {
-                self.paint(scene, old, &[Rect::whole(old)])?;
+            if let (None, Some(old)) = (frame.size, self.size) {
+                self.compose(frame, old, &[Rect::whole(old)])?;
             }
-            self.scanner.set_mode(scene.size)?;
-            self.size = scene.size;
+            self.controller.set_mode(frame.size)?;
+            self.size = frame.size;
         }
-        scene.size.map_or(Ok(()), |size| {
-            self.paint(scene, size, changes.damage.rects())
-        })
+        frame
+            .size
+            .map_or(Ok(()), |size| self.compose(frame, size, damage))
     }
 
     fn panic_screen(&self) -> Option<PanicScreen> {
         let size = self.size?;
-        let pitch = self.scanner.pitch(size).try_into().ok()?;
+        let pitch = self.controller.pitch(size).try_into().ok()?;
         Some(PanicScreen {
             memory: self.vram.clone(),
             origin: 0,
@@ -93,14 +92,14 @@ impl<S: Scanner> Backend for Linear<S> {
     }
 }
 
-/// Registers a device whose one head is `scanner`. `kind` is one of `DRM_OCHRE_BACKEND_*`.
+/// Registers a device whose one head is `controller`. `kind` is one of `DRM_OCHRE_BACKEND_*`.
 pub(super) fn card(
     parent: &Device,
     kind: u32,
     modes: ModeRange,
     packing: Packing,
     vram: Vram,
-    scanner: impl Scanner,
+    controller: impl Controller,
 ) -> Result<Card> {
     let hardware = Hardware {
         kind,
@@ -111,10 +110,10 @@ pub(super) fn card(
         stats: Arc::new(Stats::default(), GFP_KERNEL)?,
     };
     let head = Linear {
-        scanner,
+        controller,
         vram: Arc::new(vram, GFP_KERNEL)?,
         packing,
-        painter: Painter::new()?,
+        composer: Composer::new()?,
         size: None,
     };
     let mut heads = KVec::<KBox<dyn Backend>>::new();

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kinds of hardware. A backend knows nothing of files, leases or DRM states.
+//! The kinds of hardware. Each implements [`Backend`](super::display::backend::Backend).
 
 #[cfg(CONFIG_DRM_OCHRE_BOCHS)]
 mod bochs;
@@ -10,69 +10,12 @@ mod linear;
 #[cfg(CONFIG_DRM_OCHRE_VIRTIO)]
 pub(crate) mod virtio;
 
-use super::{
-    display::{
-        monitor::{ModeRange, Monitor},
-        scene::{Changes, Scene},
-    },
-    stats::Stats,
-    NAME,
-};
-use crate::{
-    kapi::{
-        self,
-        drm::{gem::DmaTarget, kms::PanicScreen, Core},
-    },
-    module_parameters,
-};
+use super::NAME;
+use crate::{kapi, module_parameters};
 use kernel::{
     driver::{Registration, RegistrationOps},
     prelude::*,
-    sync::Arc,
 };
-
-/// The hardware of one head. It is dropped when the hardware goes away.
-///
-/// Every method returns within a bounded time, whatever the hardware does. Each takes all formats:
-/// what the hardware cannot show is converted. The device is there to allocate buffers from.
-pub(crate) trait Backend: Send {
-    /// Finds out what is attached.
-    fn monitor(&mut self) -> Result<Monitor>;
-
-    /// Gets what presenting `scene` would need, while a commit can still fail. The next
-    /// [`Backend::present`] gives back what it has no use for.
-    fn reserve(&mut self, _device: &Core, _scene: &Scene) -> Result {
-        Ok(())
-    }
-
-    /// Starts showing `scene`, and stops reading the buffers of the one before.
-    ///
-    /// A scene that is off also readies the hardware for losing power. After an error, this is
-    /// called again with everything changed.
-    fn present(&mut self, device: &Core, scene: &Scene, changes: &Changes) -> Result;
-
-    /// Waits until the last scene is shown. An error counts as one from [`Backend::present`].
-    fn settle(&mut self) -> Result {
-        Ok(())
-    }
-
-    /// Where a panic can be drawn until the next call of any method.
-    fn panic_screen(&self) -> Option<PanicScreen>;
-}
-
-/// What all heads of a device have in common.
-pub(crate) struct Hardware {
-    /// One of `DRM_OCHRE_BACKEND_*`.
-    pub(crate) kind: u32,
-    pub(crate) modes: ModeRange,
-    /// The colour depth that needs no conversion.
-    pub(crate) depth: u32,
-    /// Whether a host draws the cursor. If not, it counts as damage.
-    pub(crate) host_cursor: bool,
-    /// How the hardware reads clients' buffers, if it does.
-    pub(crate) dma: Option<DmaTarget>,
-    pub(crate) stats: Arc<Stats>,
-}
 
 type Bus<A> = Option<Pin<KBox<Registration<A>>>>;
 

@@ -7,7 +7,7 @@ mod recorder;
 pub(crate) mod yuyv;
 
 use super::{
-    display::{paint::Painter, Head, Watcher},
+    display::{compose::Composer, Head, ModeListener},
     stats::Stats,
     Device, NAME,
 };
@@ -38,14 +38,14 @@ impl Cameras {
             let name = CString::try_from_fmt(fmt!("Ochre head {}", head.index()))?;
             let camera = Camera::new(device, head)?;
             let node = Registration::new(device.core().parent(), &name, camera)?;
-            head.set_watcher(node.node().clone());
+            head.set_listener(node.node().clone());
             nodes.push(node, GFP_KERNEL)?;
         }
         Ok(Self { _nodes: nodes })
     }
 }
 
-impl Watcher for Node<Camera> {
+impl ModeListener for Node<Camera> {
     fn resized(&self) {
         self.announce_source_change();
     }
@@ -62,7 +62,7 @@ struct Camera {
     head: usize,
     settings: Pin<KBox<Mutex<Settings>>>,
     /// There is one while a file is open.
-    painter: Pin<KBox<Mutex<Option<Painter>>>>,
+    composer: Pin<KBox<Mutex<Option<Composer>>>>,
 }
 
 /// An open file, as counted in debugfs.
@@ -96,7 +96,7 @@ impl Camera {
             device: device.into(),
             head: head.index(),
             settings: KBox::pin_init(new_mutex!(settings), GFP_KERNEL)?,
-            painter: KBox::pin_init(new_mutex!(None), GFP_KERNEL)?,
+            composer: KBox::pin_init(new_mutex!(None), GFP_KERNEL)?,
         })
     }
 
@@ -123,13 +123,13 @@ impl Source for Camera {
 
     /// A format may not change behind an open file's back, so this is when it catches up.
     fn firstopen(&self) -> Result {
-        *self.painter.lock() = Some(Painter::new()?);
+        *self.composer.lock() = Some(Composer::new()?);
         self.set_format(self.natural_format(self.format().encoding));
         Ok(())
     }
 
     fn lastclose(&self) {
-        *self.painter.lock() = None;
+        *self.composer.lock() = None;
     }
 
     fn natural_format(&self, encoding: Encoding) -> Format {
@@ -175,9 +175,9 @@ impl Source for Camera {
             time: now(),
         };
         let delivered = buffers.fill(stamp, |frame| {
-            let mut painter = self.painter.lock();
-            let (head, painter) = self.head().zip((*painter).as_mut()).ok_or(ENODEV)?;
-            stream.recorder.record(head, painter, frame)
+            let mut composer = self.composer.lock();
+            let (head, composer) = self.head().zip((*composer).as_mut()).ok_or(ENODEV)?;
+            stream.recorder.record(head, composer, frame)
         });
         let stats = &self.device.hardware.stats;
         stats.captured_frames.add(delivered.into());

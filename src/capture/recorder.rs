@@ -5,10 +5,10 @@
 use super::yuyv;
 use crate::{
     driver::display::{
-        format::Packing,
-        paint::{Canvas, Painter},
+        compose::{Canvas, Composer},
+        frame::{Frame, PlaneMask},
+        packing::Packing,
         rect::Rect,
-        scene::Scene,
         Head,
     },
     kapi::{
@@ -33,29 +33,34 @@ impl Recorder {
         Ok(Self { size, snapshot })
     }
 
-    pub(super) fn record(&mut self, head: &Head, painter: &mut Painter, frame: Sink<'_>) -> Result {
+    pub(super) fn record(
+        &mut self,
+        head: &Head,
+        composer: &mut Composer,
+        frame: Sink<'_>,
+    ) -> Result {
         let Some(snapshot) = &mut self.snapshot else {
-            return copy_screen(head, painter, frame, self.size);
+            return copy_screen(head, composer, frame, self.size);
         };
-        copy_screen(head, painter, snapshot.as_mut_bytes().into(), self.size)?;
+        copy_screen(head, composer, snapshot.as_mut_bytes().into(), self.size)?;
         frame.write(0, yuyv::encode(snapshot).as_mut_bytes())
     }
 }
 
 /// Fills `size` pixels with the screen's top left corner, and with black where the screen ends.
-fn copy_screen(head: &Head, painter: &mut Painter, memory: Sink<'_>, size: Size) -> Result {
+fn copy_screen(head: &Head, composer: &mut Composer, memory: Sink<'_>, size: Size) -> Result {
     let canvas = Canvas {
-        memory,
+        memory: &memory,
         pitch: usize::from(size.width) * Packing::XRGB.bytes(),
         packing: Packing::XRGB,
     };
-    let (width, height) = head.read_scene(|scene| -> Result<_> {
-        let (width, height) = scene
+    let (width, height) = head.read_frame(|frame| {
+        let (width, height) = frame
             .size
             .map_or((0, 0), |screen| (screen.width.into(), screen.height.into()));
-        painter.paint(
-            scene,
-            true,
+        composer.compose(
+            frame,
+            PlaneMask::ALL,
             &[Rect::clipped([0, 0, width, height], size)],
             &canvas,
         )?;
@@ -66,5 +71,5 @@ fn copy_screen(head: &Head, painter: &mut Painter, memory: Sink<'_>, size: Size)
         [0, height, i64::MAX, i64::MAX],
     ];
     let margins = margins.map(|edges| Rect::clipped(edges, size));
-    painter.paint(&Scene::default(), false, &margins, &canvas)
+    composer.compose(&Frame::default(), PlaneMask::NONE, &margins, &canvas)
 }

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The part of a screen that differs from what it last showed.
+//! The part of a screen or of a layer that differs from what was last shown.
 
 use super::rect::Rect;
+use kernel::prelude::*;
 
 /// The most rectangles that are kept apart.
 pub(crate) const MAX_RECTS: usize = 64;
@@ -11,23 +12,31 @@ pub(crate) const MAX_RECTS: usize = 64;
 pub(crate) const RECT_COST: usize = 1024;
 
 /// A few rectangles that cover all that was added, and little else. They may overlap.
+///
+/// Adding cannot fail: without memory for more rectangles, there are fewer and larger ones.
+#[derive(Default)]
 pub(crate) struct Damage {
-    rects: [Rect; MAX_RECTS],
-    count: usize,
+    /// The only rectangle, while `many` is empty. The usual damage so needs no allocation.
+    only: Option<Rect>,
+    many: KVec<Rect>,
 }
 
-impl Default for Damage {
-    fn default() -> Self {
-        Self {
-            rects: [Rect::default(); MAX_RECTS],
-            count: 0,
-        }
+impl Extend<Rect> for Damage {
+    fn extend<I: IntoIterator<Item = Rect>>(&mut self, rects: I) {
+        rects.into_iter().for_each(|rect| self.add(rect));
     }
 }
 
 impl Damage {
     pub(crate) fn rects(&self) -> &[Rect] {
-        &self.rects[..self.count]
+        match &self.only {
+            Some(rect) => core::slice::from_ref(rect),
+            None => &self.many,
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.rects().is_empty()
     }
 
     pub(crate) fn area(&self) -> usize {
@@ -35,18 +44,34 @@ impl Damage {
     }
 
     pub(crate) fn clear(&mut self) {
-        self.count = 0;
+        self.only = None;
+        self.many.clear();
     }
 
-    /// Replaces this with `other`, which becomes empty.
-    pub(crate) fn take_from(&mut self, other: &mut Self) {
-        self.count = core::mem::take(&mut other.count);
-        self.rects[..self.count].copy_from_slice(&other.rects[..self.count]);
+    fn remove(&mut self, index: usize) -> Option<Rect> {
+        self.only.take().or_else(|| self.many.remove(index).ok())
+    }
+
+    /// Returns whether there was memory for it.
+    fn push(&mut self, rect: Rect) -> bool {
+        if self.is_empty() {
+            self.only = Some(rect);
+            return true;
+        }
+        if self
+            .many
+            .reserve(MAX_RECTS - self.many.len(), GFP_KERNEL)
+            .is_err()
+        {
+            return false;
+        }
+        let mut rects = [self.only.take(), Some(rect)].into_iter().flatten();
+        rects.all(|rect| self.many.push_within_capacity(rect).is_ok())
     }
 
     /// Adds a rectangle, and merges it with others where that is cheaper than keeping it apart.
     pub(crate) fn add(&mut self, mut rect: Rect) {
-        if rect.area() == 0 {
+        if rect.is_empty() {
             return;
         }
         loop {
@@ -63,24 +88,22 @@ impl Damage {
                 .enumerate()
                 .min_by_key(|(_, waste)| *waste)
             {
-                Some((index, waste)) if waste <= RECT_COST || self.count == MAX_RECTS => {
-                    rect = rect.union(self.rects[index]);
-                    self.count -= 1;
-                    self.rects[index] = self.rects[self.count];
+                Some((index, waste)) if waste <= RECT_COST || self.many.len() == MAX_RECTS => {
+                    rect = self.remove(index).map_or(rect, |other| rect.union(other));
                 }
                 _ => break,
             }
         }
-        self.rects[self.count] = rect;
-        self.count += 1;
+        let pushed = self.push(rect);
 
         // Rectangles that cross each other can add up to more than the box around them all.
         let bounds = self
             .rects()
             .iter()
             .fold(rect, |bounds, rect| bounds.union(*rect));
-        if self.area() >= bounds.area() {
-            (self.rects[0], self.count) = (bounds, 1);
+        if !pushed || self.area() >= bounds.area() {
+            self.clear();
+            self.only = Some(bounds);
         }
     }
 }

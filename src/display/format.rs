@@ -1,189 +1,102 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Pixel formats, and conversion between them and `0x??RRGGBB`.
+//! The formats of framebuffers.
 
-use kernel::prelude::*;
+use super::packing::Packing;
 
-const fn fourcc(code: &[u8; 4]) -> u32 {
+pub(super) const fn fourcc(code: &[u8; 4]) -> u32 {
     u32::from_le_bytes(*code)
 }
 
-/// A format that a primary plane takes, named from the high bits of a little-endian word down.
-///
-/// Alpha is premultiplied and the background is black, so alpha makes no difference there.
+/// A format of `drm_fourcc.h`. RGB ones are named from the high bits of a little-endian word down.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u32)]
 pub(crate) enum Format {
-    Xrgb,
-    Xbgr,
-    Rgbx,
-    Bgrx,
-    Rgb565,
+    Xrgb = fourcc(b"XR24"),
+    Argb = fourcc(b"AR24"),
+    Xbgr = fourcc(b"XB24"),
+    Abgr = fourcc(b"AB24"),
+    Rgbx = fourcc(b"RX24"),
+    Rgba = fourcc(b"RA24"),
+    Bgrx = fourcc(b"BX24"),
+    Bgra = fourcc(b"BA24"),
+    Rgb565 = fourcc(b"RG16"),
+    /// Indices into the gamma table.
+    C8 = fourcc(b"C8  "),
+    /// A plane of Y, and one of Cb and Cr at half the width and height.
+    Nv12 = fourcc(b"NV12"),
+    /// Y, Cb, Y and Cr for each two pixels.
+    Yuyv = fourcc(b"YUYV"),
 }
 
-const FOURCCS: [(u32, Format); 9] = [
-    (fourcc(b"XR24"), Format::Xrgb),
-    (fourcc(b"AR24"), Format::Xrgb),
-    (fourcc(b"XB24"), Format::Xbgr),
-    (fourcc(b"AB24"), Format::Xbgr),
-    (fourcc(b"RX24"), Format::Rgbx),
-    (fourcc(b"RA24"), Format::Rgbx),
-    (fourcc(b"BX24"), Format::Bgrx),
-    (fourcc(b"BA24"), Format::Bgrx),
-    (fourcc(b"RG16"), Format::Rgb565),
-];
-
-pub(crate) const PRIMARY_FORMATS: [u32; FOURCCS.len()] = {
-    let (mut codes, mut index) = ([0; FOURCCS.len()], 0);
+/// The codes of [`Format::ALL`].
+static FOURCCS: [u32; Format::ALL.len()] = {
+    let (mut codes, mut index) = ([0; Format::ALL.len()], 0);
     while index < codes.len() {
-        codes[index] = FOURCCS[index].0;
+        codes[index] = Format::ALL[index] as u32;
         index += 1;
     }
     codes
 };
 
-pub(crate) const CURSOR_FORMAT: u32 = fourcc(b"AR24");
-
-fn swap_red_and_blue(pixel: u32) -> u32 {
-    pixel.swap_bytes() >> 8
-}
-
 impl Format {
+    /// Those of video come last.
+    pub(crate) const ALL: [Self; 12] = {
+        use Format::*;
+        [
+            Xrgb, Argb, Xbgr, Abgr, Rgbx, Rgba, Bgrx, Bgra, Rgb565, C8, Nv12, Yuyv,
+        ]
+    };
+
+    /// What primary and overlay planes take.
+    pub(crate) fn fourccs(with_yuv: bool) -> &'static [u32] {
+        let offered = Self::ALL
+            .iter()
+            .filter(|format| with_yuv || !format.is_yuv());
+        &FOURCCS[..offered.count()]
+    }
+
     pub(crate) fn from_fourcc(code: u32) -> Option<Self> {
-        FOURCCS
-            .into_iter()
-            .find(|(known, _)| *known == code)
-            .map(|(_, format)| format)
+        Self::ALL.into_iter().find(|format| *format as u32 == code)
     }
 
-    pub(crate) const fn packing(self) -> Packing {
+    pub(crate) fn is_yuv(self) -> bool {
+        matches!(self, Self::Nv12 | Self::Yuyv)
+    }
+
+    /// The format that has the same colours in the same place, and no alpha.
+    pub(crate) fn without_alpha(self) -> Self {
         match self {
-            Self::Xrgb => Packing::known(4, [(16, 8), (8, 8), (0, 8)]),
-            Self::Xbgr => Packing::known(4, [(0, 8), (8, 8), (16, 8)]),
-            Self::Rgbx => Packing::known(4, [(24, 8), (16, 8), (8, 8)]),
-            Self::Bgrx => Packing::known(4, [(8, 8), (16, 8), (24, 8)]),
-            Self::Rgb565 => Packing::known(2, [(11, 5), (5, 6), (0, 5)]),
+            Self::Argb => Self::Xrgb,
+            Self::Abgr => Self::Xbgr,
+            Self::Rgba => Self::Rgbx,
+            Self::Bgra => Self::Bgrx,
+            opaque => opaque,
         }
     }
 
+    pub(crate) fn has_alpha(self) -> bool {
+        self != self.without_alpha()
+    }
+
+    /// The size of a pixel in the format's first plane.
     pub(crate) fn bytes(self) -> usize {
-        self.packing().bytes()
-    }
-
-    /// Converts pixels of this format, in `bytes`, to `0x??RRGGBB`.
-    pub(crate) fn decode(self, bytes: &[u8], pixels: &mut [u32]) {
         match self {
-            Self::Xrgb => decode(bytes, pixels, u32::from_le_bytes),
-            Self::Xbgr => decode(bytes, pixels, |word| {
-                swap_red_and_blue(u32::from_le_bytes(word))
-            }),
-            Self::Rgbx => decode(bytes, pixels, |word| u32::from_le_bytes(word) >> 8),
-            Self::Bgrx => decode(bytes, pixels, u32::from_be_bytes),
-            Self::Rgb565 => decode(bytes, pixels, |word| {
-                let word = u32::from(u16::from_le_bytes(word));
-                let (ends, green) = (
-                    ((word & 0xf800) << 8) | ((word & 0x1f) << 3),
-                    (word & 0x7e0) << 5,
-                );
-                // Each channel's top bits are repeated below it, so that white stays white.
-                ends | ((ends >> 5) & 0x07_0007) | green | ((green >> 6) & 0x300)
-            }),
+            Self::C8 | Self::Nv12 => 1,
+            Self::Rgb565 | Self::Yuyv => 2,
+            _ => 4,
         }
     }
-}
 
-#[inline(always)]
-fn decode<const N: usize>(bytes: &[u8], pixels: &mut [u32], convert: impl Fn([u8; N]) -> u32) {
-    for (pixel, word) in pixels.iter_mut().zip(bytes.chunks_exact(N)) {
-        *pixel = word.try_into().map_or(0, &convert);
-    }
-}
-
-#[inline(always)]
-fn encode<const N: usize>(pixels: &[u32], bytes: &mut [u8], convert: impl Fn(u32) -> u32) {
-    for (word, pixel) in bytes.chunks_exact_mut(N).zip(pixels) {
-        word.copy_from_slice(&convert(*pixel).to_le_bytes()[..N]);
-    }
-}
-
-/// How hardware wants its pixels: 2, 3 or 4 little-endian bytes, with red, green and blue in runs
-/// of 1 to 16 bits that do not overlap.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Packing {
-    bytes: u8,
-    /// The lowest bit and the number of bits of each channel.
-    channels: [(u8, u8); 3],
-}
-
-impl Packing {
-    pub(crate) const XRGB: Self = Format::Xrgb.packing();
-    pub(crate) const RGB565: Self = Format::Rgb565.packing();
-    pub(super) const XBGR: Self = Format::Xbgr.packing();
-    pub(super) const RGB888: Self = Self::known(3, Self::XRGB.channels);
-    const BGR888: Self = Self::known(3, Self::XBGR.channels);
-    const XRGB1555: Self = Self::known(2, [(10, 5), (5, 5), (0, 5)]);
-    const XRGB2101010: Self = Self::known(4, [(20, 10), (10, 10), (0, 10)]);
-
-    const fn known(bytes: u8, channels: [(u8, u8); 3]) -> Self {
-        Self { bytes, channels }
-    }
-
-    /// Checks a description that comes from outside.
-    pub(crate) fn new(bytes: u8, channels: [(u8, u8); 3]) -> Result<Self> {
-        let mut used = 0u64;
-        for (shift, count) in channels {
-            if !(2..=4).contains(&bytes)
-                || !(1..=16).contains(&count)
-                || u16::from(shift) + u16::from(count) > u16::from(bytes) * 8
-            {
-                return Err(EINVAL);
-            }
-            let mask = ((1 << count) - 1) << shift;
-            if used & mask != 0 {
-                return Err(EINVAL);
-            }
-            used |= mask;
-        }
-        Ok(Self { bytes, channels })
-    }
-
-    pub(crate) const fn bytes(self) -> usize {
-        self.bytes as usize
-    }
-
-    /// The nearest format that the panic screen can be drawn in. Its text is white on black, so
-    /// the order of the channels hardly matters.
-    pub(crate) fn panic_fourcc(self) -> u32 {
-        fourcc(match self {
-            Self::XBGR => b"XB24",
-            Self::XRGB1555 => b"XR15",
-            Self::XRGB2101010 => b"XR30",
-            Self { bytes: 2, .. } => b"RG16",
-            Self { bytes: 3, .. } => b"RG24",
-            _ => b"XR24",
-        })
-    }
-
-    /// Converts `0x??RRGGBB` pixels to this packing, in `bytes`.
-    pub(crate) fn encode(self, pixels: &[u32], bytes: &mut [u8]) {
-        let any = |pixel: u32| {
-            let levels = [pixel >> 16, pixel >> 8, pixel].map(|level| (level & 0xff) * 0x101);
-            levels
-                .into_iter()
-                .zip(self.channels)
-                .fold(0, |word, (level, (shift, count))| {
-                    word | ((level >> (16 - count)) << shift)
-                })
-        };
+    /// Where an RGB format has its colours.
+    pub(crate) fn packing(self) -> Option<Packing> {
         match self {
-            Self::XBGR => encode::<4>(pixels, bytes, swap_red_and_blue),
-            Self::RGB888 => encode::<3>(pixels, bytes, |pixel| pixel),
-            Self::BGR888 => encode::<3>(pixels, bytes, swap_red_and_blue),
-            Self::RGB565 => encode::<2>(pixels, bytes, |pixel| {
-                ((pixel >> 8) & 0xf800) | ((pixel >> 5) & 0x7e0) | ((pixel >> 3) & 0x1f)
-            }),
-            Self { bytes: 2, .. } => encode::<2>(pixels, bytes, any),
-            Self { bytes: 3, .. } => encode::<3>(pixels, bytes, any),
-            _ => encode::<4>(pixels, bytes, any),
+            Self::Xrgb | Self::Argb => Some(Packing::XRGB),
+            Self::Xbgr | Self::Abgr => Some(Packing::XBGR),
+            Self::Rgbx | Self::Rgba => Some(Packing::RGBX),
+            Self::Bgrx | Self::Bgra => Some(Packing::BGRX),
+            Self::Rgb565 => Some(Packing::RGB565),
+            Self::C8 | Self::Nv12 | Self::Yuyv => None,
         }
     }
 }

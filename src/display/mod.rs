@@ -2,56 +2,77 @@
 
 //! The display pipeline: from a commit to what a backend is asked to show.
 
+pub(crate) mod backend;
+mod check;
+pub(crate) mod color;
+pub(crate) mod compose;
+mod crc;
 pub(crate) mod damage;
-pub(crate) mod direct;
 pub(crate) mod format;
-pub(crate) mod gamma;
+pub(crate) mod frame;
+mod framebuffer;
 mod head;
+mod mapping_cache;
 pub(crate) mod monitor;
-pub(crate) mod paint;
-mod pins;
+pub(crate) mod packing;
+mod pending;
 pub(crate) mod rect;
-pub(crate) mod scene;
-mod stage;
-mod surface;
+mod tracker;
+mod transform;
 mod update;
 
-pub(crate) use format::{CURSOR_FORMAT, PRIMARY_FORMATS};
-pub(crate) use head::{Head, Watcher};
-pub(crate) use surface::Surface;
+pub(crate) use framebuffer::FramebufferData;
+pub(crate) use head::{Head, ModeListener};
 pub(crate) use update::Update;
 
 use super::{lease, Device, File, Framebuffer, Ochre};
 use crate::kapi::{
     drm::{
         gem,
-        kms::{Change, Due, Kms, Modes, ObjectSet, Size, FENCE_TIMEOUT},
+        kms::{CommitMode, CrtcState, Kms, Modes, ObjectSet, Scaling, Size, FENCE_TIMEOUT},
     },
     uapi,
 };
-use kernel::{prelude::*, sync::atomic::Relaxed};
+use kernel::{
+    prelude::*,
+    sync::atomic::Relaxed,
+    time::{Instant, Monotonic},
+};
 
 pub(crate) const MAX_FRAMEBUFFER: Size = Size {
     width: 8192,
     height: 8192,
 };
-pub(crate) const MAX_CURSOR: Size = Size {
+/// The size that clients are told to make their cursors. Hosts draw no larger ones themselves.
+pub(crate) const CURSOR_SIZE: Size = Size {
     width: 64,
     height: 64,
 };
+const MAX_CURSOR: Size = Size {
+    width: 256,
+    height: 256,
+};
+pub(crate) const MAX_SCALING: Scaling = Scaling { up: 256, down: 16 };
+/// The longest side that a plane can have on the screen, of which most would be cut off.
+const MAX_DESTINATION: u32 = 1 << 15;
+
+impl Ochre {
+    fn head(&self, index: usize) -> Option<&Head> {
+        self.heads.get(index).map(|head| &**head)
+    }
+}
 
 impl Kms for Ochre {
     type Update = Update;
 
     fn is_connected(device: &Device, head: usize) -> bool {
         device
-            .heads
-            .get(head)
+            .head(head)
             .is_some_and(|head| head.monitor.lock().connected)
     }
 
     fn list_modes(device: &Device, head: usize, modes: &mut Modes<'_>) {
-        if let Some(head) = device.heads.get(head) {
+        if let Some(head) = device.head(head) {
             head.monitor
                 .lock()
                 .list_modes(&device.hardware.modes, modes);
@@ -62,13 +83,13 @@ impl Kms for Ochre {
         device.hardware.modes.contains(size)
     }
 
-    fn create_framebuffer(device: &Device, file: Option<&File>) -> Surface {
+    fn create_framebuffer(device: &Device, file: Option<&File>) -> FramebufferData {
         let creator = file.map(|file| file.state().opener.client);
-        Surface::new(device.surfaces_ever.fetch_add(1, Relaxed), creator)
+        FramebufferData::new(device.framebuffers_ever.fetch_add(1, Relaxed), creator)
     }
 
     fn framebuffer_gone(device: &Device, buffer: &gem::Object) {
-        device.heads.iter().for_each(|head| head.unpin(buffer));
+        device.heads.iter().for_each(|head| head.unmap(buffer));
     }
 
     fn dirty(
@@ -81,14 +102,17 @@ impl Kms for Ochre {
             return Ok(());
         }
         // As in a commit, a buffer that stays busy is shown as it is.
-        if framebuffer.buffer().wait_idle(false, FENCE_TIMEOUT) == Err(ERESTARTSYS) {
-            return Err(ERESTARTSYS);
+        let start = Instant::<Monotonic>::now();
+        for buffer in framebuffer.buffers() {
+            if buffer.wait_idle(false, FENCE_TIMEOUT - start.elapsed()) == Err(ERESTARTSYS) {
+                return Err(ERESTARTSYS);
+            }
         }
-        for plane in framebuffer.planes().iter() {
-            let set = ObjectSet::of(plane.head, plane.kind);
-            let allowed = || file.is_none_or(|file| lease::reach(file, set) == set);
-            if let Some(head) = device.heads.get(plane.head) {
-                head.dirty(device, plane.kind, framebuffer, clips.clone(), allowed);
+        for plane in device.core().planes_in(framebuffer.planes()) {
+            let allowed =
+                || file.is_none_or(|file| !lease::reach(file, plane.object().into()).is_empty());
+            if let Some(head) = device.head(plane.head()) {
+                head.dirty(device, plane, framebuffer, clips.clone(), allowed);
             }
         }
         Ok(())
@@ -99,38 +123,37 @@ impl Kms for Ochre {
     }
 
     fn authorize_framebuffer(file: &File, framebuffer: &Framebuffer) -> Result {
-        lease::may_show(file, framebuffer)
-            .then_some(())
-            .ok_or(EACCES)
+        lease::authorize_framebuffer(file, framebuffer)
     }
 
-    fn check(_: &Device, change: &Change<'_, Self>) -> Result {
-        update::check(change)
+    fn check(device: &Device, state: &CrtcState<'_, Self>) -> Result {
+        check::check(device, state)
     }
 
-    fn prepare(device: &Device, change: &Change<'_, Self>, due: Due) -> Result<Update> {
+    fn prepare(device: &Device, state: &CrtcState<'_, Self>, mode: CommitMode) -> Result<Update> {
         device
-            .heads
-            .get(change.head)
+            .head(state.head)
             .ok_or(EINVAL)?
-            .prepare(device, change, due)
+            .prepare(device, state, mode)
     }
 
-    fn abandon(device: &Device, head: usize) {
-        if let Some(head) = device.heads.get(head) {
-            head.abandon(device);
+    fn cleanup(device: &Device, head: usize) {
+        device.head(head).inspect(|head| head.cleanup(device));
+    }
+
+    fn commit(device: &Device, head: usize, update: Update, mode: CommitMode) {
+        if let Some(head) = device.head(head) {
+            head.commit(device, update, mode);
         }
     }
 
-    fn present(device: &Device, head: usize, update: Update, due: Due) {
-        if let Some(head) = device.heads.get(head) {
-            head.present(device, update, due);
-        }
+    fn enable_crc(device: &Device, head: usize, enabled: bool) -> Result {
+        device.head(head).ok_or(EINVAL)?.enable_crc(device, enabled)
     }
 
-    fn run_chore(device: &Device, head: usize, chore: usize) {
-        if let Some(head) = device.heads.get(head) {
-            head.run_chore(device, chore);
-        }
+    fn run_work(device: &Device, head: usize, item: usize) {
+        device
+            .head(head)
+            .inspect(|head| head.run_work(device, item));
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Rectangles on a screen.
+//! Rectangles on a screen, or in a framebuffer.
 
 use crate::kapi::drm::kms::Size;
 use core::ops::Range;
@@ -37,6 +37,17 @@ impl Rect {
         }
     }
 
+    /// Edges beyond the largest that a rectangle can have are moved in.
+    pub(crate) fn spanning(columns: Range<usize>, rows: Range<usize>) -> Self {
+        let narrow = |edge: usize| u16::try_from(edge).unwrap_or(u16::MAX);
+        Self {
+            left: narrow(columns.start),
+            top: narrow(rows.start),
+            right: narrow(columns.end.max(columns.start)),
+            bottom: narrow(rows.end.max(rows.start)),
+        }
+    }
+
     pub(crate) fn columns(self) -> Range<usize> {
         self.left.into()..self.right.into()
     }
@@ -58,6 +69,20 @@ impl Rect {
 
     pub(crate) fn area(self) -> usize {
         self.columns().len() * self.rows().len()
+    }
+
+    pub(crate) fn is_empty(self) -> bool {
+        self.left == self.right || self.top == self.bottom
+    }
+
+    pub(crate) fn intersection(self, other: Self) -> Self {
+        let (left, top) = (self.left.max(other.left), self.top.max(other.top));
+        Self {
+            left,
+            top,
+            right: self.right.min(other.right).max(left),
+            bottom: self.bottom.min(other.bottom).max(top),
+        }
     }
 
     /// The smallest rectangle that covers both.

@@ -1,19 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Checking a commit, and turning it into an update of a scene.
+//! What a commit does to a head's frame.
 
 use super::{
+    color::{Color, Ctm, Gamma},
     damage::Damage,
     format::Format,
-    gamma::Gamma,
-    scene::{Cursor, Layer, Scene},
-    MAX_CURSOR,
+    frame::{Buffer, Frame, Layer, PlaneMask},
 };
 use crate::{
-    driver::Ochre,
+    driver::{Framebuffer, Ochre},
     kapi::drm::{
-        gem::{Mapping, Object},
-        kms::{Change, Placement, PlaneChange, Size, GAMMA_SIZE},
+        gem::{self, Mapping},
+        kms::{CrtcState, PlaneState, MAX_PLANES_PER_HEAD},
     },
 };
 use kernel::{prelude::*, sync::Arc};
@@ -21,131 +20,130 @@ use kernel::{prelude::*, sync::Arc};
 /// More clips than this count as damage everywhere, which bounds the time spent merging them.
 const MAX_CLIPS: usize = 1024;
 
-/// The left, top, width and height of a placement's source, which must be whole pixels.
-fn source(placement: &Placement<'_, Ochre>) -> Result<[u16; 4]> {
-    if placement.source.iter().any(|edge| edge & 0xffff != 0) {
-        return Err(EINVAL);
-    }
-    Ok(placement.source.map(|edge| (edge >> 16) as u16))
-}
-
-fn placement<'a>(plane: &'a Option<PlaneChange<'a, Ochre>>) -> Option<&'a Placement<'a, Ochre>> {
-    plane.as_ref()?.placement.as_ref()
-}
-
-pub(super) fn check(change: &Change<'_, Ochre>) -> Result {
-    if change
-        .gamma
-        .is_some_and(|entries| entries.len() != GAMMA_SIZE)
-    {
-        return Err(EINVAL);
-    }
-    placement(&change.primary).map(source).transpose()?;
-    match placement(&change.cursor).map(source).transpose()? {
-        Some([_, _, width, height]) if width > MAX_CURSOR.width || height > MAX_CURSOR.height => {
-            Err(EINVAL)
-        }
-        _ => Ok(()),
-    }
-}
-
-/// What a commit does to a scene. An outer `None` leaves that part as it is.
+/// The parts of a frame that a commit replaces.
+///
+/// It is no whole frame, because a cursor may move while a flip is waiting for its fence.
 #[derive(Default)]
 pub(crate) struct Update {
-    pub(crate) size: Option<Option<Size>>,
-    pub(crate) gamma: Option<Option<Arc<Gamma>>>,
-    pub(crate) primary: Option<Option<Layer>>,
-    /// Where the new primary layer differs from the old one, if the client has said.
-    pub(crate) damage: Option<KBox<Damage>>,
-    pub(crate) cursor: Option<Option<Cursor>>,
-    /// Whether the cursor's pixels are known to be the same if its framebuffer is.
-    pub(crate) cursor_undrawn: bool,
+    pub(crate) frame: Frame,
+    /// The planes that are replaced. Those without a layer in `frame` go off.
+    pub(crate) planes: PlaneMask,
+    /// Whether the size is replaced.
+    pub(crate) modeset: bool,
+    pub(crate) color_changed: bool,
+    /// Whether a layer's pixels are known to be the same if its framebuffer is.
+    pub(crate) legacy_cursor: bool,
+}
+
+fn layer(
+    state: &PlaneState<'_, Ochre>,
+    framebuffer: &Framebuffer,
+    map: impl Fn(&gem::Object) -> Result<Arc<Mapping>>,
+) -> Result<Layer> {
+    let layout = framebuffer.layout();
+    let places = Iterator::zip(layout.pitches.into_iter(), layout.offsets);
+    let mut buffers =
+        framebuffer
+            .buffers()
+            .zip(places)
+            .map(|(object, (pitch, offset))| -> Result<_> {
+                Ok(Buffer {
+                    mapping: Some(map(object)?),
+                    resource: None,
+                    pitch: pitch as usize,
+                    offset: offset as usize,
+                })
+            });
+    Ok(Layer {
+        slot: state.plane.slot(),
+        plane_type: state.plane.plane_type(),
+        framebuffer: framebuffer.serial,
+        format: Format::from_fourcc(layout.fourcc).ok_or(EINVAL)?,
+        buffer: buffers.next().ok_or(EINVAL)??,
+        chroma: buffers.next().transpose()?,
+        properties: state.properties,
+        damage: Damage::default(),
+    })
 }
 
 impl Update {
-    /// Builds the update for a checked change. `pin` maps a buffer.
+    /// Builds the update for a checked state. `map` maps a buffer.
     pub(super) fn new(
-        change: &Change<'_, Ochre>,
-        pin: impl Fn(&Object) -> Result<Arc<Mapping>>,
+        state: &CrtcState<'_, Ochre>,
+        map: impl Fn(&gem::Object) -> Result<Arc<Mapping>>,
     ) -> Result<Self> {
         let mut update = Self {
-            size: change.modeset.then_some(change.size),
+            modeset: state.modeset,
+            color_changed: state.modeset || state.color_changed,
+            legacy_cursor: state.legacy_cursor,
             ..Self::default()
         };
-        let Some(size) = change.size else {
+        if state.size.is_none() {
             return Ok(update);
-        };
-        let layer = |placement: &Placement<'_, Ochre>, corner: (u16, u16)| -> Result<Layer> {
-            let layout = placement.framebuffer.layout();
-            let format = Format::from_fourcc(layout.fourcc).ok_or(EINVAL)?;
-            Ok(Layer {
-                pixels: pin(placement.framebuffer.buffer())?,
-                format,
-                pitch: layout.pitch as usize,
-                origin: layout.offset as usize
-                    + usize::from(corner.1) * layout.pitch as usize
-                    + usize::from(corner.0) * format.bytes(),
-                corner,
-                surface: placement.framebuffer.serial,
-            })
-        };
-
-        if change.modeset || change.gamma_changed {
-            update.gamma = Some(change.gamma.map(Gamma::new).transpose()?.flatten());
         }
-        if let Some(plane) = &change.primary {
-            let primary = plane.placement.as_ref().map(|placement| {
-                // The plane may reach beyond the screen on any side.
-                let ([left, top, ..], (x, y)) = (source(placement)?, placement.position);
-                let visible = |start: u16, position: i32| {
-                    u16::try_from(i64::from(start) - i64::from(position))
-                };
-                layer(placement, (visible(left, x)?, visible(top, y)?))
-            });
-            let primary = primary.transpose()?;
-            if let Some((layer, clips)) = primary.as_ref().zip(
-                plane
-                    .damage
-                    .filter(|clips| (1..=MAX_CLIPS).contains(&clips.len())),
-            ) {
-                let damage = update
-                    .damage
-                    .insert(KBox::new(Damage::default(), GFP_KERNEL)?);
-                clips.iter().for_each(|clip| {
-                    damage.add(layer.on_screen([clip.x1, clip.y1, clip.x2, clip.y2], size))
-                });
+        update.frame = Frame::with_capacity(state.planes().count())?;
+        update.frame.size = state.size;
+        if update.color_changed {
+            update.frame.color = Color {
+                ctm: state.ctm.and_then(Ctm::new),
+                gamma: state.gamma_lut.map(Gamma::new).transpose()?.flatten(),
+            };
+        }
+        for plane in state.planes() {
+            update.planes = update.planes.with(plane.plane.slot());
+            let Some(framebuffer) = plane.framebuffer else {
+                continue;
+            };
+            let mut layer = layer(&plane, framebuffer, &map)?;
+            match plane
+                .damage
+                .filter(|clips| (1..=MAX_CLIPS).contains(&clips.len()))
+            {
+                Some(clips) => clips
+                    .iter()
+                    .for_each(|clip| layer.add_damage([clip.x1, clip.y1, clip.x2, clip.y2])),
+                None if state.legacy_cursor => (),
+                None => layer.damage_all(),
             }
-            update.primary = Some(primary);
-        }
-        if let Some(plane) = &change.cursor {
-            let cursor = plane.placement.as_ref().map(|placement| -> Result<Cursor> {
-                let [left, top, width, height] = source(placement)?;
-                let Placement {
-                    position, hotspot, ..
-                } = *placement;
-                Ok(Cursor {
-                    layer: layer(placement, (left, top))?,
-                    size: Size { width, height },
-                    position,
-                    hotspot,
-                })
-            });
-            update.cursor = Some(cursor.transpose()?);
-            update.cursor_undrawn = change.legacy_cursor;
+            update.frame.insert(layer);
         }
         Ok(update)
     }
 
-    /// What `scene` would become.
-    pub(super) fn applied_to(&self, scene: &Scene) -> Scene {
-        match self.size.unwrap_or(scene.size) {
-            None => Scene::default(),
-            size => Scene {
-                size,
-                primary: self.primary.as_ref().unwrap_or(&scene.primary).clone(),
-                cursor: self.cursor.as_ref().unwrap_or(&scene.cursor).clone(),
-                gamma: self.gamma.as_ref().unwrap_or(&scene.gamma).clone(),
-            },
+    /// A copy that has no damage.
+    pub(super) fn duplicate(&self) -> Result<Self> {
+        let mut frame = Frame::with_capacity(self.frame.layers().len())?;
+        frame.copy_from(&self.frame);
+        Ok(Self { frame, ..*self })
+    }
+
+    /// Changes `frame`, and passes each layer that it loses to `replaced`.
+    pub(super) fn apply(mut self, frame: &mut Frame, mut replaced: impl FnMut(Layer)) {
+        if self.modeset {
+            frame.size = self.frame.size;
+        }
+        if frame.size.is_none() {
+            return frame.clear();
+        }
+        if self.color_changed {
+            frame.color = self.frame.color.clone();
+        }
+        for slot in (0..MAX_PLANES_PER_HEAD).filter(|slot| self.planes.contains(*slot)) {
+            let old = frame.remove(slot);
+            if let Some(mut new) = self.frame.remove(slot) {
+                // Damage is relative to the previous picture, whichever buffer held that, but only
+                // while the same part of the framebuffer is read in the same way.
+                let continues = |old: &&Layer| {
+                    (old.format, old.properties.source) == (new.format, new.properties.source)
+                        && (!self.legacy_cursor || old.framebuffer == new.framebuffer)
+                };
+                match old.as_ref().filter(continues) {
+                    Some(old) => new.damage.extend(old.damage.rects().iter().copied()),
+                    None => new.damage_all(),
+                }
+                frame.insert(new);
+            }
+            old.map(&mut replaced);
         }
     }
 }

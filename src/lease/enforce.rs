@@ -8,7 +8,8 @@ use crate::{
     kapi::{
         drm::{
             ioctl::Request,
-            kms::{Kind, Object, ObjectSet},
+            kms::{ModeObject, ObjectSet, Plane, PlaneType},
+            refuse,
         },
         uapi::{self, command::*},
     },
@@ -37,17 +38,27 @@ pub(crate) fn reach(file: &File, objects: ObjectSet) -> ObjectSet {
 /// have `moved` since.
 pub(crate) fn authorize(file: &File, objects: ObjectSet, moved: ObjectSet) -> Result {
     let stale = objects & moved;
-    if barred(file, objects).is_empty() && (stale.is_empty() || reach(file, stale) == stale) {
-        Ok(())
+    if !barred(file, objects).is_empty() {
+        Err(refuse!(
+            Lease,
+            EACCES,
+            "an object of the commit is leased exclusively to another"
+        ))
+    } else if !stale.is_empty() && reach(file, stale) != stale {
+        Err(refuse!(
+            Lease,
+            EACCES,
+            "an object of the commit left the lease during the call"
+        ))
     } else {
-        Err(EACCES)
+        Ok(())
     }
 }
 
 /// Whether removing its framebuffer lets a file turn `plane` off. It does not if the plane was
 /// handed over with this picture on it, which then stays until the new holder replaces it.
-pub(crate) fn may_take_down(file: &File, framebuffer: &Framebuffer, plane: Object) -> bool {
-    let set = ObjectSet::of(plane.head, plane.kind);
+pub(crate) fn may_disable(file: &File, framebuffer: &Framebuffer, plane: &Plane) -> bool {
+    let set = ObjectSet::from(plane.object());
     if framebuffer.was_handed_over(plane) {
         reach(file, set) == set
     } else {
@@ -56,9 +67,9 @@ pub(crate) fn may_take_down(file: &File, framebuffer: &Framebuffer, plane: Objec
 }
 
 /// Turns off the planes that have a framebuffer which `file` has removed, as far as it may.
-pub(crate) fn take_down(file: &File, framebuffer: &Framebuffer) {
+pub(crate) fn disable_planes(file: &File, framebuffer: &Framebuffer) {
     // If memory is short the picture stays, as it does after `CLOSEFB`.
-    if let Err(error) = framebuffer.take_down(|plane| may_take_down(file, framebuffer, plane)) {
+    if let Err(error) = framebuffer.disable_planes(|plane| may_disable(file, framebuffer, plane)) {
         let (parent, client) = (file.device().core().parent(), file.state().opener.client);
         dev_dbg!(
             parent,
@@ -89,11 +100,13 @@ fn legacy_target(request: &Request<'_, Ochre>) -> Option<ObjectSet> {
     } else {
         return None;
     };
-    let Object { head, kind } = request.caller().device().core().object(id)?;
-    Some(
-        ObjectSet::of(head, kind)
-            | ObjectSet::of(head, if is_cursor { Kind::Cursor } else { kind }),
-    )
+    let core = request.caller().device().core();
+    let object = core.object(id)?;
+    let cursor = match object {
+        ModeObject::Crtc(head) if is_cursor => core.plane_of(head, PlaneType::Cursor),
+        _ => None,
+    };
+    Some(ObjectSet::from(object) | cursor.map_or(object, Plane::object))
 }
 
 /// Whether the file holds one of `objects`, but has leased it out exclusively. Of those that it
@@ -111,7 +124,7 @@ fn is_shut_out(file: &File, objects: ObjectSet) -> bool {
 /// during the call. What reaches the screen is decided by [`authorize`] alone.
 pub(crate) fn forward(request: &Request<'_, Ochre>) -> Result {
     let core = request.caller().device().core();
-    let is_hidden = |head| is_shut_out(request.caller(), ObjectSet::of(head, Kind::Connector));
+    let is_hidden = |head| is_shut_out(request.caller(), ModeObject::Connector(head).into());
     let overwrite = |offset, value: u32| request.amend(offset, &value.to_ne_bytes());
 
     if request.is(GETCONNECTOR) {
@@ -121,7 +134,7 @@ pub(crate) fn forward(request: &Request<'_, Ochre>) -> Result {
             .ok()
             .and_then(|asked| core.object(asked.connector_id));
         request.forward()?;
-        if object.is_some_and(|object| is_hidden(object.head)) {
+        if matches!(object, Some(ModeObject::Connector(head)) if is_hidden(head)) {
             overwrite(offset_of!(Reply, connection), uapi::DISCONNECTED)?;
             overwrite(offset_of!(Reply, count_modes), 0)?;
             overwrite(offset_of!(Reply, encoder_id), 0)?;
@@ -131,8 +144,8 @@ pub(crate) fn forward(request: &Request<'_, Ochre>) -> Result {
         type Reply = uapi::drm_mode_get_encoder;
         let asked = request.peek::<Reply>().ok();
         let head = asked.and_then(|asked| {
-            core.heads()
-                .position(|head| head.encoder_id() == asked.encoder_id)
+            core.connectors()
+                .position(|connector| connector.encoder_id() == asked.encoder_id)
         });
         request.forward()?;
         if head.is_some_and(is_hidden) {
@@ -141,7 +154,11 @@ pub(crate) fn forward(request: &Request<'_, Ochre>) -> Result {
         }
         Ok(())
     } else if legacy_target(request).is_some_and(|target| is_shut_out(request.caller(), target)) {
-        Err(EACCES)
+        Err(refuse!(
+            Lease,
+            EACCES,
+            "the object is leased exclusively to another"
+        ))
     } else {
         request.forward()
     }

@@ -4,7 +4,10 @@
 
 use crate::{
     driver::Caller,
-    kapi::drm::kms::{Kind, Object, ObjectSet},
+    kapi::drm::{
+        kms::{ModeObject, ObjectSet, Plane, PlaneType},
+        refuse,
+    },
 };
 use kernel::{prelude::*, uaccess::UserSlice};
 
@@ -31,49 +34,54 @@ impl IdList {
         match self.count {
             0 => return Ok(ObjectSet::EMPTY),
             1..=MAX_IDS => (),
-            _ => return Err(ENOMEM),
+            _ => return Err(refuse!(Lease, ENOMEM, "{} ids are too many", self.count)),
         }
         let mut ids = UserSlice::new(self.address, self.count * size_of::<u32>()).reader();
         let objects = (0..self.count).map(|_| caller.leasable_object(ids.read()?));
-        let all = caller.device().core().objects();
+        let core = caller.device().core();
+        let all = core.objects();
         let held = caller
             .member()
             .map_or(all, |member| member.records().held(member.id(), all));
-        complete(objects, caller.has_universal_planes(), held)
+        let legacy_planes = |head| {
+            let planes = core
+                .planes_of(head)
+                .filter(|plane| plane.plane_type() != PlaneType::Overlay);
+            planes.map(Plane::object).collect::<ObjectSet>() & held
+        };
+        complete(objects, caller.has_universal_planes(), legacy_planes)
     }
 }
 
 /// Applies the core's rules for `CREATE_LEASE` to a list that is not empty, with its errors.
 ///
-/// A lessor that does not see planes passes on those of each CRTC, as far as it has `held` them.
+/// A lessor that does not see them passes on the `legacy_planes` of each CRTC: its primary and
+/// cursor planes, as far as it holds them.
 pub(crate) fn complete(
-    objects: impl Iterator<Item = Result<Object>>,
+    objects: impl Iterator<Item = Result<ModeObject>>,
     universal_planes: bool,
-    held: ObjectSet,
+    legacy_planes: impl Fn(usize) -> ObjectSet,
 ) -> Result<ObjectSet> {
     let (mut set, mut repeated) = (ObjectSet::EMPTY, false);
     for object in objects {
-        let Object { head, kind } = object?;
-        let added = match kind {
-            Kind::Crtc if !universal_planes => {
-                ObjectSet::of(head, kind)
-                    | ((ObjectSet::of(head, Kind::Primary) | ObjectSet::of(head, Kind::Cursor))
-                        & held)
-            }
-            _ => ObjectSet::of(head, kind),
+        let added = match object? {
+            crtc @ ModeObject::Crtc(head) if !universal_planes => legacy_planes(head) | crtc,
+            object => object.into(),
         };
-        repeated |= set.meets(added);
+        repeated |= set.intersects(added);
         set = set | added;
     }
-    let has = |kind| set.iter().any(|object| object.kind == kind);
-    if !has(Kind::Crtc)
-        || !has(Kind::Connector)
-        || (universal_planes && !Kind::PLANES.into_iter().any(has))
+    if !set.intersects(ObjectSet::CRTCS)
+        || !set.intersects(ObjectSet::CONNECTORS)
+        || (universal_planes && !set.intersects(ObjectSet::PLANES))
     {
-        return Err(EINVAL);
-    }
-    if repeated {
-        Err(ENOSPC)
+        Err(refuse!(
+            Lease,
+            EINVAL,
+            "a lease needs a CRTC, a connector and a plane"
+        ))
+    } else if repeated {
+        Err(refuse!(Lease, ENOSPC, "an object is listed twice"))
     } else {
         Ok(set)
     }

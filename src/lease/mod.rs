@@ -4,41 +4,48 @@
 //!
 //! Until `CHANGE_LEASE` gives it terms, a lease behaves as it does on any other driver.
 
-mod bonds;
 mod enforce;
 pub(crate) mod ids;
+mod lessors;
 mod privacy;
 pub(crate) mod rules;
 
-pub(super) use bonds::Bonds;
-pub(super) use enforce::{authorize, forward, may_take_down, reach, take_down};
+pub(super) use enforce::{authorize, disable_planes, forward, may_disable, reach};
 pub(super) use ids::IdList;
-pub(super) use privacy::{may_have_handles, may_show};
+pub(super) use lessors::LessorRefs;
+pub(super) use privacy::{authorize_framebuffer, may_have_handles};
 
 use super::{Caller, Device, File};
 use crate::kapi::drm::{
     kms::ObjectSet,
-    lease::{Records, OWNER},
+    lease::{Member, Records, OWNER},
+    refuse,
 };
 use kernel::prelude::*;
 use rules::Terms;
 
+fn member(caller: &Caller) -> Result<Member<'_>> {
+    caller
+        .member()
+        .ok_or_else(|| refuse!(Lease, EACCES, "the file is no master or lessee"))
+}
+
 /// Replaces the objects and the terms of one of the caller's lessees.
 pub(super) fn change(caller: &Caller, lessee: u32, ids: IdList, terms: Terms) -> Result {
     let device = caller.device();
-    let lessor = caller.member().ok_or(EACCES)?;
+    let lessor = member(caller)?;
     rules::check_changeable(&lessor.records(), lessor.id(), lessee)?;
     let objects = ids.resolve(caller)?;
 
     let moved = {
-        let mut bonds = device.bonds.lock();
-        let bond = bonds.prepare(caller, lessor.tree(), lessee, terms)?;
+        let mut refs = device.lessor_refs.lock();
+        let entry = refs.prepare(caller, lessor.tree(), lessee, terms)?;
         let moved = rules::change(&mut lessor.records(), lessor.id(), lessee, objects, terms)?;
-        bonds.tie(bond);
-        bonds.loosen(&lessor);
+        refs.insert(entry);
+        refs.prune(&lessor);
         moved
     };
-    device.settle(moved, |plane, framebuffer| framebuffer.hand_over(plane));
+    device.drain_commits(moved, |plane, framebuffer| framebuffer.hand_over(plane));
     finish(device, moved);
     Ok(())
 }
@@ -48,7 +55,7 @@ fn finish(device: &Device, moved: ObjectSet) {
     let heads = device
         .heads
         .iter()
-        .filter(|head| moved.meets(ObjectSet::of_head(head.index())));
+        .filter(|head| moved.intersects(device.core().objects_of(head.index())));
     heads.for_each(|head| head.refresh(device));
     device.core().announce_lease_change();
 }
@@ -58,15 +65,15 @@ fn finish(device: &Device, moved: ObjectSet) {
 /// The core's own code will not do even for the owner. It lists a lessee before its file exists,
 /// which no change may see, and it reads user memory, which rules out a lock around it.
 pub(super) fn create(caller: &Caller, ids: IdList, fd_flags: u32) -> Result<(u32, u32)> {
-    let lessor = caller.member().ok_or(EACCES)?;
+    let lessor = member(caller)?;
     let may_lease = |records: &Records<'_>| {
         rules::may_lease(records, lessor.id())
             .then_some(())
-            .ok_or(EINVAL)
+            .ok_or_else(|| refuse!(Lease, EINVAL, "lessee {} has no SUBLEASE", lessor.id()))
     };
     may_lease(&lessor.records())?;
     let objects = ids.resolve(caller)?;
-    let _steady = caller.device().bonds.lock();
+    let _steady = caller.device().lessor_refs.lock();
     lessor.create_lessee(caller, objects, fd_flags, |records| {
         may_lease(records)?;
         rules::check_available(records, lessor.id(), None, objects)
@@ -76,8 +83,8 @@ pub(super) fn create(caller: &Caller, ids: IdList, fd_flags: u32) -> Result<(u32
 /// Revokes one of the caller's leases as the core would, and its terms with it.
 pub(super) fn revoke(caller: &Caller, lessee: u32) -> Result {
     let device = caller.device();
-    let lessor = caller.member().ok_or(EACCES)?;
-    let mut bonds = device.bonds.lock();
+    let lessor = member(caller)?;
+    let mut refs = device.lessor_refs.lock();
     let was_exclusive = {
         let mut records = lessor.records();
         rules::check_lessee(&records, lessor.id(), lessee)?;
@@ -85,7 +92,7 @@ pub(super) fn revoke(caller: &Caller, lessee: u32) -> Result {
         rules::revoke_within(&mut records, lessee);
         was_exclusive
     };
-    bonds.loosen(&lessor);
+    refs.prune(&lessor);
     if was_exclusive {
         device.core().announce_lease_change();
     }
@@ -96,15 +103,15 @@ pub(super) fn revoke(caller: &Caller, lessee: u32) -> Result {
 pub(super) fn reclaim(device: &Device) {
     let mut taken = ObjectSet::EMPTY;
     {
-        let mut bonds = device.bonds.lock();
+        let mut refs = device.lessor_refs.lock();
         device.core().for_each_member(|member, _| {
             if member.id() == OWNER {
                 taken = taken | rules::revoke_within(&mut member.records(), OWNER);
-                bonds.loosen(member);
+                refs.prune(member);
             }
         });
     }
-    device.settle(taken, |_, _| ());
+    device.drain_commits(taken, |_, _| ());
     finish(device, taken);
 }
 
@@ -114,15 +121,15 @@ pub(super) fn leave(file: &File) {
         return;
     };
     let device = file.device();
-    let mut bonds = device.bonds.lock();
+    let mut refs = device.lessor_refs.lock();
     let was_exclusive = {
         let mut records = member.records();
         let was_exclusive = rules::is_exclusive_within(&records, member.id());
         rules::close(&mut records, member.id());
         was_exclusive
     };
-    bonds.cut(&member);
-    bonds.loosen(&member);
+    refs.notify_closed(&member);
+    refs.prune(&member);
     if was_exclusive {
         device.core().announce_lease_change();
     }

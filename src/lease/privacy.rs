@@ -8,7 +8,11 @@ use super::{
     enforce::{barred, reach},
     rules,
 };
-use crate::driver::{Caller, File, Framebuffer};
+use crate::{
+    driver::{Caller, File, Framebuffer},
+    kapi::drm::refuse,
+};
+use kernel::prelude::*;
 
 fn may_use(file: &File, framebuffer: &Framebuffer) -> bool {
     if framebuffer.creator == Some(file.state().opener.client) {
@@ -18,11 +22,16 @@ fn may_use(file: &File, framebuffer: &Framebuffer) -> bool {
     if !barred(file, planes).is_empty() {
         return false;
     }
-    let Some(creator) = framebuffer.creator.and_then(|client| core.member_of_client(client)) else {
+    let Some(creator) = framebuffer
+        .creator
+        .and_then(|client| core.member_of_client(client))
+    else {
         return true;
     };
     // The master of another VT holds every plane, but only until the lessee is back.
-    let asker = file.member().filter(|member| member.tree() == creator.tree());
+    let asker = file
+        .member()
+        .filter(|member| member.tree() == creator.tree());
     let asker = asker.map(|member| member.id());
     // The next holder of a head copies what it finds there, for a smooth handover.
     let is_inherited = asker.is_some() && !reach(file, planes).is_empty();
@@ -30,10 +39,18 @@ fn may_use(file: &File, framebuffer: &Framebuffer) -> bool {
     is_inherited || !rules::shuts_out(&records, creator.id(), asker)
 }
 
-/// Whether `file` may put the framebuffer on one of its planes.
-pub(crate) fn may_show(file: &File, framebuffer: &Framebuffer) -> bool {
+/// Decides whether `file` may put the framebuffer on one of its planes.
+pub(crate) fn authorize_framebuffer(file: &File, framebuffer: &Framebuffer) -> Result {
     // All heads start on the console's framebuffer, and programs put that back when they end.
-    framebuffer.creator.is_none() || may_use(file, framebuffer)
+    if framebuffer.creator.is_none() || may_use(file, framebuffer) {
+        return Ok(());
+    }
+    Err(refuse!(
+        Lease,
+        EACCES,
+        "[FB:{}] belongs to an exclusive lease",
+        framebuffer.id()
+    ))
 }
 
 /// Whether `GETFB` and `GETFB2` give the caller handles to the framebuffer's buffers.

@@ -9,6 +9,7 @@ use crate::kapi::{
     drm::{
         kms::ObjectSet,
         lease::{Lease, Records, OWNER},
+        refuse,
     },
     uapi,
 };
@@ -35,7 +36,7 @@ impl Terms {
         if flags & !Self::FLAGS == 0 {
             Ok(Self(flags))
         } else {
-            Err(EINVAL)
+            Err(refuse!(Lease, EINVAL, "unknown flags in {:#x}", flags))
         }
     }
 
@@ -113,8 +114,8 @@ pub(crate) fn check_lessee(tree: &impl Tree, lessor: u32, id: u32) -> Result {
         .filter(|lease| !Terms::of(lease).has(Terms::CLOSED))
     {
         Some(lease) if lease.lessor == lessor => Ok(()),
-        Some(_) => Err(EACCES),
-        None => Err(ENOENT),
+        Some(_) => Err(refuse!(Lease, EACCES, "lessee {} has another lessor", id)),
+        None => Err(refuse!(Lease, ENOENT, "there is no lessee {}", id)),
     }
 }
 
@@ -124,7 +125,7 @@ pub(crate) fn check_changeable(tree: &impl Tree, lessor: u32, id: u32) -> Result
     if may_lease(tree, lessor) {
         Ok(())
     } else {
-        Err(EACCES)
+        Err(refuse!(Lease, EACCES, "lessee {} has no SUBLEASE", lessor))
     }
 }
 
@@ -136,11 +137,19 @@ pub(crate) fn check_available(
     objects: ObjectSet,
 ) -> Result {
     if tree.held(lessor, objects) != objects {
-        return Err(ENOENT);
+        return Err(refuse!(
+            Lease,
+            ENOENT,
+            "the lessor does not hold all of the objects"
+        ));
     }
     let mut rivals = leases(tree).filter(|lease| lease.lessor == lessor && Some(lease.id) != taker);
     if rivals.any(|rival| !tree.held(rival.id, objects).is_empty()) {
-        Err(EBUSY)
+        Err(refuse!(
+            Lease,
+            EBUSY,
+            "another lessee holds one of the objects"
+        ))
     } else {
         Ok(())
     }
@@ -188,7 +197,12 @@ pub(crate) fn change(
 ) -> Result<ObjectSet> {
     check_changeable(tree, lessor, id)?;
     if terms.has(Terms::SUBLEASE) && chain(tree, id).count() >= MAX_DEPTH {
-        return Err(EINVAL);
+        return Err(refuse!(
+            Lease,
+            EINVAL,
+            "leases nest at most {} deep",
+            MAX_DEPTH
+        ));
     }
     check_available(tree, lessor, Some(id), objects)?;
 

@@ -3,10 +3,7 @@
 //! Checking the firmware's numbers.
 
 use crate::{
-    driver::{
-        backend::firmware::frame::Frame,
-        display::format::{Format, Packing},
-    },
+    driver::{backend::firmware::layout::VramLayout, display::packing::Packing},
     kapi::sysfb::{Bits, Description, Pixels},
 };
 use kernel::prelude::*;
@@ -31,7 +28,7 @@ fn masks(depth: u16, fields: [(u8, u8); 4]) -> Pixels<'static> {
 }
 
 fn packing(pixels: Pixels<'_>) -> Option<Packing> {
-    Frame::new(&Description { pixels, ..GOOD })
+    VramLayout::new(&Description { pixels, ..GOOD })
         .ok()
         .map(|frame| frame.packing)
 }
@@ -42,7 +39,8 @@ mod tests {
 
     #[test]
     fn the_stride_may_be_padded_or_missing() {
-        let layout = |description| Frame::new(&description).map(|frame| (frame.pitch, frame.bytes));
+        let layout =
+            |description| VramLayout::new(&description).map(|frame| (frame.pitch, frame.bytes));
         assert_eq!(layout(GOOD), Ok((5504, 767 * 5504 + 5464)));
         assert_eq!(
             layout(Description { stride: 0, ..GOOD }),
@@ -79,7 +77,7 @@ mod tests {
                 ..GOOD
             },
         ] {
-            assert!(Frame::new(&description).is_err());
+            assert!(VramLayout::new(&description).is_err());
         }
     }
 
@@ -90,7 +88,7 @@ mod tests {
             Packing::new(2, [(10, 5), (5, 5), (0, 5)]),
         );
         for (pixels, expected) in [
-            (Pixels::Named(c"a8b8g8r8"), Ok(Format::Xbgr.packing())),
+            (Pixels::Named(c"a8b8g8r8"), Ok(Packing::XBGR)),
             (Pixels::Named(c"r5g6b5"), Ok(Packing::RGB565)),
             (Pixels::Named(c"r8g8b8"), rgb888),
             (
@@ -99,7 +97,7 @@ mod tests {
             ),
             (
                 masks(32, [(0, 8), (8, 8), (16, 8), (24, 8)]),
-                Ok(Format::Xbgr.packing()),
+                Ok(Packing::XBGR),
             ),
             (
                 masks(24, [(16, 8), (8, 8), (0, 8), (24, 8)]),
@@ -136,7 +134,7 @@ mod tests {
     /// Uncached is 1, write-combined 2, write-through 4 and write-back 8. Bit 63 is no such type.
     #[test]
     fn the_mapping_is_of_a_type_that_efi_allows() {
-        use crate::{driver::backend::firmware::frame::caching, kapi::vram::Caching::*};
+        use crate::{driver::backend::firmware::layout::caching, kapi::vram::Caching::*};
         for (attributes, expected) in [
             (None, WriteCombined),
             (Some(1 << 63), WriteCombined),

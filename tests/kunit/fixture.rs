@@ -4,17 +4,18 @@
 
 use crate::{
     driver::{
-        backend::{Backend, Hardware},
         device::Ochre,
         display::{
+            backend::{Backend, Hardware},
             format::Format,
+            frame::{Buffer, Frame, Layer},
             monitor::{ModeRange, Monitor},
-            scene::{Changes, Layer, Scene},
+            rect::Rect,
         },
     },
     kapi::drm::{
         gem::Mapping,
-        kms::{PanicScreen, Size},
+        kms::{PanicScreen, PlaneProperties, PlaneType, Size, MAX_OVERLAYS},
         Core, Device, Driver,
     },
 };
@@ -55,7 +56,7 @@ impl Backend for Blank {
         Ok(Monitor::default())
     }
 
-    fn present(&mut self, _: &Core, _: &Scene, _: &Changes) -> Result {
+    fn present(&mut self, _: &Core, _: &Frame, _: &[Rect]) -> Result {
         Ok(())
     }
 
@@ -72,16 +73,16 @@ pub(super) struct Rig {
 
 impl Rig {
     pub(super) fn new(hardware: Hardware, backends: KVec<KBox<dyn Backend>>) -> Result<Self> {
+        let overlays = if backends.len() == 1 { MAX_OVERLAYS } else { 0 };
         let parent = faux::Registration::new(c"ochre-kunit", None)?;
-        let device = Ochre::create(parent.as_ref().as_ref(), hardware, backends)?;
+        let device = Ochre::create(parent.as_ref().as_ref(), hardware, backends, overlays)?;
         Ok(Self {
             device,
             _parent: parent,
         })
     }
 
-    /// A rig whose one head shows nothing.
-    pub(super) fn blank() -> Result<Self> {
+    pub(super) fn with_backend(backend: KBox<dyn Backend>) -> Result<Self> {
         let hardware = Hardware {
             kind: 0,
             modes: ModeRange::only(size(64, 64)),
@@ -90,26 +91,76 @@ impl Rig {
             dma: None,
             stats: Arc::new(Default::default(), GFP_KERNEL)?,
         };
-        let mut backends = KVec::<KBox<dyn Backend>>::new();
-        backends.push(KBox::new(Blank, GFP_KERNEL)?, GFP_KERNEL)?;
+        let mut backends = KVec::new();
+        backends.push(backend, GFP_KERNEL)?;
         Self::new(hardware, backends)
     }
 
-    /// A zeroed layer of `size` pixels.
-    pub(super) fn layer(&self, format: Format, size: Size, surface: u64) -> Result<Layer> {
-        let pitch = usize::from(size.width) * format.bytes();
-        let bytes = pitch * usize::from(size.height);
-        let pixels =
-            Mapping::allocate(self.device.core(), bytes, self.device.hardware.dma.as_ref())?;
-        Ok(Layer {
-            pixels: Arc::new(pixels, GFP_KERNEL)?,
-            format,
+    /// A rig whose one head shows nothing.
+    pub(super) fn blank() -> Result<Self> {
+        Self::with_backend(KBox::new(Blank, GFP_KERNEL)?)
+    }
+
+    fn buffer(&self, pitch: usize, rows: usize) -> Result<Buffer> {
+        let mapping = Mapping::allocate(
+            self.device.core(),
+            pitch * rows,
+            self.device.hardware.dma.as_ref(),
+        )?;
+        Ok(Buffer {
+            mapping: Some(Arc::new(mapping, GFP_KERNEL)?),
+            resource: None,
             pitch,
-            origin: 0,
-            corner: (0, 0),
-            surface,
+            offset: 0,
         })
     }
+
+    /// A primary layer that shows all of a zeroed framebuffer, in the top left corner.
+    pub(super) fn layer(&self, format: Format, size: Size) -> Result<Layer> {
+        let (width, height) = (usize::from(size.width), usize::from(size.height));
+        let chroma = (format == Format::Nv12)
+            .then(|| self.buffer(width.next_multiple_of(2), height.div_ceil(2)));
+        let mut layer = Layer {
+            slot: 0,
+            plane_type: PlaneType::Primary,
+            framebuffer: 0,
+            format,
+            buffer: self.buffer(width * format.bytes(), height)?,
+            chroma: chroma.transpose()?,
+            properties: PlaneProperties::DEFAULT,
+            damage: Default::default(),
+        };
+        crop(&mut layer, (0, 0), size);
+        Ok(layer)
+    }
+
+    /// A cursor layer, like [`Rig::layer`].
+    pub(super) fn cursor(&self, size: Size) -> Result<Layer> {
+        let mut layer = self.layer(Format::Argb, size)?;
+        (layer.slot, layer.plane_type) = (CURSOR_SLOT, PlaneType::Cursor);
+        layer.properties.zpos = CURSOR_SLOT as u32;
+        Ok(layer)
+    }
+}
+
+pub(super) const CURSOR_SLOT: usize = MAX_OVERLAYS + 1;
+
+/// Has a layer show `size` pixels of its framebuffer, unscaled, from `corner` on.
+pub(super) fn crop(layer: &mut Layer, corner: (u16, u16), size: Size) {
+    layer.properties.source =
+        [corner.0, corner.1, size.width, size.height].map(|edge| u32::from(edge) << 16);
+    layer.properties.size = (size.width.into(), size.height.into());
+}
+
+pub(super) fn memory(buffer: &Buffer) -> Result<&Mapping> {
+    buffer.mapping.as_deref().ok_or(EINVAL)
+}
+
+pub(super) fn frame_of(size: Size, layers: impl IntoIterator<Item = Layer>) -> Result<Frame> {
+    let mut frame = Frame::new()?;
+    frame.size = Some(size);
+    layers.into_iter().for_each(|layer| frame.insert(layer));
+    Ok(frame)
 }
 
 impl Drop for Rig {

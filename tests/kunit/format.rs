@@ -2,20 +2,36 @@
 
 //! Pixel conversion. The expected bytes follow the layouts in `drm_fourcc.h`.
 
+use super::fixture::{frame_of, memory, size, Rig};
 use crate::{
     driver::display::{
-        format::{Format, Packing, PRIMARY_FORMATS},
-        gamma::Gamma,
-        paint::blend,
+        color::{Ctm, Gamma},
+        compose::{blend::over, sampler::from_rgb565, yuv::YuvMatrix, Canvas, Composer},
+        format::Format,
+        frame::PlaneMask,
+        packing::Packing,
+        rect::Rect,
     },
-    kapi::uapi::drm_color_lut,
+    kapi::{
+        drm::kms::{ColorEncoding::*, ColorRange::*},
+        memory::Sink,
+        uapi::drm_color_lut,
+    },
 };
 use kernel::prelude::*;
 
-fn decoded(format: Format, bytes: &[u8]) -> u32 {
-    let mut pixel = [0];
-    format.decode(bytes, &mut pixel);
-    pixel[0] & 0xff_ffff
+/// What a screen of one pixel shows of a framebuffer with these bytes.
+fn decoded(rig: &Rig, format: Format, bytes: &[u8]) -> Result<u32> {
+    let (layer, mut pixel) = (rig.layer(format, size(1, 1))?, [0u32]);
+    memory(&layer.buffer)?.sink().write(0, bytes)?;
+    let canvas = Canvas {
+        memory: &Sink::from(pixel.as_mut_bytes()),
+        pitch: 4,
+        packing: Packing::XRGB,
+    };
+    let frame = frame_of(size(1, 1), [layer])?;
+    Composer::new()?.compose(&frame, PlaneMask::ALL, &[Rect::whole(size(1, 1))], &canvas)?;
+    Ok(pixel[0] & 0xff_ffff)
 }
 
 fn encoded(packing: Packing, pixel: u32) -> u32 {
@@ -57,19 +73,18 @@ mod tests {
             (b"BA24", &[0x99, 0x10, 0x20, 0x31]),
             (b"RG16", &[0x06, 0x11]),
         ];
+        let rig = Rig::blank()?;
         assert_eq!(
             cases.map(|(name, _)| u32::from_le_bytes(*name)),
-            PRIMARY_FORMATS
+            Format::fourccs(false)[..9]
         );
         for (name, bytes) in cases {
-            assert_eq!(
-                decoded(
-                    Format::from_fourcc(u32::from_le_bytes(*name)).ok_or(EINVAL)?,
-                    bytes
-                ),
-                0x10_2031
-            );
+            let format = Format::from_fourcc(u32::from_le_bytes(*name)).ok_or(EINVAL)?;
+            assert_eq!(decoded(&rig, format, bytes)?, 0x10_2031);
         }
+        assert_eq!(decoded(&rig, Format::C8, &[0x31])?, 0x31_3131);
+        // BT.601's red, in the limited range.
+        assert_eq!(decoded(&rig, Format::Yuyv, &[81, 90, 0, 240])?, 0xfe_0000);
         Ok(())
     }
 
@@ -78,7 +93,7 @@ mod tests {
         for word in 0..=u16::MAX {
             let [red, green, blue] = [word >> 11, (word >> 5) & 63, word & 31].map(u32::from);
             let expected = ((red * 33 / 4) << 16) | ((green * 65 / 16) << 8) | (blue * 33 / 4);
-            assert_eq!(decoded(Format::Rgb565, &word.to_le_bytes()), expected);
+            assert_eq!(from_rgb565(word), expected);
             assert_eq!(encoded(Packing::RGB565, expected), u32::from(word));
         }
     }
@@ -108,11 +123,11 @@ mod tests {
 
     #[test]
     fn blending_is_premultiplied() {
-        assert_eq!(blend(0x0000_0000, 0x12_3456), 0x12_3456);
-        assert_eq!(blend(0xffab_cdef, 0x12_3456), 0xab_cdef);
-        assert_eq!(blend(0x8080_0000, 0x00_ff40), 0x80_7f20);
+        assert_eq!(over(0x0000_0000, 0x12_3456), 0x12_3456);
+        assert_eq!(over(0xffab_cdef, 0x12_3456), 0xab_cdef);
+        assert_eq!(over(0x8080_0000, 0x00_ff40), 0x80_7f20);
         // A colour above its alpha adds light, and must not spill into the next channel.
-        assert_eq!(blend(0x0000_ffff, 0x00_ffff), 0x00_ffff);
+        assert_eq!(over(0x0000_ffff, 0x00_ffff), 0x00_ffff);
     }
 
     #[test]
@@ -126,6 +141,94 @@ mod tests {
         let mut pixels = [0xaa10_2030];
         gamma.apply(&mut pixels);
         assert_eq!(pixels, [0xef_2018]);
+        Ok(())
+    }
+
+    /// The codes are those of the colour bars in each standard, at 100%.
+    #[test]
+    fn yuv_gives_the_colour_bars() {
+        let bars = [0xff_ffffu32, 0x00_0000, 0xff_0000, 0x00_ff00, 0x00_00ff];
+        for (encoding, range, codes) in [
+            (
+                Bt601,
+                Limited,
+                [
+                    [235, 128, 128],
+                    [16, 128, 128],
+                    [81, 90, 240],
+                    [145, 54, 34],
+                    [41, 240, 110],
+                ],
+            ),
+            (
+                Bt709,
+                Limited,
+                [
+                    [235, 128, 128],
+                    [16, 128, 128],
+                    [63, 102, 240],
+                    [173, 42, 26],
+                    [32, 240, 118],
+                ],
+            ),
+            (
+                Bt2020,
+                Limited,
+                [
+                    [235, 128, 128],
+                    [16, 128, 128],
+                    [74, 97, 240],
+                    [164, 47, 25],
+                    [29, 240, 119],
+                ],
+            ),
+            (
+                Bt601,
+                Full,
+                [
+                    [255, 128, 128],
+                    [0, 128, 128],
+                    [76, 85, 255],
+                    [150, 44, 21],
+                    [29, 255, 107],
+                ],
+            ),
+            (
+                Bt709,
+                Full,
+                [
+                    [255, 128, 128],
+                    [0, 128, 128],
+                    [54, 99, 255],
+                    [182, 30, 12],
+                    [18, 255, 116],
+                ],
+            ),
+        ] {
+            for (bar, [y, cb, cr]) in bars.into_iter().zip(codes) {
+                let seen = YuvMatrix::new(encoding, range)
+                    .to_rgb(y, cb, cr)
+                    .to_le_bytes();
+                // The codes are rounded, and a step in them is worth up to two levels.
+                assert!(seen
+                    .iter()
+                    .zip(bar.to_le_bytes())
+                    .all(|(seen, level)| seen.abs_diff(level) <= 1));
+            }
+        }
+    }
+
+    #[test]
+    fn the_matrix_has_a_sign_bit_and_saturates() -> Result {
+        const ONE: u64 = 1 << 32;
+        const MINUS: u64 = 1 << 63;
+        assert!(Ctm::new(&[ONE, 0, MINUS, 0, ONE, 0, 0, 0, ONE]).is_none());
+        let mut pixels = [0xaa80_4020];
+        let ctm = Ctm::new(&[0, ONE / 2, ONE, ONE, MINUS | (ONE / 4), 0, u64::MAX, 0, 0]);
+        ctm.ok_or(EINVAL)?.apply(&mut pixels);
+        assert_eq!(pixels, [0x40_7000]);
+        Ctm::new(&[!MINUS; 9]).ok_or(EINVAL)?.apply(&mut pixels);
+        assert_eq!(pixels, [0xff_ffff]);
         Ok(())
     }
 }

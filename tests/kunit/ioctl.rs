@@ -22,7 +22,7 @@ mod tests {
         ];
         assert!(TABLE.assigned().eq(expected));
 
-        let virtgpu = crate::driver::virtgpu::TABLE;
+        let virtgpu = crate::driver::ioctl::virtgpu::TABLE;
         let (theirs, ours) = (virtgpu.assigned().take(11), virtgpu.assigned().skip(11));
         let open_to_all = (0x01..=0x0b).map(|number| (number, render_allow));
         assert!(theirs

@@ -9,20 +9,26 @@ use crate::{
         rules::{self, Terms, Tree},
     },
     kapi::drm::{
-        kms::{Kind, Kind::*, Object, ObjectSet},
+        kms::{ModeObject, ObjectSet},
         lease::OWNER,
     },
 };
 use kernel::prelude::*;
 
-fn list(kinds: &[Kind], universal_planes: bool, held: u64) -> Result<u64> {
-    let objects = kinds.iter().map(|kind| {
-        Ok(Object {
-            head: 0,
-            kind: *kind,
-        })
-    });
-    complete(objects, universal_planes, ObjectSet::from_bits(held)).map(ObjectSet::bits)
+const CRTC: ModeObject = ModeObject::Crtc(0);
+const CONNECTOR: ModeObject = ModeObject::Connector(0);
+const PRIMARY: ModeObject = ModeObject::Plane(0);
+const CURSOR: ModeObject = ModeObject::Plane(1);
+
+/// What a list stands for, with a bit for each of the objects above. The lessor holds `planes`.
+fn list(objects: &[ModeObject], universal_planes: bool, planes: &[ModeObject]) -> Result<u8> {
+    let set = complete(objects.iter().copied().map(Ok), universal_planes, |_| {
+        planes.iter().copied().collect()
+    })?;
+    let all = [CURSOR, PRIMARY, CONNECTOR, CRTC].into_iter();
+    Ok(all.fold(0, |bits, object| {
+        (bits << 1) | u8::from(set.contains(object))
+    }))
 }
 
 /// Some of eight objects: mostly ones that `lessor` could give to `id`, so that trees grow deep.
@@ -42,14 +48,18 @@ mod tests {
 
     #[test]
     fn object_lists_follow_the_rules_of_create_lease() {
-        assert_eq!(list(&[Crtc, Connector], false, !0), Ok(0b1111));
-        assert_eq!(list(&[Crtc, Connector], false, 0b0111), Ok(0b0111));
-        assert_eq!(list(&[Crtc, Connector, Cursor], true, !0), Ok(0b1011));
-        assert_eq!(list(&[Crtc, Connector], true, !0), Err(EINVAL));
-        assert_eq!(list(&[Crtc, Primary], true, !0), Err(EINVAL));
-        assert_eq!(list(&[Connector, Connector], false, !0), Err(EINVAL));
-        assert_eq!(list(&[Crtc, Connector, Connector], false, !0), Err(ENOSPC));
-        assert_eq!(list(&[Primary, Crtc, Connector], false, !0), Err(ENOSPC));
+        let both = &[PRIMARY, CURSOR];
+        assert_eq!(list(&[CRTC, CONNECTOR], false, both), Ok(0b1111));
+        assert_eq!(list(&[CRTC, CONNECTOR], false, &[PRIMARY]), Ok(0b0111));
+        assert_eq!(list(&[CRTC, CONNECTOR, CURSOR], true, both), Ok(0b1011));
+        assert_eq!(list(&[CRTC, CONNECTOR], true, both), Err(EINVAL));
+        assert_eq!(list(&[CRTC, PRIMARY], true, both), Err(EINVAL));
+        assert_eq!(list(&[CONNECTOR, CONNECTOR], false, both), Err(EINVAL));
+        assert_eq!(
+            list(&[CRTC, CONNECTOR, CONNECTOR], false, both),
+            Err(ENOSPC)
+        );
+        assert_eq!(list(&[PRIMARY, CRTC, CONNECTOR], false, both), Err(ENOSPC));
     }
 
     #[test]

@@ -20,6 +20,7 @@ mod lease_model;
 mod lifecycle;
 mod monitor;
 mod pipeline;
+mod reference;
 #[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
 mod video_files;
 #[cfg(CONFIG_DRM_OCHRE_VIRTIO)]

@@ -9,23 +9,16 @@ use super::{
         profile::{self, Profile},
         FakeHost, Fault,
     },
-    fixture::{size, Rig},
+    fixture::{frame_of, size, Rig},
 };
 use crate::{
     driver::{
-        backend::{
-            virtio::{
-                self,
-                gpu::Gpu,
-                protocol::{self, Command, Command::*},
-            },
-            Backend,
+        backend::virtio::{
+            self,
+            gpu::Gpu,
+            protocol::{self, Command, Command::*},
         },
-        display::{
-            format::Format,
-            rect::Rect,
-            scene::{Changes, Scene},
-        },
+        display::{backend::Backend, format::Format, frame::Frame, rect::Rect},
     },
     kapi::drm::kms::Size,
 };
@@ -66,26 +59,21 @@ impl Bench {
         })
     }
 
-    /// A scene with a buffer of its own.
-    fn scene(&self, format: Format, size: Size) -> Result<Scene> {
-        Ok(Scene {
-            size: Some(size),
-            primary: Some(self.rig.layer(format, size, 0)?),
-            ..Scene::default()
-        })
+    /// A frame with a buffer of its own.
+    fn frame(&self, format: Format, size: Size) -> Result<Frame> {
+        frame_of(size, [self.rig.layer(format, size)?])
     }
 
-    fn present(&mut self, scene: &Scene) -> Result {
-        self.start(scene)?;
-        self.head.settle()
+    fn present(&mut self, frame: &Frame) -> Result {
+        self.start(frame)?;
+        self.head.wait_until_shown()
     }
 
-    /// Starts presenting a scene, with damage in its corner.
-    fn start(&mut self, scene: &Scene) -> Result {
-        let mut changes = Changes::default();
-        changes.damage.add(Rect::whole(size(8, 8)));
+    /// Starts presenting a frame, with damage in its corner.
+    fn start(&mut self, frame: &Frame) -> Result {
         self.host.state.lock().log.clear();
-        self.head.present(self.rig.device.core(), scene, &changes)
+        self.head
+            .present(self.rig.device.core(), frame, &[Rect::whole(size(8, 8))])
     }
 
     fn sent(&self, commands: &[Command]) -> bool {
@@ -163,8 +151,8 @@ mod tests {
     fn a_flip_is_four_commands_and_one_notification() -> Result {
         let mut bench = Bench::new()?;
         let (front, back) = (
-            bench.scene(Format::Xrgb, SCREEN)?,
-            bench.scene(Format::Xrgb, SCREEN)?,
+            bench.frame(Format::Xrgb, SCREEN)?,
+            bench.frame(Format::Xrgb, SCREEN)?,
         );
         bench.present(&front)?;
         assert!(bench.sent(&[Create2d, AttachBacking, TransferToHost2d, SetScanout, Flush]));
@@ -180,7 +168,7 @@ mod tests {
         bench.present(&back)?;
         assert!(bench.sent(&[TransferToHost2d, Flush]));
 
-        bench.present(&Scene::default())?;
+        bench.present(&Frame::default())?;
         assert!(bench.sent(&[SetScanout, Unref]));
         assert_eq!(stats.host_bytes.get(), 0);
         Ok(())
@@ -190,7 +178,7 @@ mod tests {
     fn a_batch_may_be_larger_than_the_queue() -> Result {
         let mut bench = Bench::new()?;
         bench.host.state.lock().queue_size = 1;
-        bench.present(&bench.scene(Format::Rgb565, SCREEN)?)?;
+        bench.present(&bench.frame(Format::Rgb565, SCREEN)?)?;
         assert!(bench.is_tidy());
         Ok(())
     }
@@ -199,8 +187,8 @@ mod tests {
     fn a_silent_host_keeps_no_task_waiting() -> Result {
         let mut bench = Bench::new()?;
         let (front, back) = (
-            bench.scene(Format::Xrgb, SCREEN)?,
-            bench.scene(Format::Xrgb, SCREEN)?,
+            bench.frame(Format::Xrgb, SCREEN)?,
+            bench.frame(Format::Xrgb, SCREEN)?,
         );
         bench.present(&front)?;
         bench.host.set_fault(Fault::Silence);
@@ -211,7 +199,7 @@ mod tests {
         // From then on nothing is even sent, let alone waited for.
         let commands = bench.rig.device.hardware.stats.commands.get();
         assert_eq!(bench.present(&front), Err(ETIMEDOUT));
-        assert_eq!(bench.present(&Scene::default()), Err(ETIMEDOUT));
+        assert_eq!(bench.present(&Frame::default()), Err(ETIMEDOUT));
         assert_eq!(bench.head.monitor().err(), Some(ETIMEDOUT));
         assert_eq!(bench.rig.device.hardware.stats.commands.get(), commands);
 
@@ -225,8 +213,8 @@ mod tests {
     fn a_flip_waits_only_for_the_one_before() -> Result {
         let mut bench = Bench::new()?;
         let (front, back) = (
-            bench.scene(Format::Xrgb, SCREEN)?,
-            bench.scene(Format::Xrgb, SCREEN)?,
+            bench.frame(Format::Xrgb, SCREEN)?,
+            bench.frame(Format::Xrgb, SCREEN)?,
         );
         bench.present(&front)?;
         bench.host.set_fault(Fault::Silence);
@@ -247,14 +235,15 @@ mod tests {
             (Fault::Silence, true, false),
         ] {
             let mut bench = Bench::new()?;
-            let front = bench.scene(Format::Xrgb, SCREEN)?;
+            let front = bench.frame(Format::Xrgb, SCREEN)?;
             bench.present(&front)?;
             bench.host.set_fault(fault);
-            bench.start(&bench.scene(Format::Xrgb, SCREEN)?)?;
+            bench.start(&bench.frame(Format::Xrgb, SCREEN)?)?;
             if settled {
-                assert_eq!(bench.head.settle().is_ok(), released);
+                assert_eq!(bench.head.wait_until_shown().is_ok(), released);
             }
-            let pixels = front.primary.ok_or(EINVAL)?.pixels;
+            let pixels = front.layers()[0].buffer.mapping.clone().ok_or(EINVAL)?;
+            drop(front);
             assert_eq!(Arc::into_unique_or_drop(pixels).is_some(), released);
         }
         Ok(())
@@ -264,8 +253,8 @@ mod tests {
     fn the_next_flip_makes_up_for_one_that_failed() -> Result {
         let mut bench = Bench::new()?;
         let (front, back) = (
-            bench.scene(Format::Xrgb, SCREEN)?,
-            bench.scene(Format::Xrgb, SCREEN)?,
+            bench.frame(Format::Xrgb, SCREEN)?,
+            bench.frame(Format::Xrgb, SCREEN)?,
         );
         bench.present(&front)?;
         bench.host.set_fault(Fault::Refuses(AttachBacking));
@@ -299,21 +288,21 @@ mod tests {
         ] {
             for fault in [Fault::Refuses(command), Fault::ShortReply(command)] {
                 let mut bench = Bench::new()?;
-                let scenes = [
-                    bench.scene(Format::Xrgb, SCREEN)?,
-                    bench.scene(Format::Xrgb, SCREEN)?,
-                    bench.scene(Format::Xbgr, SCREEN)?,
+                let frames = [
+                    bench.frame(Format::Xrgb, SCREEN)?,
+                    bench.frame(Format::Xrgb, SCREEN)?,
+                    bench.frame(Format::Xbgr, SCREEN)?,
                 ];
-                bench.present(&scenes[0])?;
+                bench.present(&frames[0])?;
                 bench.host.set_fault(fault);
                 assert_eq!(
                     bench
-                        .present(&scenes[1])
-                        .and_then(|()| bench.present(&scenes[2])),
+                        .present(&frames[1])
+                        .and_then(|()| bench.present(&frames[2])),
                     Err(EIO)
                 );
                 bench.host.set_fault(Fault::None);
-                bench.present(&scenes[2])?;
+                bench.present(&frames[2])?;
                 assert!(bench.is_tidy());
             }
         }
@@ -324,17 +313,17 @@ mod tests {
     fn a_full_host_gives_an_error_or_a_picture() -> Result {
         let mut bench = Bench::new()?;
         bench.host.model.lock().memory = 128 * 128;
-        bench.present(&bench.scene(Format::Xrgb, SCREEN)?)?;
+        bench.present(&bench.frame(Format::Xrgb, SCREEN)?)?;
 
-        let larger = bench.scene(Format::Xrgb, size(128, 129))?;
+        let larger = bench.frame(Format::Xrgb, size(128, 129))?;
         assert_eq!(
-            bench.head.reserve(bench.rig.device.core(), &larger),
+            bench.head.prepare(bench.rig.device.core(), &larger),
             Err(ENOMEM)
         );
         assert!(bench.is_tidy());
 
-        let as_large = bench.scene(Format::Xbgr, SCREEN)?;
-        bench.head.reserve(bench.rig.device.core(), &as_large)?;
+        let as_large = bench.frame(Format::Xbgr, SCREEN)?;
+        bench.head.prepare(bench.rig.device.core(), &as_large)?;
         bench.present(&as_large)?;
         assert!(bench.is_tidy());
         Ok(())

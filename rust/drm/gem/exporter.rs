@@ -80,8 +80,8 @@ impl Memory {
         // SAFETY: This drops the first reference, after its last use.
         let _buffer = ScopeGuard::new(|| unsafe { bindings::dma_buf_put(buffer) });
         // SAFETY: The device and the buffer are live.
-        let object =
-            from_err_ptr(unsafe { bindings::drm_gem_shmem_prime_import_no_map(device, buffer) })?;
+        let imported = unsafe { bindings::drm_gem_shmem_prime_import_no_map(device, buffer) };
+        let object = from_err_ptr(imported)?;
         // SAFETY: This drops the first reference, after its last use.
         let _object = ScopeGuard::new(|| unsafe { bindings::ochre_drm_gem_object_put(object) });
 

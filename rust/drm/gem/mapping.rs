@@ -10,15 +10,18 @@ use super::Object;
 use crate::kapi::{
     bindings,
     drm::Core,
-    memory::{Drawable, Sink, Source},
+    memory::{Drawable, ScanoutMemory, Sink, Source},
 };
 use core::{ops::Range, ptr::NonNull};
 use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
     sync::aref::ARef,
+    time::Delta,
 };
 use scatter::Scatter;
+
+const FROM_DEVICE: bindings::dma_data_direction = bindings::dma_data_direction::DMA_FROM_DEVICE;
 
 /// A buffer that is pinned and mapped into the kernel.
 ///
@@ -103,29 +106,31 @@ impl Mapping {
         self.object.as_ptr() == object.as_raw()
     }
 
-    /// Lets `read` copy from the buffer, with the cache maintenance that its exporter needs.
-    pub(crate) fn read<R>(&self, read: impl FnOnce(Source<'_>) -> R) -> R {
-        let from_device = bindings::dma_data_direction::DMA_FROM_DEVICE;
+    /// Opens the buffer for reading, with the cache maintenance that its exporter needs.
+    pub(crate) fn begin_read(&self) -> CpuAccess<'_> {
         // Commits have done their own bounded wait, so a buffer that is still busy is read as it
         // is. `dma_buf_begin_cpu_access()` would wait without limit, even for this commit's own
         // out-fence if the client added that just now, so only the exporter's part of it is done.
-        // SAFETY: The object keeps the dma-buf alive, and its reservation is not locked.
-        let begun = self.object().imported().filter(|buffer| unsafe {
-            let buffer = buffer.as_ptr();
-            bindings::dma_resv_test_signaled(
-                (*buffer).resv,
-                bindings::dma_resv_usage_DMA_RESV_USAGE_WRITE,
-            ) && (*(*buffer).ops)
-                .begin_cpu_access
-                .is_none_or(|begin| begin(buffer, from_device) == 0)
+        let begun = self.object().imported().filter(|buffer| {
+            // SAFETY: The object keeps the dma-buf alive, and its operations never change.
+            let operations = unsafe { (*buffer.as_ptr()).ops };
+            // SAFETY: They are constant, and outlive the dma-buf.
+            let begin = unsafe { (*operations).begin_cpu_access };
+            self.object().wait_idle(false, Delta::ZERO).is_ok()
+                // SAFETY: The dma-buf is live, and its reservation is not locked.
+                && begin.is_none_or(|begin| unsafe { begin(buffer.as_ptr(), FROM_DEVICE) } == 0)
         });
-        // SAFETY: By the type invariant, the memory is mapped for as long as `self` lives.
-        let result = read(unsafe { Source::new(self.start(), self.size()) });
-        if let Some(buffer) = begun {
-            // SAFETY: This ends the access that was begun above.
-            unsafe { bindings::dma_buf_end_cpu_access(buffer.as_ptr(), from_device) };
+        CpuAccess {
+            mapping: self,
+            begun,
         }
-        result
+    }
+
+    /// An imported buffer may be mapped read-only, so its sink is empty.
+    pub(crate) fn sink(&self) -> Sink<'_> {
+        let size = self.object().imported().map_or(self.size(), |_| 0);
+        // SAFETY: The shmem helper maps its own pages for writing, for as long as `self` lives.
+        unsafe { Sink::new(self.start(), size) }
     }
 
     /// How many [`Mapping::segments`] there are, if the buffer is mapped for a device.
@@ -138,7 +143,7 @@ impl Mapping {
         self.scatter.iter().flat_map(Scatter::segments)
     }
 
-    /// Like [`Drawable::sync_for_device`], but may skip ranges of bytes that were not `written`.
+    /// Like [`ScanoutMemory::sync_for_device`], but may skip ranges of bytes that were not `written`.
     pub(crate) fn sync_where(&self, written: impl Fn(&Range<usize>) -> bool) {
         if let Some(scatter) = &self.scatter {
             scatter.sync(written);
@@ -146,14 +151,40 @@ impl Mapping {
     }
 }
 
-impl Drawable for Mapping {
-    /// An imported buffer may be mapped read-only, so its sink is empty.
-    fn sink(&self) -> Sink<'_> {
-        let size = self.object().imported().map_or(self.size(), |_| 0);
-        // SAFETY: The shmem helper maps its own pages for writing, for as long as `self` lives.
-        unsafe { Sink::new(self.start(), size) }
-    }
+/// A buffer that is open for reading.
+///
+/// # Invariants
+///
+/// `begun` is the mapping's dma-buf, if its exporter has been told of the access.
+pub(crate) struct CpuAccess<'a> {
+    mapping: &'a Mapping,
+    begun: Option<NonNull<bindings::dma_buf>>,
+}
 
+impl CpuAccess<'_> {
+    pub(crate) fn source(&self) -> Source<'_> {
+        // SAFETY: The whole buffer is mapped for as long as the mapping is borrowed.
+        unsafe { Source::new(self.mapping.start(), self.mapping.size()) }
+    }
+}
+
+impl Drop for CpuAccess<'_> {
+    fn drop(&mut self) {
+        if let Some(buffer) = self.begun {
+            // SAFETY: By the type invariant, there is an access to end.
+            unsafe { bindings::dma_buf_end_cpu_access(buffer.as_ptr(), FROM_DEVICE) };
+        }
+    }
+}
+
+impl Drawable for Mapping {
+    fn draw(&self, draw: &mut dyn FnMut(Sink<'_>) -> Result) -> Result {
+        draw(self.sink())
+    }
+}
+
+// SAFETY: The buffer is mapped for as long as `self` lives.
+unsafe impl ScanoutMemory for Mapping {
     fn sync_for_device(&self) {
         self.sync_where(|_| true);
     }

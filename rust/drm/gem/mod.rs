@@ -7,9 +7,9 @@ pub(crate) mod exporter;
 mod fault;
 mod mapping;
 
-pub(crate) use mapping::{DmaTarget, Mapping};
+pub(crate) use mapping::{CpuAccess, DmaTarget, Mapping};
 
-use super::{Core, Driver, File};
+use super::{refuse, Core, Driver, File};
 use crate::kapi::{bindings, signal::jiffies};
 use core::ptr::NonNull;
 use kernel::{
@@ -258,6 +258,11 @@ impl<T: Driver> File<T> {
         Ok(handle)
     }
 
+    pub(crate) fn close_handle(&self, handle: u32) {
+        // SAFETY: The file is open, and the core refuses a handle that it does not have.
+        unsafe { bindings::drm_gem_handle_delete(self.as_raw(), handle) };
+    }
+
     /// Passes the buffer with `handle` to `task`, or gives `ENOENT`.
     pub(crate) fn with_buffer<R>(
         &self,
@@ -267,7 +272,12 @@ impl<T: Driver> File<T> {
         // SAFETY: The file is open.
         let raw = unsafe { bindings::drm_gem_object_lookup(self.as_raw(), handle) };
         if raw.is_null() {
-            return Err(ENOENT);
+            return Err(refuse!(
+                Driver,
+                ENOENT,
+                "no buffer has the handle {}",
+                handle
+            ));
         }
         // SAFETY: The lookup took a reference, and the file keeps the object's device alive.
         let result = task(unsafe { Object::from_raw(raw) });

@@ -1,38 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Monitors and their modes.
+//! Connectors, each with its encoder.
 
-use super::{Callbacks, Head, Kms, Size};
+use super::{modes::size_of_mode, Callbacks, Config, Kms, Modes, Size};
 use crate::kapi::{
     bindings,
-    drm::{list, Core, Device},
+    drm::{list, refuse, Core, Device},
 };
-use core::{marker::PhantomData, mem::offset_of, ops::RangeInclusive};
-use kernel::{prelude::*, sync::atomic::Relaxed};
-
-/// The refresh rates that a mode may have. They bound the rate of the vblank timer, and the time
-/// that a commit waits for it.
-const REFRESH_HZ: RangeInclusive<u64> = 10..=1000;
-
-/// The bytes in a block of an EDID.
-pub(crate) const EDID_BLOCK: usize = bindings::EDID_LENGTH as usize;
-
-const PREFERRED: u8 = bindings::DRM_MODE_TYPE_PREFERRED as u8;
-
-/// The size of a mode, if it is progressive and its timing is one that a timer can follow.
-fn size_of_mode(mode: &bindings::drm_display_mode) -> Option<Size> {
-    let odd = bindings::DRM_MODE_FLAG_INTERLACE
-        | bindings::DRM_MODE_FLAG_DBLSCAN
-        | bindings::DRM_MODE_FLAG_3D_MASK;
-    let frame = u64::from(mode.htotal) * u64::from(mode.vtotal);
-    let refresh = (u64::try_from(mode.clock).ok()? * 1000).checked_div(frame)?;
-    // The core multiplies the totals in an `int`.
-    let plain = mode.flags & odd == 0 && mode.vscan <= 1 && i32::try_from(frame).is_ok();
-    (plain && REFRESH_HZ.contains(&refresh)).then_some(Size {
-        width: mode.hdisplay,
-        height: mode.vdisplay,
-    })
-}
+use core::ptr::null;
+use kernel::{error::to_result, prelude::*, types::Opaque};
 
 /// What a connector is called: `Virtual-1` or `Unknown-1`, say.
 #[derive(Clone, Copy)]
@@ -40,47 +16,6 @@ fn size_of_mode(mode: &bindings::drm_display_mode) -> Option<Size> {
 pub(crate) enum ConnectorType {
     Virtual = bindings::DRM_MODE_CONNECTOR_VIRTUAL,
     Unknown = bindings::DRM_MODE_CONNECTOR_Unknown,
-}
-
-/// A mode, as far as it matters without a cable.
-#[derive(Clone, Copy)]
-pub(crate) struct Timing {
-    pub(crate) size: Size,
-    pub(crate) refresh_hz: u16,
-}
-
-/// Where a connector's EDID comes from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum EdidSource {
-    Monitor,
-    /// `edid_override` in debugfs, or `drm.edid_firmware`.
-    Override,
-}
-
-struct MonitorEdid<'a> {
-    bytes: &'a [u8],
-    read: bool,
-}
-
-/// # Safety
-///
-/// `context` is a [`MonitorEdid`] that nothing else is using, and `buffer` has `length` bytes.
-unsafe extern "C" fn read_edid(
-    context: *mut c_void,
-    buffer: *mut u8,
-    block: c_uint,
-    length: usize,
-) -> c_int {
-    // SAFETY: By the contract on `context`.
-    let monitor = unsafe { &mut *context.cast::<MonitorEdid<'_>>() };
-    monitor.read = true;
-    let rest = monitor.bytes.get(block as usize * EDID_BLOCK..);
-    let Some(bytes) = rest.and_then(|rest| rest.get(..length)) else {
-        return EINVAL.to_errno();
-    };
-    // SAFETY: Both have `length` bytes, and the buffer is the core's own allocation.
-    unsafe { buffer.copy_from_nonoverlapping(bytes.as_ptr(), length) };
-    0
 }
 
 /// Which side of a built-in panel is at the top of its case.
@@ -102,128 +37,118 @@ pub(crate) struct Panel {
     pub(crate) orientation: Orientation,
 }
 
-/// The list of a connector's modes, while it is being probed.
-///
-/// Modes that the driver cannot show are dropped afterwards. Those that cannot be allocated are
-/// left out.
+/// A connector, and the encoder that joins it to its CRTC.
 ///
 /// # Invariants
 ///
-/// `connector` is being probed, by this task, throughout `'a`.
-pub(crate) struct Modes<'a> {
-    connector: *mut bindings::drm_connector,
-    _probe: PhantomData<&'a Head>,
+/// Outside [`Device::new`], it is pinned and has been initialised.
+#[repr(C)]
+pub(crate) struct Connector {
+    raw: Opaque<bindings::drm_connector>,
+    encoder: Opaque<bindings::drm_encoder>,
+    head: usize,
+    non_desktop: bool,
 }
 
-impl Modes<'_> {
-    /// Publishes the user's EDID for the connector or, without one, the monitor's, and returns
-    /// which it was. If that is not valid, it withdraws the old one instead.
-    pub(crate) fn set_edid(&mut self, bytes: &[u8]) -> EdidSource {
-        let mut monitor = MonitorEdid { bytes, read: false };
-        let context = core::ptr::from_mut(&mut monitor).cast();
-        // SAFETY: The connector is live, and the core is done with `context` when this returns.
-        let edid =
-            unsafe { bindings::drm_edid_read_custom(self.connector, Some(read_edid), context) };
-        // SAFETY: By the type invariant, the probe's locks are held. A null EDID is accepted.
-        unsafe { bindings::drm_edid_connector_update(self.connector, edid) };
-        // SAFETY: The EDID is ours or null, and the connector has made a copy.
-        unsafe { bindings::drm_edid_free(edid) };
-        if monitor.read || edid.is_null() {
-            EdidSource::Monitor
-        } else {
-            EdidSource::Override
+// SAFETY: The core's locks protect the C objects, and the rest is constant.
+unsafe impl Send for Connector {}
+// SAFETY: As above.
+unsafe impl Sync for Connector {}
+
+const ENCODER: &bindings::drm_encoder_funcs = &bindings::drm_encoder_funcs {
+    destroy: Some(bindings::drm_encoder_cleanup),
+    // SAFETY: Every other field is an optional callback.
+    ..unsafe { core::mem::zeroed() }
+};
+
+impl Connector {
+    pub(super) fn new(head: usize, config: &Config<'_>) -> Result<Pin<KBox<Self>>> {
+        let non_desktop = config.non_desktop & (1 << head) != 0;
+        let connector = init!(Self {
+            raw <- pin_init::init_zeroed(),
+            encoder <- pin_init::init_zeroed(),
+            head,
+            non_desktop,
+        });
+        KBox::init(connector, GFP_KERNEL).map(KBox::into_pin)
+    }
+
+    /// # Safety
+    ///
+    /// This is the only call for this connector, which belongs to `device`, a `Device<T>` that no
+    /// one else is using yet.
+    pub(super) unsafe fn init<T: Kms>(&self, device: &Core, config: &Config<'_>) -> Result {
+        let (device, raw, encoder) = (device.as_raw(), self.as_raw(), self.encoder.get());
+        let encoder_type = bindings::DRM_MODE_ENCODER_VIRTUAL as c_int;
+        // SAFETY: The encoder is zeroed, and stays in place until the device cleans it up.
+        to_result(unsafe {
+            bindings::drm_encoder_init(device, encoder, ENCODER, encoder_type, null())
+        })?;
+        // SAFETY: No one else is using the encoder.
+        unsafe { (*encoder).possible_crtcs = 1 << self.head };
+
+        let (functions, connector_type) =
+            (Callbacks::<T>::CONNECTOR, config.connector_type as c_int);
+        // SAFETY: The connector is zeroed, and stays in place until the device cleans it up.
+        to_result(unsafe { bindings::drm_connector_init(device, raw, functions, connector_type) })?;
+        // SAFETY: No one else is using the connector, and the table is static.
+        unsafe { (*raw).helper_private = Callbacks::<T>::CONNECTOR_HELPER };
+        if matches!(config.connector_type, ConnectorType::Virtual) {
+            // SAFETY: The connector is not registered. The core gave any other type this property.
+            unsafe { bindings::drm_connector_attach_edid_property(raw) };
         }
-    }
-
-    /// Adds the modes of the published EDID, and returns whether there were any.
-    pub(crate) fn add_from_edid(&mut self) -> bool {
-        // SAFETY: By the type invariant.
-        unsafe { bindings::drm_edid_connector_add_modes(self.connector) > 0 }
-    }
-
-    /// Adds the VESA modes that fit in `largest`.
-    pub(crate) fn add_standard(&mut self, largest: Size) {
-        // SAFETY: By the type invariant.
-        unsafe {
-            bindings::drm_add_modes_noedid(
-                self.connector,
-                largest.width.into(),
-                largest.height.into(),
-            )
-        };
-    }
-
-    fn probed(&mut self) -> impl Iterator<Item = &mut bindings::drm_display_mode> {
-        // SAFETY: By the type invariant, this task alone uses the list, and `&mut self` keeps it
-        // from changing. The references are to distinct entries.
-        unsafe {
-            list::entries::<bindings::drm_display_mode>(
-                &raw mut (*self.connector).probed_modes,
-                offset_of!(bindings::drm_display_mode, head),
-            )
-            .map(|mode| &mut *mode)
+        if let Some(Panel { size, orientation }) = config.panel {
+            let (width, height) = (size.width.into(), size.height.into());
+            // SAFETY: The connector is initialised, and is not registered.
+            to_result(unsafe {
+                bindings::drm_connector_set_panel_orientation_with_quirk(
+                    raw,
+                    orientation as i32,
+                    width,
+                    height,
+                )
+            })?;
         }
+        // SAFETY: Both were initialised above.
+        to_result(unsafe { bindings::drm_connector_attach_encoder(raw, encoder) })
     }
 
-    /// The size of the mode that is preferred so far.
-    pub(crate) fn preferred(&mut self) -> Option<Size> {
-        self.probed()
-            .filter(|mode| mode.type_ & PREFERRED != 0)
-            .find_map(|mode| size_of_mode(mode))
+    /// # Safety
+    ///
+    /// `raw` belongs to a connector that is live throughout `'a`.
+    unsafe fn from_raw<'a>(raw: *mut bindings::drm_connector) -> &'a Self {
+        // SAFETY: The C object is the first field.
+        unsafe { &*raw.cast() }
     }
 
-    /// Adds a mode, and makes it the only preferred one.
-    pub(crate) fn add_preferred(&mut self, timing: Timing) {
-        // Blanking gives clients that compute the refresh rate from the totals the exact figure:
-        // a total width that is a multiple of 1000 makes the clock a whole number of kHz.
-        let Size { width, height } = timing.size;
-        let total_width = width
-            .checked_add(2)
-            .and_then(|width| width.checked_next_multiple_of(1000));
-        let (Some(total_width), Some(total_height)) = (total_width, height.checked_add(2)) else {
-            return;
-        };
-        let clock =
-            u64::from(total_width / 1000) * u64::from(total_height) * u64::from(timing.refresh_hz);
-        let mut mode = bindings::drm_display_mode {
-            clock: clock.try_into().unwrap_or(0),
-            hdisplay: width,
-            hsync_start: width + 1,
-            hsync_end: width + 2,
-            htotal: total_width,
-            vdisplay: height,
-            vsync_start: height + 1,
-            vsync_end: total_height,
-            vtotal: total_height,
-            type_: bindings::DRM_MODE_TYPE_DRIVER as u8 | PREFERRED,
-            ..Default::default()
-        };
-        self.probed().for_each(|mode| mode.type_ &= !PREFERRED);
-        // SAFETY: By the type invariant. The connector takes the copy over.
-        unsafe {
-            bindings::drm_mode_set_name(&mut mode);
-            let copy = bindings::drm_mode_duplicate((*self.connector).dev, &mode);
-            if !copy.is_null() {
-                bindings::drm_mode_probed_add(self.connector, copy);
-            }
-        }
+    pub(super) fn as_raw(&self) -> *mut bindings::drm_connector {
+        self.raw.get()
+    }
+
+    fn device(&self) -> *mut bindings::drm_device {
+        // SAFETY: The connector is initialised, and its device never changes.
+        unsafe { (*self.as_raw()).dev }
+    }
+
+    pub(crate) fn encoder_id(&self) -> u32 {
+        // SAFETY: By the type invariant, the encoder is registered, and its id is constant.
+        unsafe { (*self.encoder.get()).base.id }
     }
 }
 
 impl<T: Kms> Callbacks<T> {
-    pub(super) const CONNECTOR: &'static bindings::drm_connector_funcs =
-        &bindings::drm_connector_funcs {
-            detect: Some(Self::detect),
-            fill_modes: Some(fill_modes),
-            destroy: Some(bindings::drm_connector_cleanup),
-            atomic_create_state: Some(bindings::drm_atomic_helper_connector_create_state),
-            atomic_duplicate_state: Some(bindings::drm_atomic_helper_connector_duplicate_state),
-            atomic_destroy_state: Some(bindings::drm_atomic_helper_connector_destroy_state),
-            // SAFETY: Every other field is an optional callback.
-            ..unsafe { core::mem::zeroed() }
-        };
+    const CONNECTOR: &'static bindings::drm_connector_funcs = &bindings::drm_connector_funcs {
+        detect: Some(Self::detect),
+        fill_modes: Some(fill_modes),
+        destroy: Some(bindings::drm_connector_cleanup),
+        atomic_create_state: Some(bindings::drm_atomic_helper_connector_create_state),
+        atomic_duplicate_state: Some(bindings::drm_atomic_helper_connector_duplicate_state),
+        atomic_destroy_state: Some(bindings::drm_atomic_helper_connector_destroy_state),
+        // SAFETY: Every other field is an optional callback.
+        ..unsafe { core::mem::zeroed() }
+    };
 
-    pub(super) const CONNECTOR_HELPER: &'static bindings::drm_connector_helper_funcs =
+    const CONNECTOR_HELPER: &'static bindings::drm_connector_helper_funcs =
         &bindings::drm_connector_helper_funcs {
             get_modes: Some(Self::get_modes),
             // SAFETY: Every other field is an optional callback.
@@ -234,17 +159,14 @@ impl<T: Kms> Callbacks<T> {
     ///
     /// Called by the core, as `drm_connector_funcs::detect` of a `Device<T>`.
     unsafe extern "C" fn detect(
-        connector: *mut bindings::drm_connector,
+        raw: *mut bindings::drm_connector,
         _force: bool,
     ) -> bindings::drm_connector_status {
-        // SAFETY: By the contract.
-        let (device, head) = unsafe {
-            (
-                Device::<T>::from_raw((*connector).dev),
-                Head::from_connector(connector),
-            )
-        };
-        if T::is_connected(device, head.index()) {
+        // SAFETY: Only a `Connector` has this callback.
+        let connector = unsafe { Connector::from_raw(raw) };
+        // SAFETY: The caller vouches for the type of the device.
+        let device = unsafe { Device::<T>::from_raw(connector.device()) };
+        if T::is_connected(device, connector.head) {
             bindings::drm_connector_status_connector_status_connected
         } else {
             bindings::drm_connector_status_connector_status_disconnected
@@ -254,21 +176,17 @@ impl<T: Kms> Callbacks<T> {
     /// # Safety
     ///
     /// Called by the core, as `drm_connector_helper_funcs::get_modes` of a `Device<T>`.
-    unsafe extern "C" fn get_modes(connector: *mut bindings::drm_connector) -> c_int {
-        // SAFETY: By the contract.
-        let (device, head) = unsafe {
-            (
-                Device::<T>::from_raw((*connector).dev),
-                Head::from_connector(connector),
-            )
-        };
-        // INVARIANT: By the contract.
-        let mut modes = Modes {
-            connector,
-            _probe: PhantomData,
-        };
-        T::list_modes(device, head.index(), &mut modes);
-        modes.probed().count() as c_int
+    unsafe extern "C" fn get_modes(raw: *mut bindings::drm_connector) -> c_int {
+        // SAFETY: Only a `Connector` has this callback.
+        let connector = unsafe { Connector::from_raw(raw) };
+        // SAFETY: The caller vouches for the type of the device.
+        let device = unsafe { Device::<T>::from_raw(connector.device()) };
+        // SAFETY: The helpers call this while they probe.
+        unsafe {
+            Modes::list(connector, |modes| {
+                T::list_modes(device, connector.head, modes)
+            }) as c_int
+        }
     }
 
     /// # Safety
@@ -278,48 +196,70 @@ impl<T: Kms> Callbacks<T> {
         device: *mut bindings::drm_device,
         mode: *const bindings::drm_display_mode,
     ) -> bindings::drm_mode_status {
-        // SAFETY: By the contract.
-        let (device, mode) = unsafe { (Device::<T>::from_raw(device), &*mode) };
-        match size_of_mode(mode) {
-            Some(size) if T::can_show(device, size) => bindings::drm_mode_status_MODE_OK,
-            _ => bindings::drm_mode_status_MODE_BAD,
-        }
+        // SAFETY: The caller vouches for the type of the device.
+        let device = unsafe { Device::<T>::from_raw(device) };
+        // SAFETY: The core passes a mode that it leaves alone meanwhile.
+        let mode = unsafe { &*mode };
+        let fault = match size_of_mode(mode) {
+            Some(size) if T::can_show(device, size) => return bindings::drm_mode_status_MODE_OK,
+            Some(_) => "the hardware cannot show that size",
+            None => "it is not progressive, or not from 10 to 1000 Hz",
+        };
+        refuse!(
+            Kms,
+            bindings::drm_mode_status_MODE_BAD,
+            "mode {}x{}: {}",
+            mode.hdisplay,
+            mode.vdisplay,
+            fault
+        )
     }
 }
 
 /// # Safety
 ///
-/// `connector` belongs to a head, and `mode_config.mutex` is held.
+/// `raw` belongs to a [`Connector`], and `mode_config.mutex` is held.
 unsafe extern "C" fn fill_modes(
-    connector: *mut bindings::drm_connector,
+    raw: *mut bindings::drm_connector,
     max_width: u32,
     max_height: u32,
 ) -> c_int {
-    // SAFETY: By the contract; that mutex protects the display information.
-    unsafe {
-        let count =
-            bindings::drm_helper_probe_single_connector_modes(connector, max_width, max_height);
-        // Each probe takes this from the EDID again.
-        if Head::from_connector(connector).non_desktop.load(Relaxed) {
-            (*connector).display_info.non_desktop = true;
-            let property = (*(*connector).dev).mode_config.non_desktop_property;
-            bindings::drm_object_property_set_value(&raw mut (*connector).base, property, 1);
-        }
-        count
+    // SAFETY: The caller vouches for the type of the connector.
+    let connector = unsafe { Connector::from_raw(raw) };
+    // SAFETY: The helper needs that mutex, and the helper callbacks that `init()` set.
+    let count =
+        unsafe { bindings::drm_helper_probe_single_connector_modes(raw, max_width, max_height) };
+    // Each probe takes this from the EDID again.
+    if connector.non_desktop {
+        // SAFETY: That mutex protects the display information.
+        unsafe { (*raw).display_info.non_desktop = true };
+        // SAFETY: The device is live, and the field is constant.
+        let property = unsafe { (*connector.device()).mode_config.non_desktop_property };
+        // SAFETY: The connector is live.
+        let object = unsafe { &raw mut (*raw).base };
+        // SAFETY: Every connector has the property, and it is immutable, so it is in no state.
+        unsafe { bindings::drm_object_property_set_value(object, property, 1) };
     }
+    count
 }
 
 impl Core {
     /// Brings every connector's status and modes up to date. Only a master can ask for that, so
     /// other clients rely on this.
     pub(in crate::kapi::drm) fn probe_connectors(&self) {
-        // SAFETY: The device and its connectors are initialised, and the mutex is held.
-        unsafe {
-            let config = &raw mut (*self.as_raw()).mode_config;
-            let _lock = list::lock(&raw mut (*config).mutex);
-            for head in self.heads() {
-                fill_modes(head.connector(), (*config).max_width, (*config).max_height);
-            }
+        // SAFETY: The device is live.
+        let config = unsafe { &raw mut (*self.as_raw()).mode_config };
+        // SAFETY: The configuration is part of the device.
+        let mutex = unsafe { &raw mut (*config).mutex };
+        // SAFETY: The mutex is initialised, and lives as long as the device.
+        let _lock = unsafe { list::lock(mutex) };
+        // SAFETY: The limits are constant.
+        let width = unsafe { (*config).max_width };
+        // SAFETY: As above.
+        let height = unsafe { (*config).max_height };
+        for connector in self.connectors() {
+            // SAFETY: The mutex is held.
+            unsafe { fill_modes(connector.as_raw(), width, height) };
         }
     }
 

@@ -5,7 +5,7 @@
 //! The helpers wait without limit, and user space can make a fence that never signals. These waits
 //! end at a deadline, or when the head is needed for something else.
 
-use super::{change::Proposal, Head, Kind};
+use super::{state::AtomicCommit, Crtc, Plane, MAX_PLANES_PER_HEAD};
 use crate::kapi::{
     bindings,
     drm::{Core, Driver},
@@ -32,6 +32,21 @@ struct Fence(NonNull<bindings::dma_fence>);
 unsafe impl Send for Fence {}
 
 impl Fence {
+    /// Takes a plane's explicit and implicit fences out of a commit, as one.
+    fn take<T: Driver>(commit: &mut AtomicCommit<'_, T>, plane: &Plane) -> Result<Option<Self>> {
+        // SAFETY: The new state is ours, and `&mut` shows that it is not borrowed.
+        let Some(state) = (unsafe { commit.new_plane_state(plane).as_mut() }) else {
+            return Ok(None);
+        };
+        // Without a framebuffer, the helper leaks a reference to the explicit fence.
+        if !state.fb.is_null() {
+            // SAFETY: The state is that plane's, and its framebuffer has GEM objects.
+            to_result(unsafe { bindings::drm_gem_plane_helper_prepare_fb(plane.as_raw(), state) })?;
+        }
+        // INVARIANT: The state's reference passes to the result.
+        Ok(NonNull::new(core::mem::replace(&mut state.fence, null_mut())).map(Self))
+    }
+
     fn is_signaled(&self) -> bool {
         // SAFETY: By the type invariant, the fence is live.
         unsafe { bindings::ochre_dma_fence_is_signaled(self.0.as_ptr()) }
@@ -40,7 +55,7 @@ impl Fence {
 
 impl Drop for Fence {
     fn drop(&mut self) {
-        // SAFETY: By the type invariant.
+        // SAFETY: By the type invariant, there is a reference to give up.
         unsafe { bindings::ochre_dma_fence_put(self.0.as_ptr()) };
     }
 }
@@ -55,45 +70,35 @@ struct Waker<'a> {
 ///
 /// `callback` is the first field of a live [`Waker`].
 unsafe extern "C" fn wake(_: *mut bindings::dma_fence, callback: *mut bindings::dma_fence_cb) {
-    // SAFETY: By the contract.
+    // SAFETY: The callback is the first field of a waker, which stays until it is removed.
     unsafe { (*callback.cast::<Waker<'_>>()).signal }.raise();
 }
 
 /// The fences of one head's planes.
 pub(super) struct Fences {
     head: usize,
-    fences: [Option<Fence>; 2],
+    fences: [Option<Fence>; MAX_PLANES_PER_HEAD],
     pub(super) deadline: Instant<Monotonic>,
-    /// The head's count of hurries when the commit was submitted.
-    hurried: u32,
+    /// The CRTC's count when the commit was submitted.
+    cancellations: u32,
 }
 
 impl Fences {
-    /// Takes the explicit and the implicit fences out of a commit.
-    pub(super) fn take<T: Driver>(proposal: &mut Proposal<'_, T>, head: &Head) -> Result<Self> {
-        let take = |kind| -> Result<Option<Fence>> {
-            let state = proposal.plane_state(head, kind);
-            if state.is_null() {
-                return Ok(None);
-            }
-            // SAFETY: The state is ours, nothing borrows it, and it owns a reference to its fence.
-            unsafe {
-                // Without a framebuffer, the helper leaks a reference to the explicit fence.
-                if !(*state).fb.is_null() {
-                    to_result(bindings::drm_gem_plane_helper_prepare_fb(
-                        head.plane(kind),
-                        state,
-                    ))?;
-                }
-                Ok(NonNull::new(core::mem::replace(&mut (*state).fence, null_mut())).map(Fence))
-            }
-        };
-        Ok(Self {
-            head: head.index(),
-            hurried: head.hurried.load(Acquire),
-            fences: [take(Kind::Primary)?, take(Kind::Cursor)?],
+    pub(super) fn take<T: Driver>(commit: &mut AtomicCommit<'_, T>, crtc: &Crtc) -> Result<Self> {
+        let mut this = Self {
+            head: crtc.head(),
+            fences: Default::default(),
             deadline: Instant::now() + FENCE_TIMEOUT,
-        })
+            cancellations: crtc.cancellations.load(Acquire),
+        };
+        for (fence, plane) in this
+            .fences
+            .iter_mut()
+            .zip(crtc.device().planes_of(crtc.head()))
+        {
+            *fence = Fence::take(commit, plane)?;
+        }
+        Ok(this)
     }
 
     pub(super) fn are_signaled(&self) -> bool {
@@ -103,7 +108,7 @@ impl Fences {
     /// Waits until the commit may go ahead, and returns whether all fences have signalled. It
     /// fails only if `interruptible`, with `ERESTARTSYS`.
     pub(super) fn wait(&self, device: &Core, interruptible: bool) -> Result<bool> {
-        let (signal, head) = (&device.fences, device.head(self.head).ok_or(EINVAL)?);
+        let (signal, crtc) = (&device.fences, device.crtc(self.head).ok_or(EINVAL)?);
         let sleep = if interruptible {
             Signal::wait_interruptible
         } else {
@@ -123,7 +128,7 @@ impl Fences {
             let mut waited = Ok(());
             while waited.is_ok() {
                 let mark = signal.mark();
-                if fence.is_signaled() || head.hurried.load(Acquire) != self.hurried {
+                if fence.is_signaled() || crtc.cancellations.load(Acquire) != self.cancellations {
                     break;
                 }
                 waited = sleep(signal, mark, self.deadline);

@@ -2,16 +2,12 @@
 
 //! Framebuffers: pictures in buffers.
 
-use super::{Callbacks, Kind, Kms, Object, ObjectSet};
+use super::{Callbacks, Kms, ObjectSet, Plane};
 use crate::kapi::{
     bindings,
-    drm::{gem, list, Device, Driver, File},
+    drm::{gem, list, refuse, Device, Driver, File},
 };
-use core::{
-    mem::offset_of,
-    ops::Deref,
-    ptr::{null_mut, NonNull},
-};
+use core::{mem::offset_of, ops::Deref, ptr::NonNull};
 use kernel::{
     error::{from_result, to_result},
     prelude::*,
@@ -19,14 +15,18 @@ use kernel::{
     types::Opaque,
 };
 
-/// How a framebuffer's picture is laid out. All of it lies within the buffer.
+/// The most planes that a format can have.
+const FORMAT_PLANES: usize = bindings::DRM_FORMAT_MAX_PLANES as usize;
+
+/// How a framebuffer's picture is laid out. All of it lies within the buffers.
 pub(crate) struct Layout {
     pub(crate) fourcc: u32,
     pub(crate) modifier: u64,
     pub(crate) width: u32,
     pub(crate) height: u32,
-    pub(crate) pitch: u32,
-    pub(crate) offset: u32,
+    /// For each plane of the format.
+    pub(crate) pitches: [u32; FORMAT_PLANES],
+    pub(crate) offsets: [u32; FORMAT_PLANES],
 }
 
 impl Layout {
@@ -38,13 +38,13 @@ impl Layout {
 ///
 /// # Invariants
 ///
-/// `raw` is a framebuffer of a live `Device<T>`, and owns a reference to its one buffer, which
-/// holds the whole picture.
+/// `raw` is a framebuffer of a live `Device<T>`, and owns a reference to the buffer of each
+/// plane of its format, which holds all of that plane.
 #[repr(C)]
 pub(crate) struct Framebuffer<T: Driver> {
     raw: Opaque<bindings::drm_framebuffer>,
-    /// Keeps an imported buffer where the CPU can read it, so that no commit fails for that.
-    import: Opaque<bindings::iosys_map>,
+    /// Keeps imported buffers where the CPU can read them, so that no commit fails for that.
+    imports: [Opaque<bindings::iosys_map>; FORMAT_PLANES],
     data: T::Framebuffer,
 }
 
@@ -56,7 +56,7 @@ impl<T: Driver> Framebuffer<T> {
     ///
     /// `raw` is null, or a framebuffer of a `Device<T>`; both are live throughout `'a`.
     pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_framebuffer) -> Option<&'a Self> {
-        // SAFETY: By the contract; `fb_create` makes all of a device's framebuffers.
+        // SAFETY: The C struct is the first field, and `fb_create` makes all of a device's framebuffers.
         unsafe { raw.cast::<Self>().as_ref() }
     }
 
@@ -65,20 +65,42 @@ impl<T: Driver> Framebuffer<T> {
     }
 
     pub(super) fn device(&self) -> &Device<T> {
-        // SAFETY: By the type invariant.
-        unsafe { Device::from_raw((*self.as_raw()).dev) }
+        // SAFETY: The framebuffer is live, and its device never changes.
+        let device = unsafe { (*self.as_raw()).dev };
+        // SAFETY: By the type invariant, it is a live `Device<T>`.
+        unsafe { Device::from_raw(device) }
     }
 
-    pub(crate) fn buffer(&self) -> &gem::Object {
-        // SAFETY: By the type invariant.
-        unsafe { gem::Object::from_raw((*self.as_raw()).obj[0]) }
+    fn raw_buffers(&self) -> impl Iterator<Item = *mut bindings::drm_gem_object> {
+        // SAFETY: The framebuffer is live, and its buffers never change.
+        let buffers = unsafe { (*self.as_raw()).obj };
+        buffers.into_iter().take_while(|buffer| !buffer.is_null())
+    }
+
+    /// The buffer of each plane of the format. They may be the same.
+    pub(crate) fn buffers(&self) -> impl Iterator<Item = &gem::Object> {
+        // SAFETY: By the type invariant, the framebuffer holds a reference to each.
+        self.raw_buffers()
+            .map(|buffer| unsafe { gem::Object::from_raw(buffer) })
+    }
+
+    fn format(&self) -> &'static bindings::drm_format_info {
+        // SAFETY: The framebuffer is live, and its format never changes.
+        let format = unsafe { (*self.as_raw()).format };
+        // SAFETY: The core's table of formats is static.
+        unsafe { &*format }
+    }
+
+    /// The number by which user space knows the framebuffer.
+    pub(crate) fn id(&self) -> u32 {
+        // SAFETY: The framebuffer is live, and keeps its id until its last reference has gone.
+        unsafe { (*self.as_raw()).base.id }
     }
 
     pub(crate) fn layout(&self) -> Layout {
         let raw = self.as_raw();
         Layout {
-            // SAFETY: The format is static, and the framebuffer's pointer to it is constant.
-            fourcc: unsafe { (*(*raw).format).format },
+            fourcc: self.format().format,
             // SAFETY: The framebuffer is live, and the field is constant.
             modifier: unsafe { (*raw).modifier },
             // SAFETY: As above.
@@ -86,16 +108,15 @@ impl<T: Driver> Framebuffer<T> {
             // SAFETY: As above.
             height: unsafe { (*raw).height },
             // SAFETY: As above.
-            pitch: unsafe { (*raw).pitches[0] },
+            pitches: unsafe { (*raw).pitches },
             // SAFETY: As above.
-            offset: unsafe { (*raw).offsets[0] },
+            offsets: unsafe { (*raw).offsets },
         }
     }
 
     /// The colour depth and the bits per pixel, as `GETFB` reports them.
     pub(crate) fn depth_and_bpp(&self) -> (u32, u32) {
-        // SAFETY: The format is static, and the framebuffer's pointer to it is constant.
-        let format = unsafe { &*(*self.as_raw()).format };
+        let format = self.format();
         // SAFETY: Every format has a first plane.
         (format.depth.into(), unsafe {
             bindings::drm_format_info_bpp(format, 0)
@@ -104,19 +125,22 @@ impl<T: Driver> Framebuffer<T> {
 
     /// The planes whose latest commit has this framebuffer, whether it is on the screen yet or not.
     pub(crate) fn planes(&self) -> ObjectSet {
-        let planes = self
-            .device()
-            .core()
-            .heads()
-            .flat_map(|head| Kind::PLANES.map(|kind| (head, kind)));
+        let planes = self.device().core().planes();
         planes
-            .filter(|(head, kind)| head.shown(*kind).load(Acquire) == self.as_raw())
-            .map(|(head, kind)| Object {
-                head: head.index(),
-                kind,
-            })
+            .filter(|plane| plane.framebuffer.load(Acquire) == self.as_raw())
+            .map(Plane::object)
             .collect()
     }
+}
+
+/// # Safety
+///
+/// The caller gives up a reference to `framebuffer`.
+unsafe fn put(framebuffer: *mut bindings::drm_framebuffer) {
+    // SAFETY: The caller's reference keeps the framebuffer alive until here.
+    let object = unsafe { &raw mut (*framebuffer).base };
+    // SAFETY: That reference is not used again.
+    unsafe { bindings::drm_mode_object_put(object) };
 }
 
 impl<T: Driver> Deref for Framebuffer<T> {
@@ -150,7 +174,7 @@ impl<T: Kms> Callbacks<T> {
         let data = T::create_framebuffer(owner, unsafe { File::from_raw(file) });
         let framebuffer = Framebuffer::<T> {
             raw: Opaque::zeroed(),
-            import: Opaque::zeroed(),
+            imports: pin_init::zeroed(),
             data,
         };
         let Ok(this) = KBox::new(framebuffer, GFP_KERNEL_ACCOUNT).map(KBox::into_raw) else {
@@ -176,13 +200,15 @@ impl<T: Kms> Callbacks<T> {
         }
         // SAFETY: The framebuffer is initialised, and the first reference is ours.
         let framebuffer = unsafe { &*this };
-        match framebuffer.buffer().vmap_import() {
-            // SAFETY: Only `destroy_framebuffer()` uses the field, after our reference has gone.
-            Ok(map) => unsafe { framebuffer.import.get().write(map) },
-            Err(error) => {
-                // SAFETY: This gives up the first reference.
-                unsafe { bindings::drm_mode_object_put(&raw mut (*raw).base) };
-                return error.to_ptr();
+        for (buffer, import) in framebuffer.buffers().zip(&framebuffer.imports) {
+            match buffer.vmap_import() {
+                // SAFETY: Only `destroy_framebuffer()` uses the field, after our reference has gone.
+                Ok(map) => unsafe { import.get().write(map) },
+                Err(error) => {
+                    // SAFETY: This gives up the first reference.
+                    unsafe { put(raw) };
+                    return refuse!(Kms, error, "the CPU cannot read the imported buffer").to_ptr();
+                }
             }
         }
         raw
@@ -192,19 +218,26 @@ impl<T: Kms> Callbacks<T> {
     ///
     /// Called by the core, as `drm_framebuffer_funcs::destroy`.
     unsafe extern "C" fn destroy_framebuffer(raw: *mut bindings::drm_framebuffer) {
-        // SAFETY: By the contract, no one else uses the framebuffer. Its device may be in the
-        // middle of being freed, but only if it is unplugged, and then the driver is not told.
-        unsafe {
-            let (device, buffer) = (Device::<T>::from_raw((*raw).dev), (*raw).obj[0]);
-            if !device.core().is_unplugged() {
-                T::framebuffer_gone(device, gem::Object::from_raw(buffer));
-            }
-            bindings::drm_framebuffer_cleanup(raw);
-            // This does nothing if nothing was mapped.
-            bindings::drm_gem_vunmap(buffer, (*raw.cast::<Framebuffer<T>>()).import.get());
-            bindings::ochre_drm_gem_object_put(buffer);
-            drop(KBox::from_raw(raw.cast::<Framebuffer<T>>()));
+        let this = raw.cast::<Framebuffer<T>>();
+        // SAFETY: Only a `Framebuffer<T>` has this callback, and it is freed only below.
+        let framebuffer = unsafe { &*this };
+        // The device may be in the middle of being freed, but only if it is unplugged.
+        let device = framebuffer.device();
+        if !device.core().is_unplugged() {
+            framebuffer
+                .buffers()
+                .for_each(|buffer| T::framebuffer_gone(device, buffer));
         }
+        // SAFETY: The last reference has gone, so no one else uses the framebuffer.
+        unsafe { bindings::drm_framebuffer_cleanup(raw) };
+        for (buffer, import) in framebuffer.raw_buffers().zip(&framebuffer.imports) {
+            // SAFETY: The map is of this buffer, or is null, which does nothing.
+            unsafe { bindings::drm_gem_vunmap(buffer, import.get()) };
+            // SAFETY: This gives up the framebuffer's reference.
+            unsafe { bindings::ochre_drm_gem_object_put(buffer) };
+        }
+        // SAFETY: `create_framebuffer()` got the pointer from a box.
+        drop(unsafe { KBox::from_raw(this) });
     }
 
     /// # Safety
@@ -218,17 +251,14 @@ impl<T: Kms> Callbacks<T> {
         clips: *mut bindings::drm_clip_rect,
         count: c_uint,
     ) -> c_int {
-        // SAFETY: By the contract, `clips` is null or has `count` entries, and the rest is live.
-        let (framebuffer, file, clips) = unsafe {
-            let clips = NonNull::new(clips).map_or(&[][..], |clips| {
-                core::slice::from_raw_parts(clips.as_ptr(), count as usize)
-            });
-            (
-                Framebuffer::<T>::from_raw(framebuffer),
-                File::from_raw(file),
-                clips,
-            )
-        };
+        // SAFETY: Only a `Framebuffer<T>` has this callback, and the core holds a reference.
+        let framebuffer = unsafe { Framebuffer::<T>::from_raw(framebuffer) };
+        // SAFETY: The core passes null, or an open file of the same device.
+        let file = unsafe { File::from_raw(file) };
+        let clips = NonNull::new(clips).map_or(&[][..], |clips| {
+            // SAFETY: The core passes its own copy, with `count` entries.
+            unsafe { core::slice::from_raw_parts(clips.as_ptr(), count as usize) }
+        });
         // Copies come in pairs, of which the first is where the pixels changed.
         let step = if flags & bindings::DRM_MODE_FB_DIRTY_ANNOTATE_COPY != 0 {
             2
@@ -253,9 +283,11 @@ impl<T: Driver> File<T> {
         // SAFETY: The file is open, and belongs to that device.
         let raw = unsafe { bindings::drm_framebuffer_lookup(device, self.as_raw(), id) };
         // SAFETY: The lookup took a reference, and the file keeps the device alive.
-        let result = task(unsafe { Framebuffer::from_raw(raw) }.ok_or(ENOENT)?);
+        let framebuffer = unsafe { Framebuffer::from_raw(raw) };
+        let result =
+            task(framebuffer.ok_or_else(|| refuse!(Kms, ENOENT, "no framebuffer {}", id))?);
         // SAFETY: This drops the lookup's reference, after its last use.
-        unsafe { bindings::drm_mode_object_put(&raw mut (*raw).base) };
+        unsafe { put(raw) };
         result
     }
 
@@ -268,25 +300,32 @@ impl<T: Driver> File<T> {
         id: Option<u32>,
         last_look: impl FnOnce(&Framebuffer<T>),
     ) -> Result {
-        let file = self.as_raw();
-        let mut found = null_mut();
-        // SAFETY: The file is open, and the lock protects its list. Each entry holds a reference,
-        // which passes to this function with the entry that it unlinks.
-        unsafe {
-            {
-                let _lock = list::lock(&raw mut (*file).fbs_lock);
-                let link = offset_of!(bindings::drm_framebuffer, filp_head);
-                if let Some(raw) =
-                    list::entries::<bindings::drm_framebuffer>(&raw mut (*file).fbs, link)
-                        .find(|raw| id.is_none_or(|id| (**raw).base.id == id))
-                {
-                    bindings::ochre_list_del_init(&raw mut (*raw).filp_head);
-                    found = raw;
-                }
-            }
-            last_look(Framebuffer::from_raw(found).ok_or(ENOENT)?);
-            bindings::drm_mode_object_put(&raw mut (*found).base);
-        }
+        let raw = self.unlink_framebuffer(id).ok_or(ENOENT)?;
+        // SAFETY: The file's reference has passed to this function.
+        unsafe { Framebuffer::from_raw(raw) }.map(last_look);
+        // SAFETY: This gives it up, after its last use.
+        unsafe { put(raw) };
         Ok(())
+    }
+
+    /// Takes a framebuffer off the file's list. The list's reference passes to the caller.
+    fn unlink_framebuffer(&self, id: Option<u32>) -> Option<*mut bindings::drm_framebuffer> {
+        let (file, link) = (
+            self.as_raw(),
+            offset_of!(bindings::drm_framebuffer, filp_head),
+        );
+        // SAFETY: The file is open.
+        let mutex = unsafe { &raw mut (*file).fbs_lock };
+        // SAFETY: As above.
+        let owned = unsafe { &raw mut (*file).fbs };
+        // SAFETY: The mutex lives as long as the file.
+        let _lock = unsafe { list::lock(mutex) };
+        // SAFETY: That is how a file's framebuffers are linked, and the mutex protects the list.
+        let mut owned = unsafe { list::entries::<bindings::drm_framebuffer>(owned, link) };
+        // SAFETY: The list holds a reference to each entry.
+        let raw = owned.find(|raw| id.is_none_or(|id| unsafe { (**raw).base.id } == id))?;
+        // SAFETY: The entry is in the list, which is locked.
+        unsafe { bindings::ochre_list_del_init(raw.wrapping_byte_add(link).cast()) };
+        Some(raw)
     }
 }

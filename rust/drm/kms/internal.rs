@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Commits that the driver makes itself, and waiting for those of others.
+//! Commits that the driver makes itself.
 
-use super::{unlocked::CrtcCommit, Framebuffer, Head, Kind, Object, ObjectSet, GAMMA_SIZE};
+use super::{Crtc, Framebuffer, Plane, PlaneProperties, PlaneType, GAMMA_SIZE};
 use crate::kapi::{
     bindings,
-    drm::{Core, Device, Driver},
+    drm::{Core, Driver},
     work,
 };
 use core::ptr::null_mut;
@@ -13,156 +13,167 @@ use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
     sync::atomic::Relaxed,
-    types::Opaque,
+    types::{Opaque, ScopeGuard},
 };
 
 /// A commit that is being put together.
 ///
 /// # Invariants
 ///
-/// `commit` is ours alone, and has an acquire context.
-struct Draft {
-    commit: *mut bindings::drm_atomic_commit,
-    needed: bool,
+/// `raw` is ours alone, and has `context`, which keeps the locks that it takes while this lives.
+/// Every CRTC and plane that is passed to a method is of its device.
+struct CommitBuilder {
+    raw: *mut bindings::drm_atomic_commit,
+    context: *mut bindings::drm_modeset_acquire_ctx,
+    is_empty: bool,
 }
 
-impl Draft {
-    /// Locks a plane of the commit's device, and returns its current state.
-    fn lock_plane(&mut self, head: &Head, kind: Kind) -> Result<*mut bindings::drm_plane_state> {
-        let plane = head.plane(kind);
-        // SAFETY: By the type invariant. The lock is held until the context is dropped.
-        unsafe {
-            to_result(bindings::drm_modeset_lock(
-                &raw mut (*plane).mutex,
-                (*self.commit).acquire_ctx,
-            ))?;
-            Ok((*plane).state)
-        }
+impl CommitBuilder {
+    /// Locks a plane, and returns its current state.
+    fn lock_plane<'a>(&'a mut self, plane: &'a Plane) -> Result<&'a bindings::drm_plane_state> {
+        // SAFETY: The lock and the context are initialised.
+        to_result(unsafe { bindings::drm_modeset_lock(plane.lock(), self.context) })?;
+        // SAFETY: The context keeps the lock for as long as `self` lives.
+        Ok(unsafe { plane.state() })
     }
 
-    /// Turns a plane off, and returns its new state.
-    fn disable_plane(&mut self, head: &Head, kind: Kind) -> Result<&mut bindings::drm_plane_state> {
-        self.needed = true;
-        // SAFETY: By the type invariant; the state belongs to the commit.
-        unsafe {
-            let state = from_err_ptr(bindings::drm_atomic_get_plane_state(
-                self.commit,
-                head.plane(kind),
-            ))?;
-            to_result(bindings::drm_atomic_set_crtc_for_plane(state, null_mut()))?;
-            bindings::drm_atomic_set_fb_for_plane(state, null_mut());
-            Ok(&mut *state)
-        }
+    fn new_plane_state(&mut self, plane: &Plane) -> Result<&mut bindings::drm_plane_state> {
+        self.is_empty = false;
+        // SAFETY: The commit is ours, and has a context to take the plane's lock with.
+        let state = from_err_ptr(unsafe {
+            bindings::drm_atomic_get_plane_state(self.raw, plane.as_raw())
+        })?;
+        // SAFETY: The state belongs to the commit, which is borrowed for as long.
+        Ok(unsafe { &mut *state })
     }
 
-    /// Turns a plane off, and zeroes its coordinates.
-    fn clear_plane(&mut self, head: &Head, kind: Kind) -> Result {
-        let state = self.disable_plane(head, kind)?;
-        (state.crtc_x, state.crtc_y, state.crtc_w, state.crtc_h) = (0, 0, 0, 0);
-        (state.src_x, state.src_y, state.src_w, state.src_h) = (0, 0, 0, 0);
-        (state.hotspot_x, state.hotspot_y) = (0, 0);
+    fn disable_plane(&mut self, plane: &Plane) -> Result {
+        let state = self.new_plane_state(plane)?;
+        // SAFETY: The state is part of a commit that has a context.
+        to_result(unsafe { bindings::drm_atomic_set_crtc_for_plane(state, null_mut()) })?;
+        // SAFETY: The state is ours, and owns its reference to the framebuffer.
+        unsafe { bindings::drm_atomic_set_fb_for_plane(state, null_mut()) };
         Ok(())
     }
 
-    /// Puts back all that a client can leave behind on a head, but its mode and its picture.
-    fn restore_defaults(&mut self, head: &Head) -> Result {
-        let crtc = head.crtc();
-        // SAFETY: By the type invariant. The CRTC's lock protects its state, its legacy cursor
-        // position and its legacy gamma table, which has three channels. The planes' locks
-        // protect their states.
-        unsafe {
-            to_result(bindings::drm_modeset_lock(
-                &raw mut (*crtc).mutex,
-                (*self.commit).acquire_ctx,
-            ))?;
-            ((*crtc).cursor_x, (*crtc).cursor_y) = (0, 0);
-            for (index, entry) in
-                core::slice::from_raw_parts_mut((*crtc).gamma_store, 3 * GAMMA_SIZE)
-                    .iter_mut()
-                    .enumerate()
-            {
-                *entry = ((index % GAMMA_SIZE) << 8) as u16;
-            }
-            if !(*(*crtc).state).gamma_lut.is_null() || (*(*crtc).state).vrr_enabled {
-                self.needed = true;
-                let state = from_err_ptr(bindings::drm_atomic_get_crtc_state(self.commit, crtc))?;
-                let replaced =
-                    bindings::drm_property_replace_blob(&raw mut (*state).gamma_lut, null_mut());
-                (*state).set_color_mgmt_changed(replaced);
-                (*state).vrr_enabled = false;
-            }
-            for kind in Kind::PLANES {
-                let state = &*self.lock_plane(head, kind)?;
-                let placed = [state.crtc_x, state.crtc_y, state.hotspot_x, state.hotspot_y]
-                    != [0; 4]
-                    || [
-                        state.crtc_w,
-                        state.crtc_h,
-                        state.src_x,
-                        state.src_y,
-                        state.src_w,
-                        state.src_h,
-                    ] != [0; 6];
-                let off = state.fb.is_null();
-                if (off && placed) || (!off && kind == Kind::Cursor) {
-                    self.clear_plane(head, kind)?;
-                }
-            }
+    /// Puts back all that a client can leave behind on a CRTC, but its mode.
+    fn reset_crtc(&mut self, crtc: &Crtc) -> Result {
+        let raw = crtc.as_raw();
+        // SAFETY: The lock and the context are initialised.
+        to_result(unsafe { bindings::drm_modeset_lock(crtc.lock(), self.context) })?;
+        // SAFETY: The lock protects the legacy cursor position.
+        unsafe { (*raw).cursor_x = 0 };
+        // SAFETY: As above.
+        unsafe { (*raw).cursor_y = 0 };
+        // SAFETY: The legacy gamma table is allocated once, with the CRTC.
+        let table = unsafe { (*raw).gamma_store };
+        // SAFETY: It has three channels, and the lock protects it.
+        let table = unsafe { core::slice::from_raw_parts_mut(table, 3 * GAMMA_SIZE) };
+        for (index, entry) in table.iter_mut().enumerate() {
+            *entry = ((index % GAMMA_SIZE) << 8) as u16;
+        }
+
+        // SAFETY: The context keeps the lock for as long as `self` lives.
+        let old = unsafe { crtc.state() };
+        // SAFETY: The lock keeps the state in place, and its properties are constant.
+        let has_gamma = !unsafe { (*old).gamma_lut }.is_null();
+        // SAFETY: As above.
+        let has_ctm = !unsafe { (*old).ctm }.is_null();
+        // SAFETY: As above.
+        if !(has_gamma || has_ctm || unsafe { (*old).vrr_enabled }) {
+            return Ok(());
+        }
+        self.is_empty = false;
+        // SAFETY: The commit is ours, and its context holds the CRTC's lock.
+        let new = from_err_ptr(unsafe { bindings::drm_atomic_get_crtc_state(self.raw, raw) })?;
+        // SAFETY: The state belongs to the commit.
+        let new = unsafe { &mut *new };
+        for blob in [&mut new.gamma_lut, &mut new.ctm] {
+            // SAFETY: The state owns a reference to the blob, if there is one.
+            unsafe { bindings::drm_property_replace_blob(blob, null_mut()) };
+        }
+        new.set_color_mgmt_changed(has_gamma || has_ctm);
+        new.vrr_enabled = false;
+        Ok(())
+    }
+
+    /// Puts back all that a client can leave behind on a plane, but a primary plane's picture.
+    fn reset_plane(&mut self, plane: &Plane) -> Result {
+        let state = self.lock_plane(plane)?;
+        let (old, is_on) = (PlaneProperties::load(state), !state.fb.is_null());
+        let mut new = plane.default_properties();
+        if is_on && plane.plane_type() == PlaneType::Primary {
+            (new.source, new.rotation) = (old.source, old.rotation);
+            (new.position, new.size) = (old.position, old.size);
+        } else if is_on {
+            self.disable_plane(plane)?;
+        }
+        if new != old {
+            new.store(self.new_plane_state(plane)?);
         }
         Ok(())
     }
 }
 
 impl Core {
-    /// Makes a blocking commit of what `build` puts in the draft, if anything. It runs in a
-    /// worker, so it is no file's commit and no signal stops it. `build` may run more than once.
-    fn commit(&self, build: impl Fn(&mut Draft) -> Result + Sync) -> Result {
-        let attempt = || {
-            let context = Opaque::<bindings::drm_modeset_acquire_ctx>::uninit();
-            // SAFETY: The device is live, and the context stays in place until it is finished.
-            // After `EDEADLK` the states are dropped before the locks, as the core requires.
-            unsafe {
-                let commit = bindings::drm_atomic_commit_alloc(self.as_raw());
-                if commit.is_null() {
-                    return Err(ENOMEM);
-                }
-                bindings::drm_modeset_acquire_init(context.get(), 0);
-                (*commit).acquire_ctx = context.get();
-                let result = loop {
-                    let mut draft = Draft {
-                        commit,
-                        needed: false,
-                    };
-                    let result = build(&mut draft).and_then(|()| {
-                        if draft.needed {
-                            to_result(bindings::drm_atomic_commit(commit))
-                        } else {
-                            Ok(())
-                        }
-                    });
-                    if result != Err(EDEADLK) {
-                        break result;
-                    }
-                    bindings::drm_atomic_commit_clear(commit);
-                    bindings::drm_modeset_backoff(context.get());
-                };
-                bindings::ochre_drm_atomic_commit_put(commit);
-                bindings::drm_modeset_drop_locks(context.get());
-                bindings::drm_modeset_acquire_fini(context.get());
-                result
+    /// Takes locks, and commits what `build` asks for, if anything.
+    fn try_commit(&self, build: &impl Fn(&mut CommitBuilder) -> Result) -> Result {
+        let context = Opaque::<bindings::drm_modeset_acquire_ctx>::uninit();
+        let context = context.get();
+        // SAFETY: The context stays in place until it is finished.
+        unsafe { bindings::drm_modeset_acquire_init(context, 0) };
+        let _locks = ScopeGuard::new(|| {
+            // SAFETY: The context is initialised, and the commit has been dropped by now.
+            unsafe { bindings::drm_modeset_drop_locks(context) };
+            // SAFETY: It holds no locks any more.
+            unsafe { bindings::drm_modeset_acquire_fini(context) };
+        });
+        // SAFETY: The device is live.
+        let raw = unsafe { bindings::drm_atomic_commit_alloc(self.as_raw()) };
+        if raw.is_null() {
+            return Err(ENOMEM);
+        }
+        // SAFETY: This gives up the first reference, after its last use.
+        let _commit =
+            ScopeGuard::new(move || unsafe { bindings::ochre_drm_atomic_commit_put(raw) });
+        // SAFETY: The commit is ours alone.
+        unsafe { (*raw).acquire_ctx = context };
+        loop {
+            let mut builder = CommitBuilder {
+                raw,
+                context,
+                is_empty: true,
+            };
+            let mut result = build(&mut builder);
+            if result.is_ok() && !builder.is_empty {
+                // SAFETY: The commit is ours, and its context holds the locks of its states.
+                result = to_result(unsafe { bindings::drm_atomic_commit(raw) });
             }
-        };
-        work::uninterrupted(|| self.call(null_mut(), attempt))
+            if result != Err(EDEADLK) {
+                return result;
+            }
+            // SAFETY: The commit was not submitted, and its states have to go before their locks.
+            unsafe { bindings::drm_atomic_commit_clear(raw) };
+            // SAFETY: The context has met a lock that it must back off from.
+            unsafe { bindings::drm_modeset_backoff(context) };
+        }
     }
 
-    /// Removes cursors and gamma tables, and zeroes the properties of the planes that are off.
+    /// Makes a blocking commit in a worker, so that it is no file's commit and no signal stops it.
+    /// `build` may run more than once.
+    fn commit(&self, build: impl Fn(&mut CommitBuilder) -> Result + Sync) -> Result {
+        work::uninterrupted(|| self.call(null_mut(), || self.try_commit(&build)))
+    }
+
+    /// Removes cursors, overlays and colour corrections, and resets the planes' properties.
     pub(crate) fn restore_defaults(&self) -> Result {
         if !self.used.xchg(false, Relaxed) {
             return Ok(());
         }
-        self.commit(|draft| {
-            self.heads()
-                .try_for_each(|head| draft.restore_defaults(head))
+        self.commit(|builder| {
+            self.crtcs().try_for_each(|crtc| builder.reset_crtc(crtc))?;
+            self.planes()
+                .try_for_each(|plane| builder.reset_plane(plane))
         })
         .inspect_err(|_| self.used.store(true, Relaxed))
     }
@@ -170,89 +181,18 @@ impl Core {
 
 impl<T: Driver> Framebuffer<T> {
     /// Turns off the planes that have this framebuffer, if `allowed` agrees while it is locked.
-    pub(crate) fn take_down(&self, allowed: impl Fn(Object) -> bool + Sync) -> Result {
+    pub(crate) fn disable_planes(&self, allowed: impl Fn(&Plane) -> bool + Sync) -> Result {
         let (core, planes) = (self.device().core(), self.planes());
         if planes.is_empty() {
             return Ok(());
         }
-        core.commit(|draft| {
-            for plane in planes.iter() {
-                let head = core.head(plane.head).ok_or(EINVAL)?;
-                let state = draft.lock_plane(head, plane.kind)?;
-                // SAFETY: The plane is locked.
-                if unsafe { (*state).fb } == self.as_raw() && allowed(plane) {
-                    draft.disable_plane(head, plane.kind)?;
+        core.commit(|builder| {
+            for plane in core.planes_in(planes) {
+                if builder.lock_plane(plane)?.fb == self.as_raw() && allowed(plane) {
+                    builder.disable_plane(plane)?;
                 }
             }
             Ok(())
         })
-    }
-}
-
-/// Runs `task` with one modeset lock held.
-///
-/// # Safety
-///
-/// `lock` is initialised, and the caller holds no other modeset lock.
-unsafe fn with_lock<R>(lock: *mut bindings::drm_modeset_lock, task: impl FnOnce() -> R) -> R {
-    // SAFETY: By the contract. Without a context, locking cannot fail.
-    unsafe { bindings::drm_modeset_lock(lock, null_mut()) };
-    let result = task();
-    // SAFETY: It was locked above.
-    unsafe { bindings::drm_modeset_unlock(lock) };
-    result
-}
-
-impl<T: Driver> Device<T> {
-    /// Finishes what has been submitted to `objects`, which have just changed hands.
-    ///
-    /// Afterwards, every commit that involves them is either on the screen, or is yet to be put
-    /// to [`Kms::authorize`](super::Kms::authorize). `left_on` is told of each framebuffer that
-    /// is on one of the planes. Do not call this from a commit.
-    pub(crate) fn settle(&self, objects: ObjectSet, left_on: impl Fn(Object, &Framebuffer<T>)) {
-        let core = self.core();
-        core.calls.note_moved(objects);
-        let heads = || {
-            core.heads()
-                .filter(|head| objects.meets(ObjectSet::of_head(head.index())))
-        };
-        // A commit that is waiting for its fences has to look at the leases again.
-        heads().for_each(Head::hurry);
-
-        // A commit holds its objects' locks from its check until it has replaced their states.
-        for head in heads() {
-            // SAFETY: Each lock is initialised and is taken alone. It protects the state that is
-            // read under it, which holds references to its framebuffer and its commit.
-            unsafe {
-                if objects.has(head.index(), Kind::Connector) {
-                    with_lock(
-                        &raw mut (*core.as_raw()).mode_config.connection_mutex,
-                        || (),
-                    );
-                }
-                for kind in Kind::PLANES
-                    .into_iter()
-                    .filter(|kind| objects.has(head.index(), *kind))
-                {
-                    let plane = head.plane(kind);
-                    with_lock(&raw mut (*plane).mutex, || {
-                        if let Some(framebuffer) = Framebuffer::from_raw((*(*plane).state).fb) {
-                            left_on(
-                                Object {
-                                    head: head.index(),
-                                    kind,
-                                },
-                                framebuffer,
-                            );
-                        }
-                    });
-                }
-                let latest = with_lock(&raw mut (*head.crtc()).mutex, || {
-                    head.hurry();
-                    CrtcCommit::get(head.latest_commit(Kind::Crtc))
-                });
-                latest.inspect(CrtcCommit::wait);
-            }
-        }
     }
 }

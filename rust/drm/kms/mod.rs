@@ -2,32 +2,49 @@
 
 //! Atomic mode setting, for devices whose heads are all alike and independent.
 //!
-//! A head is a CRTC, an encoder, a connector, a primary plane and a cursor plane, which work only
-//! with each other. The driver never sees their C states: it looks at a proposed [`Change`] while
-//! the commit can still fail, takes what it needs, and is handed that back when it is time to
-//! show it.
+//! A head is a [`Crtc`], a [`Connector`] and some [`Plane`]s, which work only with each other. The
+//! driver never holds their C states: it looks at a proposed [`CrtcState`] while the commit can
+//! still fail, takes what it needs, and is handed that back when it is time to show it.
+//!
+//! ```
+//! use crate::kapi::drm::{kms::CrtcState, Driver};
+//!
+//! /// How many planes a commit gives a picture to.
+//! fn planes_lit<T: Driver>(state: &CrtcState<'_, T>) -> usize {
+//!     state.planes().filter(|plane| plane.framebuffer.is_some()).count()
+//! }
+//! ```
 
-mod change;
+mod check;
 mod commit;
 mod connector;
+mod crc;
+mod crtc;
+mod drain;
 mod fence;
 mod framebuffer;
-mod head;
 mod internal;
+mod modes;
 mod objects;
 mod panic;
+mod plane;
+mod properties;
+mod state;
+mod tail;
 mod unlocked;
 mod vblank;
 
-pub(crate) use change::{Change, Placement, PlaneChange};
-pub(crate) use connector::{
-    ConnectorType, EdidSource, Modes, Orientation, Panel, Timing, EDID_BLOCK,
-};
+pub(crate) use connector::{Connector, ConnectorType, Orientation, Panel};
+pub(crate) use crtc::Crtc;
 pub(crate) use fence::FENCE_TIMEOUT;
 pub(crate) use framebuffer::{Framebuffer, Layout};
-pub(crate) use head::Head;
-pub(crate) use objects::{Kind, Object, ObjectSet, MAX_HEADS};
+pub(crate) use modes::{EdidSource, Modes, Timing, EDID_BLOCK};
+pub(super) use objects::ModeObjects;
+pub(crate) use objects::{ModeObject, ObjectSet, MAX_HEADS, MAX_PLANES};
 pub(crate) use panic::{PanicFlush, PanicScreen};
+pub(crate) use plane::{Plane, PlaneType, Scaling, MAX_OVERLAYS, MAX_PLANES_PER_HEAD};
+pub(crate) use properties::{BlendMode, ColorEncoding, ColorRange, PlaneProperties, Rotation};
+pub(crate) use state::{CrtcState, PlaneState};
 pub(super) use unlocked::Unlocked;
 
 use super::{gem, Device, Driver, File};
@@ -47,16 +64,22 @@ pub(crate) struct Size {
 
 /// What a device can do.
 pub(crate) struct Config<'a> {
-    /// From 1 to [`MAX_HEADS`].
+    /// From 1 to [`MAX_HEADS`], with no more than [`MAX_PLANES`] in all.
     pub(crate) heads: usize,
+    /// For each head, up to [`MAX_OVERLAYS`]. With any, all planes but the cursor can be stacked,
+    /// blended, rotated and scaled, and the CRTC has a colour matrix.
+    pub(crate) overlays: usize,
+    pub(crate) scaling: Scaling,
     /// A bit for each head that desktops should leave alone.
     pub(crate) non_desktop: u32,
     pub(crate) connector_type: ConnectorType,
     pub(crate) panel: Option<Panel>,
-    pub(crate) primary_formats: &'a [u32],
+    /// Those of primary and overlay planes.
+    pub(crate) formats: &'a [u32],
     pub(crate) cursor_formats: &'a [u32],
     pub(crate) max_framebuffer: Size,
-    pub(crate) max_cursor: Size,
+    /// The size that clients are told to make their cursors.
+    pub(crate) cursor_size: Size,
     /// Whether a host draws the cursor, and so needs to know its hotspot.
     pub(crate) host_cursor: bool,
     pub(crate) preferred_depth: u32,
@@ -64,13 +87,13 @@ pub(crate) struct Config<'a> {
 
 /// When an update has to be on the screen.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Due {
-    /// By the time that [`Kms::present`] returns. The buffers that it replaces are then reused.
-    Now,
-    /// As soon as the hardware can. The buffers that it replaces are reused as for [`Due::Now`].
-    Next,
+pub(crate) enum CommitMode {
+    /// By the time that [`Kms::commit`] returns. The buffers that it replaces are then reused.
+    Blocking,
+    /// As soon as the hardware can. The buffers that it replaces are reused as after a blocking one.
+    Nonblocking,
     /// Within a refresh. The caller holds the head's locks, so do not wait for the hardware.
-    Soon,
+    AsyncCursor,
 }
 
 /// The mode-setting half of a driver. A `head` is an index below [`Config::heads`].
@@ -103,27 +126,34 @@ pub(crate) trait Kms: Driver {
     ) -> Result;
 
     /// Decides whether `file` may make a commit that involves `objects`. `moved` are those that
-    /// were passed to [`Core::settle`](super::Core::settle) since its ioctl began.
+    /// were passed to [`Device::drain_commits`] since its ioctl began.
     fn authorize(file: &File<Self>, objects: ObjectSet, moved: ObjectSet) -> Result;
 
     /// Decides whether `file` may put `framebuffer` on a plane that does not have it yet.
     fn authorize_framebuffer(file: &File<Self>, framebuffer: &Framebuffer<Self>) -> Result;
 
-    /// Refuses a change that cannot be shown. It may be a test, so it must have no effect.
-    fn check(device: &Device<Self>, change: &Change<'_, Self>) -> Result;
+    /// Refuses a state that cannot be shown. It may be a test, so it must have no effect.
+    fn check(device: &Device<Self>, state: &CrtcState<'_, Self>) -> Result;
 
-    /// Gets all that a checked change needs. The commit may still fail afterwards. Only
-    /// a commit that is [`Due::Now`] may wait for the hardware here.
-    fn prepare(device: &Device<Self>, change: &Change<'_, Self>, due: Due) -> Result<Self::Update>;
+    /// Gets all that a checked state needs. The commit may still fail afterwards. Only a blocking
+    /// one may wait for the hardware here.
+    fn prepare(
+        device: &Device<Self>,
+        state: &CrtcState<'_, Self>,
+        mode: CommitMode,
+    ) -> Result<Self::Update>;
 
     /// A commit failed, perhaps after this head had been prepared.
-    fn abandon(device: &Device<Self>, head: usize);
+    fn cleanup(device: &Device<Self>, head: usize);
 
     /// Shows an update. The updates of any one plane arrive in the order of their commits.
-    fn present(device: &Device<Self>, head: usize, update: Self::Update, due: Due);
+    fn commit(device: &Device<Self>, head: usize, update: Self::Update, mode: CommitMode);
 
-    /// Does the work that was asked for with [`Head::schedule`].
-    fn run_chore(device: &Device<Self>, head: usize, chore: usize);
+    /// Starts or stops keeping [`Crtc::set_crc`] up to date. Stopping cannot fail.
+    fn enable_crc(device: &Device<Self>, head: usize, enabled: bool) -> Result;
+
+    /// Does the work that was asked for with [`Crtc::queue_work`].
+    fn run_work(device: &Device<Self>, head: usize, item: usize);
 }
 
 /// The C callback tables of a driver.
@@ -141,36 +171,46 @@ impl<T: Kms> Callbacks<T> {
         };
 }
 
-/// Creates the mode-setting objects. The device's managed actions clean them up, also on failure.
+/// Registers the mode-setting objects. The device's managed actions clean them up, also on failure.
 ///
 /// # Safety
 ///
-/// This is the only call for `device`, which no one else is using yet.
+/// This is the only call for `device`, which no one else is using yet, and whose objects were
+/// allocated for `config`.
 pub(super) unsafe fn init<T: Kms>(device: &Device<T>, config: &Config<'_>) -> Result {
-    let raw = device.core().as_raw();
-    // SAFETY: By the contract.
-    unsafe {
-        if !config.host_cursor {
-            (*raw).driver_features &= !bindings::drm_driver_feature_DRIVER_CURSOR_HOTSPOT;
-        }
-        to_result(bindings::ochre_drmm_mode_config_init(raw))?;
-        let modes = &raw mut (*raw).mode_config;
-        (*modes).funcs = Callbacks::<T>::MODE_CONFIG;
-        ((*modes).min_width, (*modes).min_height) = (1, 1);
-        (*modes).max_width = config.max_framebuffer.width.into();
-        (*modes).max_height = config.max_framebuffer.height.into();
-        (*modes).cursor_width = config.max_cursor.width.into();
-        (*modes).cursor_height = config.max_cursor.height.into();
-        (*modes).preferred_depth = config.preferred_depth;
-        (*modes).async_page_flip = true;
-
-        for head in device.core().heads() {
-            head.init::<T>(device.core(), config)?;
-        }
-        to_result(bindings::drm_vblank_init(
-            raw,
-            device.core().heads().len() as c_uint,
-        ))?;
-        to_result(bindings::drm_mode_config_create_initial_state(raw))
+    let (core, raw) = (device.core(), device.core().as_raw());
+    if !config.host_cursor {
+        // SAFETY: No one else is using the device.
+        unsafe { (*raw).driver_features &= !bindings::drm_driver_feature_DRIVER_CURSOR_HOTSPOT };
     }
+    // SAFETY: The device is live, and this is its only initialisation.
+    to_result(unsafe { bindings::ochre_drmm_mode_config_init(raw) })?;
+    {
+        // SAFETY: No one else is using the device, and the core is not called during the borrow.
+        let modes = unsafe { &mut (*raw).mode_config };
+        modes.funcs = Callbacks::<T>::MODE_CONFIG;
+        (modes.min_width, modes.min_height) = (1, 1);
+        modes.max_width = config.max_framebuffer.width.into();
+        modes.max_height = config.max_framebuffer.height.into();
+        modes.cursor_width = config.cursor_size.width.into();
+        modes.cursor_height = config.cursor_size.height.into();
+        modes.preferred_depth = config.preferred_depth;
+        modes.async_page_flip = true;
+    }
+
+    // The core numbers objects in the order of their creation, which so matches our indices.
+    for (crtc, connector) in core.crtcs().zip(core.connectors()) {
+        for plane in core.planes_of(crtc.head()) {
+            // SAFETY: The plane is the device's, and each is visited once.
+            unsafe { plane.init(core, config) }?;
+        }
+        // SAFETY: The CRTC is visited once, after its planes, and the device is a `Device<T>`.
+        unsafe { crtc.init::<T>(core, config) }?;
+        // SAFETY: The connector is visited once, and the device is a `Device<T>`.
+        unsafe { connector.init::<T>(core, config) }?;
+    }
+    // SAFETY: The device has that many CRTCs, and no vblank state yet.
+    to_result(unsafe { bindings::drm_vblank_init(raw, core.crtcs().len() as c_uint) })?;
+    // SAFETY: All objects exist, and none has a state yet.
+    to_result(unsafe { bindings::drm_mode_config_create_initial_state(raw) })
 }

@@ -2,38 +2,28 @@
 
 //! The objects that can be leased, and sets of them.
 
+use super::{Config, Connector, Crtc, Plane, PlaneType, MAX_OVERLAYS};
 use crate::kapi::{
     bindings,
-    drm::{Core, Driver, File},
+    drm::{refuse, Core, Driver, File},
 };
 use core::ops::{BitAnd, BitOr, Sub};
 use kernel::prelude::*;
 
-/// The most heads that a device can have.
-pub(crate) const MAX_HEADS: usize = u64::BITS as usize / Kind::ALL.len();
+/// The most planes that a device can have. The core keeps them in 32-bit masks.
+pub(crate) const MAX_PLANES: usize = 32;
+/// The most heads that a device can have, with a primary and a cursor plane each.
+pub(crate) const MAX_HEADS: usize = MAX_PLANES / 2;
 
-/// The role of an object in its head.
+/// A CRTC or a connector by its head, or a plane by its index in the device.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
-    Crtc,
-    Connector,
-    Primary,
-    Cursor,
+pub(crate) enum ModeObject {
+    Crtc(usize),
+    Connector(usize),
+    Plane(usize),
 }
 
-impl Kind {
-    pub(crate) const ALL: [Self; 4] = [Self::Crtc, Self::Connector, Self::Primary, Self::Cursor];
-    pub(crate) const PLANES: [Self; 2] = [Self::Primary, Self::Cursor];
-}
-
-/// One object of one head.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Object {
-    pub(crate) head: usize,
-    pub(crate) kind: Kind,
-}
-
-/// A set of objects, with a bit for each.
+/// A set of objects: a CRTC mask, a connector mask and a plane mask, from the low bits up.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct ObjectSet(u64);
 
@@ -41,22 +31,9 @@ impl ObjectSet {
     pub(crate) const EMPTY: Self = Self(0);
     /// Every object that any device could have.
     pub(crate) const ALL: Self = Self(u64::MAX);
-
-    /// The set of one object. It is empty for a head beyond [`MAX_HEADS`].
-    pub(crate) fn of(head: usize, kind: Kind) -> Self {
-        Self(if head < MAX_HEADS {
-            1 << (head * Kind::ALL.len() + kind as usize)
-        } else {
-            0
-        })
-    }
-
-    pub(crate) fn of_head(head: usize) -> Self {
-        Kind::ALL
-            .into_iter()
-            .map(|kind| Object { head, kind })
-            .collect()
-    }
+    pub(crate) const CRTCS: Self = Self((1 << MAX_HEADS) - 1);
+    pub(crate) const CONNECTORS: Self = Self(Self::CRTCS.0 << MAX_HEADS);
+    pub(crate) const PLANES: Self = Self(!(Self::CRTCS.0 | Self::CONNECTORS.0));
 
     pub(crate) fn from_bits(bits: u64) -> Self {
         Self(bits)
@@ -70,41 +47,53 @@ impl ObjectSet {
         self.0 == 0
     }
 
-    pub(crate) fn has(self, head: usize, kind: Kind) -> bool {
-        self.meets(Self::of(head, kind))
+    pub(crate) fn contains(self, object: ModeObject) -> bool {
+        self.intersects(object.into())
     }
 
-    /// Whether the two sets have an object in common.
-    pub(crate) fn meets(self, other: Self) -> bool {
+    pub(crate) fn intersects(self, other: Self) -> bool {
         !(self & other).is_empty()
     }
 
-    pub(crate) fn iter(self) -> impl Iterator<Item = Object> {
+    pub(crate) fn iter(self) -> impl Iterator<Item = ModeObject> {
         let mut rest = self.0;
         core::iter::from_fn(move || {
             let bit = rest.trailing_zeros() as usize;
             rest &= rest.checked_sub(1)?;
-            Some(Object {
-                head: bit / Kind::ALL.len(),
-                kind: Kind::ALL[bit % Kind::ALL.len()],
+            Some(match bit / MAX_HEADS {
+                0 => ModeObject::Crtc(bit),
+                1 => ModeObject::Connector(bit - MAX_HEADS),
+                _ => ModeObject::Plane(bit - 2 * MAX_HEADS),
             })
         })
     }
 }
 
-impl FromIterator<Object> for ObjectSet {
-    fn from_iter<I: IntoIterator<Item = Object>>(objects: I) -> Self {
-        objects.into_iter().fold(Self::EMPTY, |set, object| {
-            set | Self::of(object.head, object.kind)
+/// The set is empty for an object that no device can have.
+impl From<ModeObject> for ObjectSet {
+    fn from(object: ModeObject) -> Self {
+        Self(match object {
+            ModeObject::Crtc(head @ ..MAX_HEADS) => 1 << head,
+            ModeObject::Connector(head @ ..MAX_HEADS) => 1 << (MAX_HEADS + head),
+            ModeObject::Plane(index @ ..MAX_PLANES) => 1 << (2 * MAX_HEADS + index),
+            _ => 0,
         })
     }
 }
 
-impl BitOr for ObjectSet {
+impl FromIterator<ModeObject> for ObjectSet {
+    fn from_iter<I: IntoIterator<Item = ModeObject>>(objects: I) -> Self {
+        objects
+            .into_iter()
+            .fold(Self::EMPTY, |set, object| set | object)
+    }
+}
+
+impl<S: Into<Self>> BitOr<S> for ObjectSet {
     type Output = Self;
 
-    fn bitor(self, other: Self) -> Self {
-        Self(self.0 | other.0)
+    fn bitor(self, other: S) -> Self {
+        Self(self.0 | other.into().0)
     }
 }
 
@@ -124,20 +113,129 @@ impl Sub for ObjectSet {
     }
 }
 
+/// The mode-setting objects of a device, each kind in the order of its indices.
+///
+/// # Invariants
+///
+/// Each head has a CRTC, a connector, and `planes_per_head` planes that follow one another.
+pub(in crate::kapi::drm) struct ModeObjects {
+    crtcs: KVec<Pin<KBox<Crtc>>>,
+    connectors: KVec<Pin<KBox<Connector>>>,
+    planes: KVec<Pin<KBox<Plane>>>,
+    planes_per_head: usize,
+}
+
+impl ModeObjects {
+    /// Allocates the objects, which [`super::init`] then registers.
+    pub(in crate::kapi::drm) fn new(config: &Config<'_>) -> Result<Self> {
+        let planes_per_head = config.overlays.min(MAX_OVERLAYS) + 2;
+        if config.overlays > MAX_OVERLAYS
+            || !(1..=MAX_PLANES / planes_per_head).contains(&config.heads)
+        {
+            return Err(EINVAL);
+        }
+        let mut this = Self {
+            crtcs: KVec::new(),
+            connectors: KVec::new(),
+            planes: KVec::new(),
+            planes_per_head,
+        };
+        for head in 0..config.heads {
+            this.crtcs.push(Crtc::new(head)?, GFP_KERNEL)?;
+            this.connectors
+                .push(Connector::new(head, config)?, GFP_KERNEL)?;
+            for slot in 0..planes_per_head {
+                let plane = Plane::new(this.planes.len(), head, slot, config)?;
+                this.planes.push(plane, GFP_KERNEL)?;
+            }
+        }
+        Ok(this)
+    }
+}
+
 impl Core {
+    pub(crate) fn crtcs(&self) -> impl ExactSizeIterator<Item = &Crtc> {
+        self.objects.crtcs.iter().map(|crtc| &**crtc)
+    }
+
+    pub(crate) fn connectors(&self) -> impl Iterator<Item = &Connector> {
+        self.objects.connectors.iter().map(|connector| &**connector)
+    }
+
+    pub(crate) fn planes(&self) -> impl Iterator<Item = &Plane> {
+        self.objects.planes.iter().map(|plane| &**plane)
+    }
+
+    pub(crate) fn crtc(&self, head: usize) -> Option<&Crtc> {
+        self.objects.crtcs.get(head).map(|crtc| &**crtc)
+    }
+
+    pub(super) fn connector(&self, head: usize) -> Option<&Connector> {
+        self.objects
+            .connectors
+            .get(head)
+            .map(|connector| &**connector)
+    }
+
+    fn plane(&self, index: usize) -> Option<&Plane> {
+        self.objects.planes.get(index).map(|plane| &**plane)
+    }
+
+    /// A head's planes, in the order of their slots.
+    pub(crate) fn planes_of(&self, head: usize) -> impl Iterator<Item = &Plane> {
+        let planes = self
+            .objects
+            .planes
+            .chunks(self.objects.planes_per_head)
+            .nth(head);
+        planes.unwrap_or(&[]).iter().map(|plane| &**plane)
+    }
+
+    /// A head's first plane of a type.
+    pub(crate) fn plane_of(&self, head: usize, plane_type: PlaneType) -> Option<&Plane> {
+        self.planes_of(head)
+            .find(|plane| plane.plane_type() == plane_type)
+    }
+
+    pub(crate) fn crtcs_in(&self, objects: ObjectSet) -> impl Iterator<Item = &Crtc> {
+        objects.iter().filter_map(|object| match object {
+            ModeObject::Crtc(head) => self.crtc(head),
+            _ => None,
+        })
+    }
+
+    pub(crate) fn planes_in(&self, objects: ObjectSet) -> impl Iterator<Item = &Plane> {
+        objects.iter().filter_map(|object| match object {
+            ModeObject::Plane(index) => self.plane(index),
+            _ => None,
+        })
+    }
+
+    /// All objects of a head.
+    pub(crate) fn objects_of(&self, head: usize) -> ObjectSet {
+        let planes: ObjectSet = self.planes_of(head).map(Plane::object).collect();
+        planes | ModeObject::Crtc(head) | ModeObject::Connector(head)
+    }
+
     /// All objects of the device.
     pub(crate) fn objects(&self) -> ObjectSet {
-        (0..self.heads().len()).fold(ObjectSet::EMPTY, |set, head| set | ObjectSet::of_head(head))
+        (0..self.crtcs().len()).fold(ObjectSet::EMPTY, |set, head| set | self.objects_of(head))
     }
 
     /// The number by which user space knows `object`.
-    pub(crate) fn object_id(&self, object: Object) -> Option<u32> {
-        self.head(object.head)
-            .map(|head| head.object_id(object.kind))
+    pub(crate) fn object_id(&self, object: ModeObject) -> Option<u32> {
+        Some(match object {
+            // SAFETY: The CRTC is registered, and its id is constant.
+            ModeObject::Crtc(head) => unsafe { (*self.crtc(head)?.as_raw()).base.id },
+            // SAFETY: The connector is registered, and its id is constant.
+            ModeObject::Connector(head) => unsafe { (*self.connector(head)?.as_raw()).base.id },
+            // SAFETY: The plane is registered, and its id is constant.
+            ModeObject::Plane(index) => unsafe { (*self.plane(index)?.as_raw()).base.id },
+        })
     }
 
     /// The object that user space knows as `id`.
-    pub(crate) fn object(&self, id: u32) -> Option<Object> {
+    pub(crate) fn object(&self, id: u32) -> Option<ModeObject> {
         self.objects()
             .iter()
             .find(|object| self.object_id(*object) == Some(id))
@@ -147,21 +245,23 @@ impl Core {
 impl<T: Driver> File<T> {
     /// Looks `id` up as the core does for a lease: `ENOENT` if this file sees no such object, and
     /// `EINVAL` if it is of a type that cannot be leased.
-    pub(crate) fn leasable_object(&self, id: u32) -> Result<Object> {
-        let device = self.device().core();
-        // SAFETY: The file is open, and the reference that a lookup may take is dropped at once.
-        unsafe {
-            let object = bindings::drm_mode_object_find(
-                device.as_raw(),
-                self.as_raw(),
-                id,
-                bindings::DRM_MODE_OBJECT_ANY,
-            );
-            if object.is_null() {
-                return Err(ENOENT);
-            }
-            bindings::drm_mode_object_put(object);
+    pub(crate) fn leasable_object(&self, id: u32) -> Result<ModeObject> {
+        let (device, any) = (self.device().core(), bindings::DRM_MODE_OBJECT_ANY);
+        // SAFETY: The file is open, and belongs to that device.
+        let object =
+            unsafe { bindings::drm_mode_object_find(device.as_raw(), self.as_raw(), id, any) };
+        if object.is_null() {
+            return Err(refuse!(Lease, ENOENT, "the lessor has no object {}", id));
         }
-        device.object(id).ok_or(EINVAL)
+        // SAFETY: This drops the reference that the lookup may have taken.
+        unsafe { bindings::drm_mode_object_put(object) };
+        device.object(id).ok_or_else(|| {
+            refuse!(
+                Lease,
+                EINVAL,
+                "object {} is no CRTC, connector or plane",
+                id
+            )
+        })
     }
 }

@@ -9,8 +9,12 @@
 //! as it would for a signal. Its task waits once the core has dropped the locks, and starts again.
 //! A blocking commit that does go ahead is carried out at that point too.
 
-use super::{commit::Tail, fence::Fences};
-use crate::kapi::{bindings, drm::Core, signal::jiffies};
+use super::{fence::Fences, tail::InlineTail};
+use crate::kapi::{
+    bindings,
+    drm::{refuse, Core},
+    signal::jiffies,
+};
 use core::{cell::Cell, ptr::NonNull};
 use kernel::{
     error::to_result,
@@ -65,7 +69,11 @@ impl CrtcCommit {
         match unsafe {
             bindings::wait_for_completion_interruptible_timeout(self.hw_done(), timeout)
         } {
-            0 => Err(EBUSY),
+            0 => Err(refuse!(
+                Atomic,
+                EBUSY,
+                "the previous commit has not finished"
+            )),
             left => to_result(left.min(0) as c_int),
         }
     }
@@ -94,7 +102,7 @@ pub(super) enum Obstacle {
 #[derive(Default)]
 pub(in crate::kapi::drm) struct Unlocked {
     obstacle: Cell<Option<Obstacle>>,
-    tail: Cell<Option<Tail>>,
+    tail: Cell<Option<InlineTail>>,
     /// Set by the first wait for fences, so that all attempts share one limit.
     fence_deadline: Cell<Option<Instant<Monotonic>>>,
 }
@@ -106,7 +114,7 @@ impl Unlocked {
         EAGAIN
     }
 
-    pub(super) fn carry_out(&self, tail: Tail) {
+    pub(super) fn run_later(&self, tail: InlineTail) {
         self.tail.set(Some(tail));
     }
 

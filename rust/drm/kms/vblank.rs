@@ -6,8 +6,9 @@
 //! running to stay regular. Here vblanks lie on a fixed grid from the moment of the mode set. The
 //! core can then count those that it did not see, and the timer runs only while someone waits.
 
-use super::Head;
+use super::Crtc;
 use crate::kapi::bindings;
+use core::mem::offset_of;
 use kernel::{
     prelude::*,
     sync::atomic::{Atomic, Relaxed},
@@ -17,18 +18,26 @@ use kernel::{
 
 /// The grid of a head's vblanks, in nanoseconds. It changes only while vblanks are off.
 pub(super) struct Clock {
-    pub(super) timer: Opaque<bindings::hrtimer>,
+    timer: Opaque<bindings::hrtimer>,
     epoch: Atomic<i64>,
     period: Atomic<i64>,
 }
 
 impl Clock {
+    pub(super) fn new() -> Self {
+        Self {
+            timer: Opaque::zeroed(),
+            epoch: Atomic::new(0),
+            period: Atomic::new(0),
+        }
+    }
+
     /// # Safety
     ///
-    /// This is the only call, and the clock is part of a pinned head.
+    /// This is the only call, and the clock is part of a pinned CRTC.
     pub(super) unsafe fn init(&self) {
         let (clock, mode) = (Monotonic::ID, bindings::hrtimer_mode_HRTIMER_MODE_ABS);
-        // SAFETY: By the contract.
+        // SAFETY: The timer is unused, and stays where `tick()` can find its CRTC.
         unsafe { bindings::hrtimer_setup(self.timer.get(), Some(tick), clock, mode) };
     }
 
@@ -54,24 +63,31 @@ impl Clock {
 
 /// # Safety
 ///
-/// `timer` belongs to a live head.
+/// `timer` belongs to a live CRTC.
 unsafe extern "C" fn tick(timer: *mut bindings::hrtimer) -> bindings::hrtimer_restart {
-    // SAFETY: By the contract.
-    let head = unsafe { Head::from_timer(timer) };
+    // SAFETY: That is where a CRTC has its timer.
+    let crtc = unsafe {
+        Crtc::from_raw(
+            timer
+                .wrapping_byte_sub(offset_of!(Crtc, clock.timer))
+                .cast(),
+        )
+    };
     // SAFETY: The CRTC is live, and has vblank support.
-    if unsafe { bindings::drm_crtc_handle_vblank(head.crtc()) } {
+    if unsafe { bindings::drm_crtc_handle_vblank(crtc.as_raw()) } {
+        crtc.report_crc();
         // Starting the timer, unlike forwarding it, may race with `enable()` doing the same.
-        head.clock.arm();
+        crtc.clock.arm();
     }
     bindings::hrtimer_restart::HRTIMER_NORESTART
 }
 
 /// # Safety
 ///
-/// Called by the core, as `drm_crtc_funcs::enable_vblank` of a head.
+/// Called by the core, as `drm_crtc_funcs::enable_vblank`.
 pub(super) unsafe extern "C" fn enable(crtc: *mut bindings::drm_crtc) -> c_int {
-    // SAFETY: By the contract.
-    unsafe { Head::from_crtc(crtc) }.clock.arm();
+    // SAFETY: Only a `Crtc` has this callback.
+    unsafe { Crtc::from_raw(crtc) }.clock.arm();
     0
 }
 
@@ -81,19 +97,21 @@ pub(super) extern "C" fn disable(_: *mut bindings::drm_crtc) {}
 
 /// # Safety
 ///
-/// Called by the core, as `drm_crtc_funcs::get_vblank_timestamp` of a head.
+/// Called by the core, as `drm_crtc_funcs::get_vblank_timestamp`.
 pub(super) unsafe extern "C" fn timestamp(
     crtc: *mut bindings::drm_crtc,
     _max_error: *mut c_int,
     time: *mut bindings::ktime_t,
     _in_interrupt: bool,
 ) -> bool {
-    // SAFETY: By the contract.
-    unsafe { *time = Head::from_crtc(crtc).clock.last_vblank() };
+    // SAFETY: Only a `Crtc` has this callback.
+    let last = unsafe { Crtc::from_raw(crtc) }.clock.last_vblank();
+    // SAFETY: The core passes a place for the time.
+    unsafe { time.write(last) };
     true
 }
 
-impl Head {
+impl Crtc {
     /// The time between vblanks in the latest mode.
     pub(crate) fn refresh_period(&self) -> Delta {
         Delta::from_nanos(self.clock.period())
@@ -102,30 +120,32 @@ impl Head {
     /// # Safety
     ///
     /// Vblanks are off, and `mode` is the valid mode of the commit that is being carried out.
-    pub(super) unsafe fn start_vblank(&self, mode: *const bindings::drm_display_mode) {
+    pub(super) unsafe fn start_vblank(&self, mode: &bindings::drm_display_mode) {
+        // SAFETY: With vblanks off, and one commit at a time, nothing else uses the constants.
+        unsafe { bindings::drm_calc_timestamping_constants(self.as_raw(), mode) };
+        // SAFETY: The CRTC is live, and has vblank support.
+        let vblank = unsafe { bindings::drm_crtc_vblank_crtc(self.as_raw()) };
+        // The core counts with this value, so the grid has to use the very same.
+        // SAFETY: The struct lives as long as the device, and only the call above writes the field.
+        self.clock
+            .period
+            .store(unsafe { (*vblank).framedur_ns }.into(), Relaxed);
+        self.clock.epoch.store(Monotonic::ktime_get(), Relaxed);
         // Any positive delay, with `disable_immediate`, stops them at the first unwanted one.
         let config = bindings::drm_vblank_crtc_config {
             offdelay_ms: 1,
             disable_immediate: true,
         };
-        // SAFETY: By the contract.
-        unsafe {
-            bindings::drm_calc_timestamping_constants(self.crtc(), mode);
-            // The core counts with this value, so the grid has to use the very same.
-            let period = (*bindings::drm_crtc_vblank_crtc(self.crtc())).framedur_ns;
-            self.clock.period.store(period.into(), Relaxed);
-            self.clock.epoch.store(Monotonic::ktime_get(), Relaxed);
-            bindings::drm_crtc_vblank_on_config(self.crtc(), &config);
-        }
+        // SAFETY: Vblanks are off, and the core copies the configuration.
+        unsafe { bindings::drm_crtc_vblank_on_config(self.as_raw(), &config) };
     }
 
     /// Delivers the events that are pending, and stops the timer. Vblanks may be off already.
     pub(in crate::kapi::drm) fn stop_vblank(&self) {
-        // SAFETY: The CRTC and the timer are initialised. With vblanks off, nothing starts it.
-        unsafe {
-            bindings::drm_crtc_vblank_off(self.crtc());
-            bindings::hrtimer_cancel(self.clock.timer.get());
-        }
+        // SAFETY: The CRTC is live, and has vblank support.
+        unsafe { bindings::drm_crtc_vblank_off(self.as_raw()) };
+        // SAFETY: The timer is initialised. With vblanks off, nothing starts it again.
+        unsafe { bindings::hrtimer_cancel(self.clock.timer.get()) };
     }
 
     /// Sends a commit's event: at the next vblank if `wait` and there will be one, or else now.
@@ -133,25 +153,30 @@ impl Head {
     /// # Safety
     ///
     /// The caller hands `event` over.
-    pub(super) unsafe fn complete(
+    pub(super) unsafe fn send_event(
         &self,
         event: *mut bindings::drm_pending_vblank_event,
         wait: bool,
     ) {
-        let crtc = self.crtc();
-        // SAFETY: By the contract. An armed event takes over the vblank reference.
-        unsafe {
-            let lock = &raw mut (*self.device().as_raw()).event_lock;
-            bindings::ochre_spin_lock_irq(lock);
-            if bindings::drm_crtc_vblank_get(crtc) != 0 {
-                bindings::drm_crtc_send_vblank_event(crtc, event);
-            } else if wait {
-                bindings::drm_crtc_arm_vblank_event(crtc, event);
-            } else {
-                bindings::drm_crtc_send_vblank_event(crtc, event);
-                bindings::drm_crtc_vblank_put(crtc);
+        let crtc = self.as_raw();
+        // SAFETY: The device is live.
+        let lock = unsafe { &raw mut (*self.device().as_raw()).event_lock };
+        // SAFETY: The lock is initialised, and commits run with interrupts on.
+        unsafe { bindings::ochre_spin_lock_irq(lock) };
+        // SAFETY: The CRTC is live, and has vblank support.
+        let running = unsafe { bindings::drm_crtc_vblank_get(crtc) } == 0;
+        if running && wait {
+            // SAFETY: The lock is held. The event is ours, and takes the vblank reference over.
+            unsafe { bindings::drm_crtc_arm_vblank_event(crtc, event) };
+        } else {
+            // SAFETY: The lock is held, and the event is ours.
+            unsafe { bindings::drm_crtc_send_vblank_event(crtc, event) };
+            if running {
+                // SAFETY: This gives up the reference that was taken above.
+                unsafe { bindings::drm_crtc_vblank_put(crtc) };
             }
-            bindings::ochre_spin_unlock_irq(lock);
         }
+        // SAFETY: It was locked above.
+        unsafe { bindings::ochre_spin_unlock_irq(lock) };
     }
 }

@@ -4,13 +4,13 @@
 
 mod regs;
 
-use super::linear::{self, Scanner};
+use super::linear::{self, Controller};
 use crate::{
     driver::{
         device::Card,
         display::{
-            format::Packing,
             monitor::{ModeRange, Monitor},
+            packing::Packing,
             MAX_FRAMEBUFFER,
         },
         NAME,
@@ -75,7 +75,7 @@ struct Bochs {
     has_extensions: bool,
 }
 
-impl Scanner for Bochs {
+impl Controller for Bochs {
     fn monitor(&mut self) -> Result<Monitor> {
         let mut edid = KVec::<u8>::zeroed(EDID_SIZE, GFP_KERNEL)?;
         let registers = self.registers.try_access().ok_or(ENODEV)?;

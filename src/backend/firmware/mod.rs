@@ -2,9 +2,9 @@
 
 //! The framebuffer that UEFI, coreboot or a VESA BIOS set up, on any GPU. Its mode is fixed.
 
-pub(crate) mod frame;
+pub(crate) mod layout;
 
-use super::linear::{self, Scanner};
+use super::linear::{self, Controller};
 use crate::{
     driver::{
         device::Card,
@@ -16,25 +16,25 @@ use crate::{
         sysfb, uapi,
     },
 };
-use frame::Frame;
 use kernel::{device, platform, prelude::*};
+use layout::VramLayout;
 
 struct Firmware {
-    frame: Frame,
+    layout: VramLayout,
     edid: KVec<u8>,
     orientation: Orientation,
 }
 
-impl Scanner for Firmware {
+impl Controller for Firmware {
     fn monitor(&mut self) -> Result<Monitor> {
         Ok(Monitor {
             orientation: Some(self.orientation),
-            ..Monitor::connected(Some(self.frame.size), &self.edid)?
+            ..Monitor::connected(Some(self.layout.size), &self.edid)?
         })
     }
 
     fn pitch(&self, _: Size) -> usize {
-        self.frame.pitch
+        self.layout.pitch
     }
 
     fn set_mode(&mut self, _: Option<Size>) -> Result {
@@ -58,7 +58,7 @@ impl platform::Driver for Driver {
 
 fn probe(device: &platform::Device<device::Bound>) -> Result<Card> {
     let framebuffer = sysfb::Framebuffer::new(device)?;
-    let frame = Frame::new(framebuffer.description()).map_err(|fault| {
+    let layout = VramLayout::new(framebuffer.description()).map_err(|fault| {
         dev_err!(
             device,
             "the firmware's framebuffer cannot be used: {}\n",
@@ -66,9 +66,9 @@ fn probe(device: &platform::Device<device::Bound>) -> Result<Card> {
         );
         EINVAL
     })?;
-    let caching = frame::caching(framebuffer.efi_attributes(frame.bytes));
-    let vram = framebuffer.claim(frame.bytes, caching, NAME)?;
-    let (modes, packing) = (ModeRange::only(frame.size), frame.packing);
+    let caching = layout::caching(framebuffer.efi_attributes(layout.bytes));
+    let vram = framebuffer.claim(layout.bytes, caching, NAME)?;
+    let (modes, packing) = (ModeRange::only(layout.size), layout.packing);
     let mut edid = KVec::new();
     edid.extend_from_slice(framebuffer.edid(), GFP_KERNEL)?;
     linear::card(
@@ -78,7 +78,7 @@ fn probe(device: &platform::Device<device::Bound>) -> Result<Card> {
         packing,
         vram,
         Firmware {
-            frame,
+            layout,
             edid,
             orientation: framebuffer.orientation(),
         },

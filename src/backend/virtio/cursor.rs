@@ -8,10 +8,10 @@ use super::{
     protocol::{self, Batch, Command},
 };
 use crate::{
-    driver::display::{rect::Rect, scene::Cursor, MAX_CURSOR},
+    driver::display::{frame::Layer, rect::Rect, CURSOR_SIZE},
     kapi::{
         drm::{gem::Mapping, Core},
-        memory::Drawable,
+        memory::ScanoutMemory,
     },
 };
 use kernel::prelude::*;
@@ -19,7 +19,7 @@ use kernel::prelude::*;
 /// The specification fixes the size of a cursor resource at 64 by 64.
 const SIDE: usize = 64;
 const PITCH: usize = SIDE * size_of::<u32>();
-static_assert!(MAX_CURSOR.width as usize == SIDE && MAX_CURSOR.height as usize == SIDE);
+static_assert!(CURSOR_SIZE.width as usize == SIDE && CURSOR_SIZE.height as usize == SIDE);
 
 /// The image that the host has a resource for.
 struct Image {
@@ -43,21 +43,22 @@ impl Image {
     }
 
     /// Takes a cursor's pixels, padded with transparent ones, and returns whether any differ.
-    fn load(&mut self, cursor: Option<&Cursor>) -> Result<bool> {
+    fn load(&mut self, cursor: Option<&Layer>) -> Result<bool> {
         let Some(cursor) = cursor else {
             return self.fill(|_, _| Ok(()));
         };
-        let width = usize::from(cursor.size.width) * size_of::<u32>();
-        cursor.layer.pixels.read(|source| {
-            self.fill(|y, row| {
-                if y >= cursor.size.height.into() {
-                    return Ok(());
-                }
-                source.read(
-                    cursor.layer.offset(0, y),
-                    row.get_mut(..width).ok_or(EINVAL)?,
-                )
-            })
+        let (buffer, source) = (&cursor.buffer, cursor.source());
+        let access = buffer.mapping.as_ref().ok_or(EINVAL)?.begin_read();
+        let (left, width) = (
+            source.columns().start * size_of::<u32>(),
+            source.columns().len() * size_of::<u32>(),
+        );
+        self.fill(|y, row| match source.rows().nth(y) {
+            Some(y) => access.source().read(
+                buffer.offset + y * buffer.pitch + left,
+                row.get_mut(..width).ok_or(EINVAL)?,
+            ),
+            None => Ok(()),
         })
     }
 
@@ -116,6 +117,12 @@ impl HostCursor {
         }
     }
 
+    /// Whether a cursor fits in the host's.
+    pub(super) fn takes(cursor: &Layer) -> bool {
+        let (width, height) = cursor.properties.size;
+        width.max(height) as usize <= SIDE && cursor.buffer.mapping.is_some()
+    }
+
     pub(super) fn has_resource(&self) -> bool {
         self.image.is_some()
     }
@@ -133,13 +140,7 @@ impl HostCursor {
 
     /// Gives the host the pixels that [`HostCursor::place`] needs. After an error, the state of the
     /// host's resource is not known.
-    pub(super) fn upload(
-        &mut self,
-        gpu: &Gpu,
-        device: &Core,
-        cursor: Option<&Cursor>,
-        redrawn: bool,
-    ) -> Result {
+    pub(super) fn upload(&mut self, gpu: &Gpu, device: &Core, cursor: Option<&Layer>) -> Result {
         if cursor.is_none() && !self.needs_blanking(gpu) {
             return Ok(());
         }
@@ -160,13 +161,14 @@ impl HostCursor {
                 image
             }
         };
-        let is_loaded =
-            !created && !redrawn && cursor.is_some() && matches!(self.shown, Shown::Current(_));
+        let is_loaded = !created
+            && cursor.is_some_and(|cursor| cursor.damage.is_empty())
+            && matches!(self.shown, Shown::Current(_));
         let differs = !is_loaded && image.load(cursor)?;
         if created || differs {
             self.shown = Shown::Outdated;
             image.backing.sync_for_device();
-            batch.transfer(self.resource, Rect::whole(MAX_CURSOR), 0)?;
+            batch.transfer(self.resource, Rect::whole(CURSOR_SIZE), 0)?;
             gpu.run(self.head, batch)?;
             gpu.stats.transferred_bytes.add(SIDE * PITCH);
         }
@@ -174,12 +176,15 @@ impl HostCursor {
     }
 
     /// Shows, moves or hides the cursor that was uploaded.
-    pub(super) fn place(&mut self, gpu: &Gpu, cursor: Option<&Cursor>) -> Result {
+    pub(super) fn place(&mut self, gpu: &Gpu, cursor: Option<&Layer>) -> Result {
         let within = |offset: i32| offset.clamp(0, SIDE as i32 - 1) as u32;
         let wanted = cursor.map_or(Shown::Nothing, |cursor| {
             self.place = Place {
-                position: cursor.position,
-                hotspot: (within(cursor.hotspot.0), within(cursor.hotspot.1)),
+                position: cursor.properties.position,
+                hotspot: (
+                    within(cursor.properties.hotspot.0),
+                    within(cursor.properties.hotspot.1),
+                ),
             };
             Shown::Current(self.place)
         });

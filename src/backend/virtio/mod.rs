@@ -8,14 +8,18 @@ pub(crate) mod gpu;
 pub(crate) mod host;
 mod identify;
 pub(crate) mod protocol;
+mod resource;
 pub(crate) mod scanout;
 mod staging;
 
-use super::{Backend, Hardware};
 use crate::{
     driver::{
         device::Card,
-        display::{monitor::ModeRange, MAX_FRAMEBUFFER},
+        display::{
+            backend::{Backend, Hardware},
+            monitor::ModeRange,
+            MAX_FRAMEBUFFER,
+        },
         NAME,
     },
     kapi::{

@@ -81,7 +81,7 @@ pub(super) fn host_format(format: Format) -> Option<u32> {
         Format::Bgrx => Some(4),
         Format::Rgbx => Some(68),
         Format::Xbgr => Some(134),
-        Format::Rgb565 => None,
+        _ => None,
     }
 }
 

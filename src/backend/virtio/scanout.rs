@@ -12,109 +12,41 @@
 use super::{
     cursor::HostCursor,
     gpu::{Gpu, HostMemory},
-    protocol::{self, Batch},
+    protocol::Batch,
+    resource::{Backing, Resource, Shape, PIXEL},
     staging::Staging,
 };
 use crate::{
-    driver::{
+    driver::display::{
         backend::Backend,
-        display::{
-            format::{Format, Packing},
-            monitor::Monitor,
-            rect::Rect,
-            scene::{Changes, Layer, Scene},
-        },
+        frame::{Frame, Layer, PlaneMask},
+        monitor::Monitor,
+        packing::Packing,
+        rect::Rect,
     },
     kapi::{
         drm::{
             gem::Mapping,
-            kms::{PanicFlush, PanicScreen, Size},
+            kms::{PanicScreen, Size},
             Core,
         },
-        memory::Drawable,
+        memory::ScanoutMemory,
     },
 };
 use kernel::{prelude::*, sync::Arc};
-
-/// The size of a pixel in every format that the host knows.
-const PIXEL: usize = 4;
 
 /// A head has two ids for frames, so that a new resource can replace the old without a gap, and
 /// one for its cursor.
 const IDS_PER_HEAD: u32 = 3;
 
-/// What a resource has to be like for a scene.
-#[derive(Clone, Copy, PartialEq)]
-struct Shape {
-    format: u32,
-    /// The host takes the pitch of a backing from the width of its resource.
-    pitch: usize,
-    size: Size,
-}
-
-impl Shape {
-    /// The shape for a scene, and its primary layer if the host can read that as it is.
-    fn of<'a>(gpu: &Gpu, scene: &'a Scene, size: Size) -> Result<(Self, Option<&'a Layer>)> {
-        let row = usize::from(size.width) * PIXEL;
-        let direct = scene.primary.as_ref().filter(|layer| {
-            scene.gamma.is_none()
-                && (scene.cursor.is_none() || gpu.draws_cursor)
-                && protocol::host_format(layer.format).is_some()
-                && gpu.host.shows(layer.format)
-                && (gpu.host.takes_any_layout() || (layer.origin, layer.pitch) == (0, row))
-                && layer.pitch % PIXEL == 0
-                // The host allocates whole rows, shown or not.
-                && layer.pitch <= 3 * row
-                && protocol::can_attach(&layer.pixels)
-        });
-        let (format, pitch) =
-            direct.map_or((Format::Xrgb, row), |layer| (layer.format, layer.pitch));
-        Ok((
-            Self {
-                format: protocol::host_format(format).ok_or(EINVAL)?,
-                pitch,
-                size,
-            },
-            direct,
-        ))
-    }
-
-    fn bytes(&self) -> usize {
-        self.pitch * usize::from(self.size.height)
-    }
-}
-
-/// A resource that the host has for frames.
-struct Resource {
-    gpu: Arc<Gpu>,
-    id: u32,
-    shape: Shape,
-    memory: HostMemory,
-}
-
-impl PanicFlush for Resource {
-    fn flush(&self, screen: &PanicScreen) {
-        screen.memory.sync_for_device();
-        let (mut batch, whole) = (Batch::with_flags(GFP_ATOMIC), Rect::whole(screen.size));
-        if batch
-            .transfer(self.id, whole, screen.origin)
-            .and_then(|()| batch.flush(self.id, whole))
-            .is_ok()
-        {
-            batch
-                .finish()
-                .into_iter()
-                .for_each(|message| self.gpu.control.send_in_panic(message));
-        }
-    }
-}
-
 pub(crate) struct Scanout {
     gpu: Arc<Gpu>,
     head: usize,
     shown: Option<Arc<Resource>>,
-    /// The backing of `shown`, and the offset of the top left pixel in it.
-    backing: Option<(Arc<Mapping>, usize)>,
+    /// The backing of `shown`.
+    backing: Option<Backing>,
+    /// A layer's own resource that is shown in place of the head's, and the size of the screen.
+    borrowed: Option<(u32, Size)>,
     /// A resource that has been created, and has no backing yet.
     reserved: Option<Arc<Resource>>,
     staging: Option<Staging>,
@@ -135,6 +67,7 @@ impl Scanout {
             head,
             shown: None,
             backing: None,
+            borrowed: None,
             reserved: None,
             staging: None,
             cursor,
@@ -170,7 +103,7 @@ impl Scanout {
         let known =
             |id: &u32| frames.contains(&Some(*id)) || (*id == cursor && self.cursor.has_resource());
         let mut batch = Batch::new();
-        if self.in_doubt || self.shown.is_some() {
+        if self.in_doubt || self.shown.is_some() || self.borrowed.is_some() {
             batch.set_scanout(self.head as u32, None)?;
         }
         [first, second, cursor]
@@ -188,6 +121,7 @@ impl Scanout {
             self.doubtful_backing,
             self.in_doubt,
         ) = (None, None, None, None, false);
+        self.borrowed = None;
         self.cursor.forget_resource();
         Ok(())
     }
@@ -252,8 +186,44 @@ impl Scanout {
         }
     }
 
-    fn show_frame(&mut self, device: &Core, scene: &Scene, size: Size, damage: &[Rect]) -> Result {
-        let (shape, direct) = Shape::of(&self.gpu, scene, size)?;
+    /// The resource of a layer that fills the screen from its top left corner, all by itself.
+    fn lone_resource(&self, frame: &Frame) -> Option<u32> {
+        let layer = frame.lone_layer(!self.check(frame))?;
+        let resource = layer
+            .buffer
+            .resource
+            .filter(|_| layer.offset_at(0, 0) == 0)?;
+        Some(resource.get())
+    }
+
+    /// Shows a resource that the host has the pixels of already.
+    fn show_resource(&mut self, id: u32, size: Size, damage: &[Rect]) -> Result {
+        let (mut batch, whole) = (Batch::new(), [Rect::whole(size)]);
+        let fresh = self.borrowed != Some((id, size));
+        if fresh {
+            batch.set_scanout(self.head as u32, Some((id, size)))?;
+        }
+        let flushes = self.gpu.host.flushes(if fresh { &whole } else { damage });
+        flushes
+            .rects()
+            .iter()
+            .try_for_each(|rect| batch.flush(id, *rect))?;
+        if let Some(own) = &self.shown {
+            batch.unref(own.id)?;
+        }
+        self.run(batch)?;
+        self.gpu.stats.flushed_pixels.add(flushes.area());
+        (self.shown, self.backing, self.staging, self.borrowed) =
+            (None, None, None, Some((id, size)));
+        self.drop_reserved()
+    }
+
+    fn show_frame(&mut self, device: &Core, frame: &Frame, size: Size, damage: &[Rect]) -> Result {
+        if let Some(id) = self.lone_resource(frame) {
+            return self.show_resource(id, size, damage);
+        }
+        let composed = !self.check(frame);
+        let (shape, direct) = Shape::of(&self.gpu, frame, composed)?;
         if self.reserve_resource(shape) == Err(ENOMEM) {
             // The host may have room for the new resource once the old one has gone.
             self.clear()?;
@@ -277,12 +247,12 @@ impl Scanout {
                 .is_some_and(|(backing, _)| Arc::ptr_eq(backing, memory))
         };
         let (memory, origin) = match direct {
-            Some(layer) => {
+            Some((memory, origin)) => {
                 self.staging = None;
                 if !rects.is_empty() {
-                    layer.pixels.sync_for_device();
+                    memory.sync_for_device();
                 }
-                (layer.pixels.clone(), layer.origin)
+                (memory, origin)
             }
             None => {
                 let staging = self.reserve_staging(device, shape)?;
@@ -291,7 +261,7 @@ impl Scanout {
                 } else {
                     &whole
                 };
-                staging.paint(gpu, scene, stale, shape.pitch)?;
+                staging.compose(frame, composed, stale, shape.pitch)?;
                 (staging.memory.clone(), 0)
             }
         };
@@ -331,7 +301,7 @@ impl Scanout {
             gpu.stats.flushed_pixels.add(flushes.area());
         }
         if fresh {
-            self.shown = self.reserved.take();
+            (self.shown, self.borrowed) = (self.reserved.take(), None);
         }
         let replaced = self.backing.replace((memory, origin));
         if self.posted {
@@ -340,15 +310,15 @@ impl Scanout {
         self.drop_reserved()
     }
 
-    fn show_cursor(&mut self, device: &Core, scene: &Scene, redrawn: bool) -> Result {
+    fn show_cursor(&mut self, device: &Core, cursor: Option<&Layer>) -> Result {
         if !self.gpu.draws_cursor {
             return Ok(());
         }
         self.cursor
-            .upload(&self.gpu, device, scene.cursor.as_ref(), redrawn)
+            .upload(&self.gpu, device, cursor)
             .inspect_err(|_| self.in_doubt = true)?;
         // The cursor queue has no effect on resources, so its failures leave no doubt about them.
-        self.cursor.place(&self.gpu, scene.cursor.as_ref())
+        self.cursor.place(&self.gpu, cursor)
     }
 }
 
@@ -357,12 +327,19 @@ impl Backend for Scanout {
         self.gpu.monitor(self.head)
     }
 
-    fn reserve(&mut self, device: &Core, scene: &Scene) -> Result {
+    fn check(&self, frame: &Frame) -> PlaneMask {
+        let cursor = frame
+            .cursor()
+            .filter(|cursor| self.gpu.draws_cursor && HostCursor::takes(cursor));
+        cursor.map_or(PlaneMask::NONE, |cursor| PlaneMask::NONE.with(cursor.slot))
+    }
+
+    fn prepare(&mut self, device: &Core, frame: &Frame) -> Result {
         // In doubt, presenting starts afresh, and would not use what was reserved.
-        let Some(size) = scene.size.filter(|_| !self.in_doubt) else {
+        if self.in_doubt || frame.size.is_none() || self.lone_resource(frame).is_some() {
             return Ok(());
-        };
-        let (shape, direct) = Shape::of(&self.gpu, scene, size)?;
+        }
+        let (shape, direct) = Shape::of(&self.gpu, frame, !self.check(frame))?;
         if direct.is_none() {
             self.reserve_staging(device, shape)?;
         }
@@ -381,24 +358,24 @@ impl Backend for Scanout {
         }
     }
 
-    fn present(&mut self, device: &Core, scene: &Scene, changes: &Changes) -> Result {
+    fn present(&mut self, device: &Core, frame: &Frame, damage: &[Rect]) -> Result {
         // If the last frame failed, this one starts afresh, and makes up for it.
-        let _ = self.settle();
+        let _ = self.wait_until_shown();
         if self.in_doubt {
             self.clear()?;
         }
-        if let Some(size) = scene.size {
-            self.show_frame(device, scene, size, changes.damage.rects())?;
+        if let Some(size) = frame.size {
+            self.show_frame(device, frame, size, damage)?;
         }
-        let cursor = self.show_cursor(device, scene, changes.cursor_image);
-        if scene.size.is_none() {
+        let cursor = self.show_cursor(device, frame.layers_of(self.check(frame)).next());
+        if frame.size.is_none() {
             self.staging = None;
             self.clear()?;
         }
         cursor
     }
 
-    fn settle(&mut self) -> Result {
+    fn wait_until_shown(&mut self) -> Result {
         if core::mem::take(&mut self.posted) {
             self.gpu
                 .collect(self.head)

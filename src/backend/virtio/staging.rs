@@ -1,26 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where scenes that the host cannot read are composed.
+//! Where frames that the host cannot read are composed.
 
 use super::{gpu::Gpu, protocol};
 use crate::{
     driver::display::{
-        format::Packing,
-        paint::{Canvas, Painter},
+        compose::{Canvas, Composer},
+        frame::{Frame, PlaneMask},
+        packing::Packing,
         rect::Rect,
-        scene::Scene,
     },
-    kapi::{
-        drm::{gem::Mapping, Core},
-        memory::Drawable,
-    },
+    kapi::drm::{gem::Mapping, Core},
 };
 use kernel::{prelude::*, sync::Arc};
 
 /// While it is a resource's backing, it holds the whole frame: hosts read more than the damage.
 pub(super) struct Staging {
     pub(super) memory: Arc<Mapping>,
-    painter: Painter,
+    composer: Composer,
 }
 
 impl Staging {
@@ -31,25 +28,24 @@ impl Staging {
         }
         Ok(Self {
             memory: Arc::new(memory, GFP_KERNEL)?,
-            painter: Painter::new()?,
+            composer: Composer::new()?,
         })
     }
 
-    /// Paints `rects` of a scene in XRGB, and hands them to the device.
-    pub(super) fn paint(
+    /// Composes `rects` of a frame in XRGB, and hands them to the device.
+    pub(super) fn compose(
         &mut self,
-        gpu: &Gpu,
-        scene: &Scene,
+        frame: &Frame,
+        planes: PlaneMask,
         rects: &[Rect],
         pitch: usize,
     ) -> Result {
         let canvas = Canvas {
-            memory: self.memory.sink(),
+            memory: &*self.memory,
             pitch,
             packing: Packing::XRGB,
         };
-        self.painter
-            .paint(scene, !gpu.draws_cursor, rects, &canvas)?;
+        self.composer.compose(frame, planes, rects, &canvas)?;
         self.memory.sync_where(|bytes| {
             let mut rows = rects.iter().map(|rect| rect.rows());
             rows.any(|rows| rows.start * pitch < bytes.end && bytes.start < rows.end * pitch)

@@ -101,6 +101,20 @@ impl Model {
         }
     }
 
+    /// Makes an XRGB resource that has no backing, as a renderer on the host would.
+    pub(crate) fn render(&mut self, id: u32, width: usize, picture: &[u32]) -> Result {
+        let mut pixels = KVVec::new();
+        pixels.extend_from_slice(picture, GFP_KERNEL)?;
+        let resource = Resource {
+            id,
+            format: 2,
+            width,
+            pixels,
+            backing: KVec::new(),
+        };
+        Ok(self.resources.push(resource, GFP_KERNEL)?)
+    }
+
     fn resource(&mut self, id: u32) -> Verdict<&mut Resource> {
         let found = self.resources.iter_mut().find(|resource| resource.id == id);
         found.ok_or(ERR_INVALID_RESOURCE_ID)

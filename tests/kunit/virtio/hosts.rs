@@ -7,16 +7,17 @@ use crate::{
     driver::{
         backend::virtio::{self, host::Host, protocol::Command},
         display::{
+            compose::{blend, sampler::from_rgb565},
+            damage::Damage,
             format::Format,
-            paint::blend,
+            frame::{Frame, Layer},
             rect::Rect,
-            scene::{Changes, Cursor, Layer, Scene},
         },
     },
-    kapi::{drm::kms::Size, memory::Drawable},
+    kapi::drm::kms::Size,
     tests::{
         fake_host::{profile::*, FakeHost, Fault},
-        fixture::{size, Random},
+        fixture::{crop, memory, size, Random, CURSOR_SLOT},
     },
 };
 use kernel::{
@@ -36,7 +37,7 @@ struct Client {
     picture: KVVec<u32>,
     arrow: [u32; ARROW.width as usize * ARROW.height as usize],
     buffers: KVec<Layer>,
-    scene: Scene,
+    frame: Frame,
 }
 
 impl Client {
@@ -54,11 +55,10 @@ impl Client {
             (Format::Bgrx, 0, (0, 0)),
             (Format::Rgb565, 0, (0, 0)),
         ] {
-            let mut layer =
-                bench
-                    .rig
-                    .layer(format, size(SCREEN.width + padding, SCREEN.height + 2), 0)?;
-            layer.origin = layer.offset(x, y);
+            let mut layer = bench
+                .rig
+                .layer(format, size(SCREEN.width + padding, SCREEN.height + 2))?;
+            crop(&mut layer, (x, y), SCREEN);
             buffers.push(layer, GFP_KERNEL)?;
         }
         Ok(Self {
@@ -67,61 +67,63 @@ impl Client {
             picture: KVVec::from_elem(0, WIDTH * HEIGHT, GFP_KERNEL)?,
             arrow: [0; ARROW.width as usize * ARROW.height as usize],
             buffers,
-            scene: Scene::default(),
+            frame: Frame::new()?,
         })
     }
 
     fn scribble(&mut self, rect: Rect) {
         for y in rect.rows() {
-            for pixel in self.picture[y * WIDTH..][rect.columns()].chunks_mut(1) {
-                Format::Rgb565.decode(&self.random.word().to_le_bytes(), pixel);
+            for pixel in &mut self.picture[y * WIDTH..][rect.columns()] {
+                *pixel = from_rgb565(self.random.word() as u16);
             }
         }
     }
 
     /// Changes a few patches of the picture, and draws all of it into `buffer`.
-    fn flip(&mut self, buffer: usize, changes: &mut Changes) -> Result {
+    fn flip(&mut self, buffer: usize, damage: &mut Damage) -> Result {
         for _ in 0..self.random.below(5) {
             let [x, y] = [WIDTH, HEIGHT].map(|limit| self.random.below(limit) as i64 - 4);
             let rect = Rect::clipped([x, y, x + 9, y + 6], SCREEN);
             self.scribble(rect);
-            changes.damage.add(rect);
+            damage.add(rect);
         }
-        let layer = self.buffers[buffer].clone();
+        let layer = self.buffers[buffer].duplicate();
         let bytes = &mut [0; 4 * WIDTH][..layer.format.bytes() * WIDTH];
         for (y, row) in self.picture.chunks(WIDTH).enumerate() {
-            layer.format.packing().encode(row, bytes);
-            layer.pixels.sink().write(layer.offset(0, y), bytes)?;
+            layer.format.packing().ok_or(EINVAL)?.encode(row, bytes);
+            memory(&layer.buffer)?
+                .sink()
+                .write(layer.offset_at(0, y), bytes)?;
         }
-        (self.scene.size, self.scene.primary) = (Some(SCREEN), Some(layer));
+        self.frame.size = Some(SCREEN);
+        self.frame.remove(layer.slot);
+        self.frame.insert(layer);
         Ok(())
     }
 
     /// Moves, redraws or hides the cursor.
-    fn point(&mut self, changes: &mut Changes) -> Result {
-        let old = self.scene.cursor.take();
+    fn point(&mut self, damage: &mut Damage) -> Result {
+        let old = self.frame.remove(CURSOR_SLOT);
         if !self.random.one_in(3) {
-            let layer = match old.as_ref().filter(|_| !self.random.one_in(3)) {
-                Some(old) => old.layer.clone(),
+            let mut layer = match old.as_ref().filter(|_| !self.random.one_in(3)) {
+                Some(old) => old.duplicate(),
                 None => {
-                    let layer = self.bench.rig.layer(Format::Xrgb, ARROW, 0)?;
+                    let mut layer = self.bench.rig.cursor(ARROW)?;
                     self.arrow.fill_with(|| self.random.word());
-                    layer.pixels.sink().write(0, self.arrow.as_mut_bytes())?;
-                    changes.cursor_image = true;
+                    memory(&layer.buffer)?
+                        .sink()
+                        .write(0, self.arrow.as_mut_bytes())?;
+                    layer.damage_all();
                     layer
                 }
             };
             let [x, y] = [WIDTH, HEIGHT].map(|limit| self.random.below(limit) as i32 - 4);
-            self.scene.cursor = Some(Cursor {
-                layer,
-                size: ARROW,
-                position: (x, y),
-                hotspot: (1, 2),
-            });
+            (layer.properties.position, layer.properties.hotspot) = ((x, y), (1, 2));
+            self.frame.insert(layer);
         }
         if !self.bench.rig.device.hardware.host_cursor {
-            for cursor in [&old, &self.scene.cursor].into_iter().flatten() {
-                changes.damage.add(cursor.on_screen(SCREEN));
+            for cursor in [old.as_ref(), self.frame.cursor()].into_iter().flatten() {
+                damage.add(cursor.destination(SCREEN));
             }
         }
         Ok(())
@@ -137,10 +139,11 @@ impl Client {
             let y = usize::try_from((index / WIDTH) as i32 - top).ok()?;
             image.get(y * width + x).copied()
         };
-        let seen = |over: Option<u32>, under: u32| over.map_or(under, |over| blend(over, under));
+        let seen =
+            |over: Option<u32>, under: u32| over.map_or(under, |over| blend::over(over, under));
         let model = self.bench.host.model.lock();
-        let position = self.scene.cursor.as_ref().map(|cursor| cursor.position);
-        match (&model.screen, self.scene.size) {
+        let position = self.frame.cursor().map(|cursor| cursor.properties.position);
+        match (&model.screen, self.frame.size) {
             (Some(screen), Some(_)) => {
                 screen.len() == self.picture.len()
                     && (0..screen.len()).all(|index| {
@@ -162,13 +165,17 @@ impl Client {
         }
     }
 
-    fn present(&mut self, changes: &Changes) -> Result {
+    fn present(&mut self, damage: &Damage) -> Result {
         let Bench {
             head, host, rig, ..
         } = &mut self.bench;
         host.state.lock().log.clear();
-        head.present(rig.device.core(), &self.scene, changes)?;
-        head.settle()
+        head.present(rig.device.core(), &self.frame, damage.rects())?;
+        self.frame
+            .layers_mut()
+            .iter_mut()
+            .for_each(|layer| layer.damage.clear());
+        head.wait_until_shown()
     }
 
     /// Plays the sequence, and says what went wrong first.
@@ -176,18 +183,18 @@ impl Client {
         self.scribble(Rect::whole(SCREEN));
         let mut buffer = 0;
         for _ in 0..120 {
-            let mut changes = Changes::default();
+            let mut damage = Damage::default();
             match self.random.below(16) {
-                0 => self.scene = Scene::default(),
-                1..=5 if self.scene.size.is_some() => self.point(&mut changes)?,
+                0 => self.frame.clear(),
+                1..=5 if self.frame.size.is_some() => self.point(&mut damage)?,
                 choice => {
                     if choice > 9 {
                         buffer = self.random.below(self.buffers.len());
                     }
-                    self.flip(buffer, &mut changes)?;
+                    self.flip(buffer, &mut damage)?;
                 }
             }
-            let (presented, host) = (self.present(&changes), &self.bench.host);
+            let (presented, host) = (self.present(&damage), &self.bench.host);
             let (flushes, seen) = (self.bench.count(Command::Flush), self.is_seen());
             let model = host.model.lock();
             return Ok(Some(match () {
@@ -212,17 +219,17 @@ fn is_exact_on(profile: Profile) -> Result<bool> {
 /// The commands of one kind, and the bytes transferred, for two patches that are far apart.
 fn cost_on(profile: Profile) -> Result<(usize, usize, u64)> {
     let mut client = Client::new(Bench::on(profile)?)?;
-    client.flip(0, &mut Changes::default())?;
-    client.present(&Changes::default())?;
-    let (stats, mut changes) = (
+    client.flip(0, &mut Damage::default())?;
+    client.present(&Damage::default())?;
+    let (stats, mut damage) = (
         client.bench.rig.device.hardware.stats.clone(),
-        Changes::default(),
+        Damage::default(),
     );
     for edges in [[10, 10, 14, 14], [96, 76, 100, 80]] {
-        changes.damage.add(Rect::clipped(edges, SCREEN));
+        damage.add(Rect::clipped(edges, SCREEN));
     }
     let before = stats.transferred_bytes.get();
-    client.present(&changes)?;
+    client.present(&damage)?;
     let count = |command| client.bench.count(command);
     Ok((
         count(Command::TransferToHost2d),
@@ -325,24 +332,24 @@ mod tests {
     #[test]
     fn a_cursor_queue_that_falls_silent_costs_no_frame() -> Result {
         let mut client = Client::new(Bench::on(QEMU)?)?;
-        let mut changes = Changes::default();
-        client.flip(0, &mut changes)?;
-        client.present(&changes)?;
+        let mut damage = Damage::default();
+        client.flip(0, &mut damage)?;
+        client.present(&damage)?;
         client.bench.host.cursor_queue()?.set_fault(Fault::Silence);
-        while client.scene.cursor.is_none() {
-            client.point(&mut changes)?;
+        while client.frame.cursor().is_none() {
+            client.point(&mut damage)?;
         }
-        assert_eq!(client.present(&changes), Err(ETIMEDOUT));
+        assert_eq!(client.present(&damage), Err(ETIMEDOUT));
 
-        client.flip(1, &mut changes)?;
+        client.flip(1, &mut damage)?;
         let start = Instant::<Monotonic>::now();
-        assert_eq!(client.present(&changes), Err(ETIMEDOUT));
+        assert_eq!(client.present(&damage), Err(ETIMEDOUT));
         assert!(start.elapsed() < PATIENCE);
         assert_eq!(client.bench.count(Command::Create2d), 0);
         assert!(client.bench.host.model.lock().screen.as_deref() == Some(&client.picture[..]));
 
         client.bench.host.cursor_queue()?.set_fault(Fault::None);
-        client.present(&changes)?;
+        client.present(&damage)?;
         assert!(client.is_seen());
         Ok(())
     }
@@ -367,18 +374,50 @@ mod tests {
         let mut client = Client::new(Bench::on(VHOST_USER_GPU)?)?;
         let fake = client.bench.host.clone();
         for _ in 0..2 {
-            let mut changes = Changes::default();
-            client.flip(0, &mut changes)?;
-            while client.scene.cursor.is_none() {
-                client.point(&mut changes)?;
+            let mut damage = Damage::default();
+            client.flip(0, &mut damage)?;
+            while client.frame.cursor().is_none() {
+                client.point(&mut damage)?;
             }
-            client.present(&changes)?;
+            client.present(&damage)?;
             assert!(client.is_seen());
             assert_eq!(fake.model.lock().resources.len(), 2);
 
             drop(client);
             client = Client::new(Bench::with(fake.clone(), fake.probe(PATIENCE)?)?)?;
         }
+        Ok(())
+    }
+
+    #[test]
+    fn a_layer_that_only_the_host_has_is_shown_without_a_transfer() -> Result {
+        const ID: u32 = 99;
+        let mut client = Client::new(Bench::on(QEMU)?)?;
+        let mut damage = Damage::default();
+        client.flip(0, &mut damage)?;
+        client.present(&damage)?;
+
+        client.scribble(Rect::whole(SCREEN));
+        client
+            .bench
+            .host
+            .model
+            .lock()
+            .render(ID, WIDTH, &client.picture)?;
+        let buffer = &mut client.frame.layers_mut()[0].buffer;
+        (buffer.mapping, buffer.resource) = (None, ID.try_into().ok());
+        client.present(&damage)?;
+        assert!(client
+            .bench
+            .sent(&[Command::SetScanout, Command::Flush, Command::Unref]));
+        assert!(client.is_seen());
+
+        // The composer has no way to read it, and says so.
+        client.frame.layers_mut()[0].properties.alpha = 0x8000;
+        assert_eq!(client.present(&damage), Err(ENXIO));
+        client.flip(1, &mut damage)?;
+        client.present(&damage)?;
+        assert!(client.is_seen() && client.bench.host.model.lock().complaints == 0);
         Ok(())
     }
 }

@@ -4,10 +4,15 @@
 //!
 //! A resource is a plain buffer here. The host hears of it only when a plane shows it.
 
-use super::{buffer, ioctl, Caller, Ochre};
-use crate::kapi::{
-    drm::ioctl::{Handler, Ioctl, Table, RENDER_ALLOW},
-    uapi::virtgpu::*,
+use crate::{
+    driver::{buffer, Caller, Ochre},
+    kapi::{
+        drm::{
+            ioctl::{Handler, Ioctl, Table, RENDER_ALLOW},
+            refuse,
+        },
+        uapi::virtgpu::*,
+    },
 };
 use kernel::{prelude::*, time::Delta, uaccess::UserSlice};
 
@@ -18,7 +23,7 @@ const TARGET_2D: u32 = 2;
 
 /// Ochre's own ioctls, and these.
 #[rustfmt::skip]
-pub(crate) const TABLE: Table<Ochre> = ioctl::TABLE.with(&[
+pub(crate) const TABLE: Table<Ochre> = super::TABLE.with(&[
     Ioctl::new::<MAP, drm_virtgpu_map>(c"MAP", RENDER_ALLOW),
     Ioctl::new::<EXECBUFFER, drm_virtgpu_execbuffer>(c"EXECBUFFER", RENDER_ALLOW),
     Ioctl::new::<GETPARAM, drm_virtgpu_getparam>(c"GETPARAM", RENDER_ALLOW),
@@ -40,7 +45,7 @@ macro_rules! needs_3d {
     ($($argument:ty => $error:ident,)*) => {$(
         impl Handler<Ochre> for $argument {
             fn handle(&mut self, _: &Caller) -> Result {
-                Err($error)
+                Err(refuse!(Driver, $error, "the card has no 3D"))
             }
         }
     )*};
@@ -74,8 +79,10 @@ impl Handler<Ochre> for drm_virtgpu_getparam {
                 | PARAM_SUPPORTED_CAPSET_IDS
                 | PARAM_EXPLICIT_DEBUG_NAME,
             ) => 0,
-            Ok(PARAM_BLOB_ALIGNMENT) => return Err(ENOENT),
-            _ => return Err(EINVAL),
+            Ok(PARAM_BLOB_ALIGNMENT) => {
+                return Err(refuse!(Driver, ENOENT, "the card has no blobs"))
+            }
+            _ => return Err(refuse!(Driver, EINVAL, "no parameter {}", self.param)),
         };
         // Despite its name, `value` is the address of an `int`.
         let address = UserPtr::from_addr(usize::try_from(self.value).map_err(|_| EFAULT)?);
@@ -94,7 +101,11 @@ impl Handler<Ochre> for drm_virtgpu_resource_create {
             self.nr_samples,
         ];
         if self.target != TARGET_2D || counts.iter().any(|count| *count > 1) {
-            return Err(EINVAL);
+            return Err(refuse!(
+                Driver,
+                EINVAL,
+                "without 3D, a resource is one 2D image"
+            ));
         }
         self.bo_handle = caller.create_buffer(buffer::size(self.size.max(1).into())?)?;
         self.res_handle = caller.with_buffer(self.bo_handle, |buffer| Ok(buffer.id()))?;

@@ -4,8 +4,10 @@
 //!
 //! Each word here holds two `0x??RRGGBB` pixels, the left one in its low half.
 
-use super::format::{Format, Packing};
-use crate::kapi::memory::{Sink, Source};
+use crate::{
+    driver::display::packing::Packing,
+    kapi::memory::{Sink, Source},
+};
 use core::array::from_fn;
 use kernel::prelude::*;
 
@@ -37,26 +39,26 @@ fn to_rgb888(pair: u64) -> u64 {
 /// Moves as many of `count` pixels as there is a way for, from the left, and returns how many.
 pub(crate) fn transfer(
     (sink, to, packing): (Sink<'_>, usize, Packing),
-    (source, from, format): (Source<'_>, usize, Format),
+    (source, from, format): (Source<'_>, usize, Packing),
     count: usize,
 ) -> Result<usize> {
     let runs = count / PIXELS;
     let done = match (format, packing) {
-        _ if format.packing() == packing => {
+        _ if format == packing => {
             sink.copy(to, source, from, count * packing.bytes())?;
             return Ok(count);
         }
-        (Format::Xrgb, Packing::XBGR) => {
+        (Packing::XRGB, Packing::XBGR) => {
             sink.convert::<WORDS, WORDS>(to, source, from, runs, |pairs| {
                 from_fn(|word| to_xbgr(pairs[word]))
             })
         }
-        (Format::Xrgb, Packing::RGB565) => {
+        (Packing::XRGB, Packing::RGB565) => {
             sink.convert::<WORDS, { WORDS / 2 }>(to, source, from, runs, |pairs| {
                 from_fn(|word| to_rgb565(pairs[2 * word]) | (to_rgb565(pairs[2 * word + 1]) << 32))
             })
         }
-        (Format::Xrgb, Packing::RGB888) => {
+        (Packing::XRGB, Packing::RGB888) => {
             sink.convert::<WORDS, { WORDS / 4 * 3 }>(to, source, from, runs, |pairs| {
                 // Four pairs of 48 bits make three words.
                 from_fn(|word| {

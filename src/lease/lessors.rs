@@ -20,18 +20,18 @@ static_assert!(
     size_of::<uapi::drm_ochre_event_lessee_closed>() == size_of::<u64>() + size_of::<Payload>()
 );
 
-/// The ties from one lessee to its lessor's file.
-pub(super) struct Bond {
+/// What one lessee holds of its lessor's file.
+pub(super) struct LessorRef {
     tree: TreeId,
     lessee: u32,
     lessor_file: Option<Hold>,
-    notice: Option<Reserved>,
+    event: Option<Reserved>,
 }
 
-/// The bonds of a device's lessees. A bond goes when its lessee closes, at the latest.
-pub(crate) struct Bonds(KVec<Bond>);
+/// Those of all of a device's lessees. Each goes when its lessee closes, at the latest.
+pub(crate) struct LessorRefs(KVec<LessorRef>);
 
-impl Bonds {
+impl LessorRefs {
     pub(crate) fn new() -> Self {
         Self(KVec::new())
     }
@@ -39,64 +39,66 @@ impl Bonds {
     fn position(&self, tree: TreeId, lessee: u32) -> Option<usize> {
         self.0
             .iter()
-            .position(|bond| bond.tree == tree && bond.lessee == lessee)
+            .position(|entry| entry.tree == tree && entry.lessee == lessee)
     }
 
-    fn take(&mut self, tree: TreeId, lessee: u32) -> Option<Bond> {
+    fn take(&mut self, tree: TreeId, lessee: u32) -> Option<LessorRef> {
         self.0.remove(self.position(tree, lessee)?).ok()
     }
 
-    /// Gets what `terms` need, so that [`Bonds::tie`] cannot fail.
+    /// Gets what `terms` need, so that [`LessorRefs::insert`] cannot fail.
     pub(super) fn prepare(
         &mut self,
         lessor: &Caller,
         tree: TreeId,
         lessee: u32,
         terms: Terms,
-    ) -> Result<Bond> {
+    ) -> Result<LessorRef> {
         self.0.reserve(1, GFP_KERNEL)?;
         let old = self
             .position(tree, lessee)
             .and_then(|index| self.0.get(index));
-        let notice = (terms.has(Terms::NOTIFY) && old.is_none_or(|old| old.notice.is_none()))
+        let event = (terms.has(Terms::NOTIFY) && old.is_none_or(|old| old.event.is_none()))
             .then(|| lessor.reserve_event(uapi::DRM_OCHRE_EVENT_LESSEE_CLOSED, [lessee, 0]))
             .transpose()?;
-        Ok(Bond {
+        Ok(LessorRef {
             tree,
             lessee,
             lessor_file: terms.has(Terms::KEEP_LESSOR).then(|| lessor.hold()),
-            notice,
+            event,
         })
     }
 
-    /// Replaces a lessee's bond with one that was prepared since this was locked.
-    pub(super) fn tie(&mut self, mut bond: Bond) {
-        let old = self.take(bond.tree, bond.lessee);
-        bond.notice = bond.notice.or(old.and_then(|old| old.notice));
+    /// Replaces what a lessee holds with what was prepared since this was locked.
+    pub(super) fn insert(&mut self, mut entry: LessorRef) {
+        let old = self.take(entry.tree, entry.lessee);
+        entry.event = entry.event.or(old.and_then(|old| old.event));
         // `prepare()` made the room.
-        let _ = self.0.push_within_capacity(bond);
+        let _ = self.0.push_within_capacity(entry);
     }
 
     /// Lets go of what the terms in `member`'s tree no longer call for.
-    pub(super) fn loosen(&mut self, member: &Member<'_>) {
+    pub(super) fn prune(&mut self, member: &Member<'_>) {
         let (tree, records) = (member.tree(), member.records());
-        self.0.retain(|bond| {
-            if bond.tree == tree {
-                let terms = rules::terms_of(&records, bond.lessee);
-                bond.lessor_file.take_if(|_| !terms.has(Terms::KEEP_LESSOR));
-                bond.notice.take_if(|_| !terms.has(Terms::NOTIFY));
+        self.0.retain(|entry| {
+            if entry.tree == tree {
+                let terms = rules::terms_of(&records, entry.lessee);
+                entry
+                    .lessor_file
+                    .take_if(|_| !terms.has(Terms::KEEP_LESSOR));
+                entry.event.take_if(|_| !terms.has(Terms::NOTIFY));
             }
-            bond.lessor_file.is_some() || bond.notice.is_some()
+            entry.lessor_file.is_some() || entry.event.is_some()
         });
     }
 
     /// Tells the lessor, if it asked, that `member` has closed.
-    pub(super) fn cut(&mut self, member: &Member<'_>) {
-        if let Some(notice) = self
+    pub(super) fn notify_closed(&mut self, member: &Member<'_>) {
+        if let Some(event) = self
             .take(member.tree(), member.id())
-            .and_then(|bond| bond.notice)
+            .and_then(|entry| entry.event)
         {
-            notice.send();
+            event.send();
         }
     }
 }

@@ -2,10 +2,10 @@
 
 //! What the driver knows of a framebuffer.
 
-use crate::kapi::drm::kms::{Object, ObjectSet};
+use crate::kapi::drm::kms::{ObjectSet, Plane};
 use kernel::sync::atomic::{Atomic, Relaxed};
 
-pub(crate) struct Surface {
+pub(crate) struct FramebufferData {
     /// Unlike the framebuffer's id and address, this is never used again.
     pub(super) serial: u64,
     /// The client id of the file that made it. The console has none.
@@ -14,7 +14,7 @@ pub(crate) struct Surface {
     handed_over: Atomic<u64>,
 }
 
-impl Surface {
+impl FramebufferData {
     pub(super) fn new(serial: u64, creator: Option<u64>) -> Self {
         Self {
             serial,
@@ -23,15 +23,15 @@ impl Surface {
         }
     }
 
-    pub(crate) fn hand_over(&self, plane: Object) {
-        let bit = ObjectSet::of(plane.head, plane.kind).bits();
+    pub(crate) fn hand_over(&self, plane: &Plane) {
+        let bit = ObjectSet::from(plane.object()).bits();
         let mut seen = 0;
         while let Err(bits) = self.handed_over.cmpxchg(seen, seen | bit, Relaxed) {
             seen = bits;
         }
     }
 
-    pub(crate) fn was_handed_over(&self, plane: Object) -> bool {
-        ObjectSet::from_bits(self.handed_over.load(Relaxed)).has(plane.head, plane.kind)
+    pub(crate) fn was_handed_over(&self, plane: &Plane) -> bool {
+        ObjectSet::from_bits(self.handed_over.load(Relaxed)).contains(plane.object())
     }
 }

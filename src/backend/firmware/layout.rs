@@ -3,7 +3,7 @@
 //! Checking what firmware says of its framebuffer.
 
 use crate::{
-    driver::display::{format::Packing, MAX_FRAMEBUFFER},
+    driver::display::{packing::Packing, MAX_FRAMEBUFFER},
     kapi::{
         drm::kms::Size,
         sysfb::{Bits, Description, Pixels},
@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// The layout of a frame that fits in the video memory.
-pub(crate) struct Frame {
+pub(crate) struct VramLayout {
     pub(crate) size: Size,
     pub(crate) pitch: usize,
     pub(crate) packing: Packing,
@@ -83,7 +83,7 @@ pub(crate) fn caching(efi_attributes: Option<u64>) -> Caching {
         .map_or(Caching::WriteCombined, |(_, caching)| caching)
 }
 
-impl Frame {
+impl VramLayout {
     /// The error says what is wrong.
     pub(crate) fn new(description: &Description<'_>) -> Result<Self, &'static str> {
         let within = |pixels: u32, limit: u16| {

@@ -2,11 +2,18 @@
 
 //! The private ioctls, and those of the core that the driver has a say in.
 
+mod framebuffers;
+pub(crate) mod virtgpu;
+
 use super::{buffer, display, lease, Caller, Ochre};
 use crate::kapi::{
-    drm::ioctl::{Handler, Ioctl, Request, Table, ANYONE, AUTH, MASTER, RENDER_ALLOW, ROOT_ONLY},
+    drm::{
+        ioctl::{Handler, Ioctl, Request, Table, ANYONE, AUTH, MASTER, RENDER_ALLOW, ROOT_ONLY},
+        refuse,
+    },
     uapi::{self, command::*, *},
 };
+use framebuffers::{FramebufferCommand2, FramebufferId};
 use kernel::prelude::*;
 
 #[rustfmt::skip]
@@ -39,7 +46,12 @@ fn must_be_zero(reserved: u32) -> Result {
     if reserved == 0 {
         Ok(())
     } else {
-        Err(EINVAL)
+        Err(refuse!(
+            Driver,
+            EINVAL,
+            "reserved bits are set: {:#x}",
+            reserved
+        ))
     }
 }
 
@@ -57,7 +69,7 @@ impl Handler<Ochre> for drm_ochre_get_param {
             uapi::DRM_OCHRE_PARAM_MAX_LEASE_DEPTH => lease::rules::MAX_DEPTH as u64,
             uapi::DRM_OCHRE_PARAM_OPEN_HANDLES => device.handles().count() as u64,
             uapi::DRM_OCHRE_PARAM_IS_SINGULAR => caller.is_singular().into(),
-            _ => return Err(EINVAL),
+            unknown => return Err(refuse!(Driver, EINVAL, "no parameter {}", unknown)),
         };
         Ok(())
     }
@@ -94,7 +106,12 @@ impl Handler<Ochre> for drm_ochre_change_lease {
         must_be_zero(self.pad)?;
         let terms = lease::rules::Terms::from_flags(self.flags)?;
         if self.object_count as usize > caller.device().core().objects().iter().count() {
-            return Err(EINVAL);
+            return Err(refuse!(
+                Lease,
+                EINVAL,
+                "the card has fewer than {} objects",
+                self.object_count
+            ));
         }
         let ids = lease::IdList::new(self.object_ids, self.object_count)?;
         lease::change(caller, self.lessee_id, ids, terms)
@@ -114,74 +131,5 @@ impl Handler<Ochre> for drm_mode_create_lease {
 impl Handler<Ochre> for drm_mode_revoke_lease {
     fn handle(&mut self, caller: &Caller) -> Result {
         lease::revoke(caller, self.lessee_id)
-    }
-}
-
-/// The argument of `RMFB`.
-#[derive(FromBytes, IntoBytes)]
-#[repr(transparent)]
-struct FramebufferId(u32);
-
-impl Handler<Ochre> for FramebufferId {
-    fn handle(&mut self, caller: &Caller) -> Result {
-        caller.close_framebuffer(Some(self.0), |framebuffer| {
-            lease::take_down(caller, framebuffer)
-        })
-    }
-}
-
-impl Handler<Ochre> for drm_mode_fb_cmd {
-    fn handle(&mut self, caller: &Caller) -> Result {
-        caller.with_framebuffer(self.fb_id, |framebuffer| {
-            let layout = framebuffer.layout();
-            (self.width, self.height, self.pitch) = (layout.width, layout.height, layout.pitch);
-            (self.depth, self.bpp) = framebuffer.depth_and_bpp();
-            self.handle = 0;
-            if lease::may_have_handles(caller, framebuffer) {
-                self.handle = caller.create_handle(framebuffer.buffer())?;
-            }
-            Ok(())
-        })
-    }
-}
-
-/// The argument of `GETFB2`: `drm_mode_fb_cmd2`, with its padding spelled out.
-#[derive(Default, FromBytes, IntoBytes)]
-#[repr(C)]
-struct FramebufferCommand2 {
-    fb_id: u32,
-    width: u32,
-    height: u32,
-    pixel_format: u32,
-    flags: u32,
-    handles: [u32; 4],
-    pitches: [u32; 4],
-    offsets: [u32; 4],
-    padding: u32,
-    modifier: [u64; 4],
-}
-
-static_assert!(size_of::<FramebufferCommand2>() == size_of::<drm_mode_fb_cmd2>());
-
-impl Handler<Ochre> for FramebufferCommand2 {
-    fn handle(&mut self, caller: &Caller) -> Result {
-        caller.with_framebuffer(self.fb_id, |framebuffer| {
-            let layout = framebuffer.layout();
-            *self = Self {
-                fb_id: self.fb_id,
-                width: layout.width,
-                height: layout.height,
-                pixel_format: layout.fourcc,
-                flags: DRM_MODE_FB_MODIFIERS,
-                pitches: [layout.pitch, 0, 0, 0],
-                offsets: [layout.offset, 0, 0, 0],
-                modifier: [layout.modifier, 0, 0, 0],
-                ..Self::default()
-            };
-            if lease::may_have_handles(caller, framebuffer) {
-                self.handles[0] = caller.create_handle(framebuffer.buffer())?;
-            }
-            Ok(())
-        })
     }
 }

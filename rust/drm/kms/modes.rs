@@ -1,0 +1,196 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The modes of a monitor, and its EDID.
+
+use super::{Connector, Size};
+use crate::kapi::{bindings, drm::list};
+use core::{marker::PhantomData, mem::offset_of, ops::RangeInclusive};
+use kernel::prelude::*;
+
+/// The refresh rates that a mode may have. They bound the rate of the vblank timer, and the time
+/// that a commit waits for it.
+const REFRESH_HZ: RangeInclusive<u64> = 10..=1000;
+
+/// The bytes in a block of an EDID.
+pub(crate) const EDID_BLOCK: usize = bindings::EDID_LENGTH as usize;
+
+const PREFERRED: u8 = bindings::DRM_MODE_TYPE_PREFERRED as u8;
+
+/// The size of a mode, if it is progressive and its timing is one that a timer can follow.
+pub(super) fn size_of_mode(mode: &bindings::drm_display_mode) -> Option<Size> {
+    let odd = bindings::DRM_MODE_FLAG_INTERLACE
+        | bindings::DRM_MODE_FLAG_DBLSCAN
+        | bindings::DRM_MODE_FLAG_3D_MASK;
+    let frame = u64::from(mode.htotal) * u64::from(mode.vtotal);
+    let refresh = (u64::try_from(mode.clock).ok()? * 1000).checked_div(frame)?;
+    // The core multiplies the totals in an `int`.
+    let plain = mode.flags & odd == 0 && mode.vscan <= 1 && i32::try_from(frame).is_ok();
+    (plain && REFRESH_HZ.contains(&refresh)).then_some(Size {
+        width: mode.hdisplay,
+        height: mode.vdisplay,
+    })
+}
+
+/// A mode, as far as it matters without a cable.
+#[derive(Clone, Copy)]
+pub(crate) struct Timing {
+    pub(crate) size: Size,
+    pub(crate) refresh_hz: u16,
+}
+
+/// Where a connector's EDID comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum EdidSource {
+    Monitor,
+    /// `edid_override` in debugfs, or `drm.edid_firmware`.
+    Override,
+}
+
+struct MonitorEdid<'a> {
+    bytes: &'a [u8],
+    read: bool,
+}
+
+/// # Safety
+///
+/// `context` is a [`MonitorEdid`] that nothing else is using, and `buffer` has `length` bytes.
+unsafe extern "C" fn read_edid(
+    context: *mut c_void,
+    buffer: *mut u8,
+    block: c_uint,
+    length: usize,
+) -> c_int {
+    // SAFETY: By the contract on `context`.
+    let monitor = unsafe { &mut *context.cast::<MonitorEdid<'_>>() };
+    monitor.read = true;
+    let rest = monitor.bytes.get(block as usize * EDID_BLOCK..);
+    let Some(bytes) = rest.and_then(|rest| rest.get(..length)) else {
+        return EINVAL.to_errno();
+    };
+    // SAFETY: Both have `length` bytes, and the buffer is the core's own allocation.
+    unsafe { buffer.copy_from_nonoverlapping(bytes.as_ptr(), length) };
+    0
+}
+
+/// The list of a connector's modes, while it is being probed.
+///
+/// Modes that the driver cannot show are dropped afterwards. Those that cannot be allocated are
+/// left out.
+///
+/// # Invariants
+///
+/// `connector` is being probed, by this task, throughout `'a`.
+pub(crate) struct Modes<'a> {
+    connector: *mut bindings::drm_connector,
+    _probe: PhantomData<&'a Connector>,
+}
+
+impl Modes<'_> {
+    /// Passes the list of `connector` to `fill`, and returns how many modes it then has.
+    ///
+    /// # Safety
+    ///
+    /// This task is probing the connector.
+    pub(super) unsafe fn list(connector: &Connector, fill: impl FnOnce(&mut Modes<'_>)) -> usize {
+        // INVARIANT: The caller's probe lasts until this returns.
+        let mut modes = Modes {
+            connector: connector.as_raw(),
+            _probe: PhantomData,
+        };
+        fill(&mut modes);
+        modes.probed().count()
+    }
+
+    /// Publishes the user's EDID for the connector or, without one, the monitor's, and returns
+    /// which it was. If that is not valid, it withdraws the old one instead.
+    pub(crate) fn set_edid(&mut self, bytes: &[u8]) -> EdidSource {
+        let mut monitor = MonitorEdid { bytes, read: false };
+        let context = core::ptr::from_mut(&mut monitor).cast();
+        // SAFETY: The connector is live, and the core is done with `context` when this returns.
+        let edid =
+            unsafe { bindings::drm_edid_read_custom(self.connector, Some(read_edid), context) };
+        // SAFETY: By the type invariant, the probe's locks are held. A null EDID is accepted.
+        unsafe { bindings::drm_edid_connector_update(self.connector, edid) };
+        // SAFETY: The EDID is ours or null, and the connector has made a copy.
+        unsafe { bindings::drm_edid_free(edid) };
+        if monitor.read || edid.is_null() {
+            EdidSource::Monitor
+        } else {
+            EdidSource::Override
+        }
+    }
+
+    /// Adds the modes of the published EDID, and returns whether there were any.
+    pub(crate) fn add_from_edid(&mut self) -> bool {
+        // SAFETY: By the type invariant, the probe's lock is held, so modes may be added.
+        unsafe { bindings::drm_edid_connector_add_modes(self.connector) > 0 }
+    }
+
+    /// Adds the VESA modes that fit in `largest`.
+    pub(crate) fn add_standard(&mut self, largest: Size) {
+        // SAFETY: By the type invariant, the probe's lock is held, so modes may be added.
+        unsafe {
+            bindings::drm_add_modes_noedid(
+                self.connector,
+                largest.width.into(),
+                largest.height.into(),
+            )
+        };
+    }
+
+    fn probed(&mut self) -> impl Iterator<Item = &mut bindings::drm_display_mode> {
+        // SAFETY: By the type invariant, the connector is live.
+        let probed = unsafe { &raw mut (*self.connector).probed_modes };
+        let link = offset_of!(bindings::drm_display_mode, head);
+        // SAFETY: Only the probing task uses the list, and `&mut self` keeps it from changing it.
+        let modes = unsafe { list::entries::<bindings::drm_display_mode>(probed, link) };
+        // SAFETY: For the same reason nothing else uses the entries, each of which comes once.
+        modes.map(|mode| unsafe { &mut *mode })
+    }
+
+    /// The size of the mode that is preferred so far.
+    pub(crate) fn preferred(&mut self) -> Option<Size> {
+        self.probed()
+            .filter(|mode| mode.type_ & PREFERRED != 0)
+            .find_map(|mode| size_of_mode(mode))
+    }
+
+    /// Adds a mode, and makes it the only preferred one.
+    pub(crate) fn add_preferred(&mut self, timing: Timing) {
+        // Blanking gives clients that compute the refresh rate from the totals the exact figure:
+        // a total width that is a multiple of 1000 makes the clock a whole number of kHz.
+        let Size { width, height } = timing.size;
+        let total_width = width
+            .checked_add(2)
+            .and_then(|width| width.checked_next_multiple_of(1000));
+        let (Some(total_width), Some(total_height)) = (total_width, height.checked_add(2)) else {
+            return;
+        };
+        let clock =
+            u64::from(total_width / 1000) * u64::from(total_height) * u64::from(timing.refresh_hz);
+        let mut mode = bindings::drm_display_mode {
+            clock: clock.try_into().unwrap_or(0),
+            hdisplay: width,
+            hsync_start: width + 1,
+            hsync_end: width + 2,
+            htotal: total_width,
+            vdisplay: height,
+            vsync_start: height + 1,
+            vsync_end: total_height,
+            vtotal: total_height,
+            type_: bindings::DRM_MODE_TYPE_DRIVER as u8 | PREFERRED,
+            ..Default::default()
+        };
+        self.probed().for_each(|mode| mode.type_ &= !PREFERRED);
+        // SAFETY: The mode is ours.
+        unsafe { bindings::drm_mode_set_name(&mut mode) };
+        // SAFETY: By the type invariant, the connector is live.
+        let device = unsafe { (*self.connector).dev };
+        // SAFETY: The device outlives its connector, and the mode is only read.
+        let copy = unsafe { bindings::drm_mode_duplicate(device, &mode) };
+        if !copy.is_null() {
+            // SAFETY: The probe's lock is held, and the connector takes the copy over.
+            unsafe { bindings::drm_mode_probed_add(self.connector, copy) };
+        }
+    }
+}

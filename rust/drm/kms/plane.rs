@@ -1,0 +1,292 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Planes.
+
+use super::{panic, Config, Layout, ModeObject, PlaneProperties};
+use crate::kapi::{bindings, drm::Core};
+use core::ptr::{null, null_mut};
+use kernel::{error::to_result, prelude::*, sync::atomic::Atomic, types::Opaque};
+
+/// The most overlay planes that a head can have.
+pub(crate) const MAX_OVERLAYS: usize = 4;
+pub(crate) const MAX_PLANES_PER_HEAD: usize = MAX_OVERLAYS + 2;
+
+/// The `type` property.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u32)]
+pub(crate) enum PlaneType {
+    Primary = bindings::drm_plane_type_DRM_PLANE_TYPE_PRIMARY,
+    Overlay = bindings::drm_plane_type_DRM_PLANE_TYPE_OVERLAY,
+    Cursor = bindings::drm_plane_type_DRM_PLANE_TYPE_CURSOR,
+}
+
+/// The largest factors by which a plane can be scaled. Beyond them, a commit gives `ERANGE`.
+#[derive(Clone, Copy)]
+pub(crate) struct Scaling {
+    pub(crate) up: u16,
+    pub(crate) down: u8,
+}
+
+/// A plane.
+///
+/// # Invariants
+///
+/// Outside [`Device::new`](crate::kapi::drm::Device::new), it is pinned and has been initialised.
+#[repr(C)]
+pub(crate) struct Plane {
+    raw: Opaque<bindings::drm_plane>,
+    index: usize,
+    head: usize,
+    slot: usize,
+    plane_type: PlaneType,
+    scaling: Scaling,
+    /// The framebuffer in the current state, for a look without the plane's lock.
+    pub(super) framebuffer: Atomic<*mut bindings::drm_framebuffer>,
+}
+
+// SAFETY: The core's locks protect the C object, and the rest is constant or atomic.
+unsafe impl Send for Plane {}
+// SAFETY: As above.
+unsafe impl Sync for Plane {}
+
+/// The core refuses async flips on any other plane than the primary.
+///
+/// # Safety
+///
+/// Called by the core, as `drm_plane_funcs::format_mod_supported_async`.
+unsafe extern "C" fn flips_async(plane: *mut bindings::drm_plane, _: u32, _: u64) -> bool {
+    // SAFETY: Only a `Plane` has this callback.
+    unsafe { Plane::from_raw(plane) }.plane_type == PlaneType::Primary
+}
+
+/// Refuses scaling beyond the plane's limits, and works out `visible`.
+///
+/// # Safety
+///
+/// Called by the helpers, as `drm_plane_helper_funcs::atomic_check`.
+unsafe extern "C" fn atomic_check(
+    plane: *mut bindings::drm_plane,
+    commit: *mut bindings::drm_atomic_commit,
+) -> c_int {
+    // SAFETY: Only a `Plane` has this callback.
+    let Scaling { up, down } = unsafe { Plane::from_raw(plane) }.scaling;
+    // SAFETY: The helpers pass a live commit, and a plane of its device.
+    let state = unsafe { bindings::ochre_drm_atomic_get_new_plane_state(commit, plane) };
+    // SAFETY: They check only planes that are part of the commit, whose new states are ours.
+    let state = unsafe { &mut *state };
+    if state.crtc.is_null() {
+        state.visible = false;
+        return 0;
+    }
+    // SAFETY: The commit is live, and the state's CRTC is of its device.
+    let crtc = unsafe { bindings::ochre_drm_atomic_get_new_crtc_state(commit, state.crtc) };
+    let one = bindings::DRM_PLANE_NO_SCALING as c_int;
+    let (smallest, largest) = (one / c_int::from(up.max(1)), one * c_int::from(down));
+    // SAFETY: A plane brings its CRTC into a commit, so both states are there.
+    unsafe {
+        bindings::drm_atomic_helper_check_plane_state(state, crtc, smallest, largest, true, true)
+    }
+}
+
+const FUNCTIONS: &bindings::drm_plane_funcs = &bindings::drm_plane_funcs {
+    update_plane: Some(bindings::drm_atomic_helper_update_plane),
+    disable_plane: Some(bindings::drm_atomic_helper_disable_plane),
+    destroy: Some(bindings::drm_plane_cleanup),
+    atomic_create_state: Some(bindings::drm_atomic_helper_plane_create_state),
+    atomic_duplicate_state: Some(bindings::drm_atomic_helper_plane_duplicate_state),
+    atomic_destroy_state: Some(bindings::drm_atomic_helper_plane_destroy_state),
+    format_mod_supported_async: Some(flips_async),
+    // SAFETY: Every other field is an optional callback.
+    ..unsafe { core::mem::zeroed() }
+};
+
+const HELPER: &bindings::drm_plane_helper_funcs = &bindings::drm_plane_helper_funcs {
+    atomic_check: Some(atomic_check),
+    // SAFETY: Every other field is an optional callback.
+    ..unsafe { core::mem::zeroed() }
+};
+
+const PRIMARY_HELPER: &bindings::drm_plane_helper_funcs = &bindings::drm_plane_helper_funcs {
+    get_scanout_buffer: Some(panic::get_scanout_buffer),
+    panic_flush: Some(panic::flush),
+    ..*HELPER
+};
+
+impl Plane {
+    pub(super) fn new(
+        index: usize,
+        head: usize,
+        slot: usize,
+        config: &Config<'_>,
+    ) -> Result<Pin<KBox<Self>>> {
+        let plane_type = match slot {
+            0 => PlaneType::Primary,
+            _ if slot <= config.overlays => PlaneType::Overlay,
+            _ => PlaneType::Cursor,
+        };
+        let scales = config.overlays != 0 && plane_type != PlaneType::Cursor;
+        let plane = Self {
+            raw: Opaque::zeroed(),
+            index,
+            head,
+            slot,
+            plane_type,
+            scaling: if scales {
+                config.scaling
+            } else {
+                Scaling { up: 1, down: 1 }
+            },
+            framebuffer: Atomic::new(null_mut()),
+        };
+        Ok(KBox::pin(plane, GFP_KERNEL)?)
+    }
+
+    /// # Safety
+    ///
+    /// This is the only call for this plane, which belongs to `device`. No one else is using that.
+    pub(super) unsafe fn init(&self, device: &Core, config: &Config<'_>) -> Result {
+        // The list ends in `DRM_FORMAT_MOD_INVALID`.
+        const MODIFIERS: [u64; 2] = [Layout::LINEAR, (1 << 56) - 1];
+        let (raw, is_cursor) = (self.as_raw(), self.plane_type == PlaneType::Cursor);
+        let formats = if is_cursor {
+            config.cursor_formats
+        } else {
+            config.formats
+        };
+        // SAFETY: The plane is zeroed, and stays in place until the mode configuration has been
+        // cleaned up. The core copies the formats and the modifiers.
+        to_result(unsafe {
+            bindings::drm_universal_plane_init(
+                device.as_raw(),
+                raw,
+                1 << self.head,
+                FUNCTIONS,
+                formats.as_ptr(),
+                formats.len().try_into()?,
+                MODIFIERS.as_ptr(),
+                self.plane_type as u32,
+                null(),
+            )
+        })?;
+        let helper = if self.plane_type == PlaneType::Primary {
+            PRIMARY_HELPER
+        } else {
+            HELPER
+        };
+        // SAFETY: No one else is using the plane, and the table is static.
+        unsafe { (*raw).helper_private = helper };
+        // SAFETY: The plane is initialised. The core does not report a failure to create this.
+        if is_cursor && config.host_cursor && unsafe { (*raw).hotspot_y_property }.is_null() {
+            return Err(ENOMEM);
+        }
+        // SAFETY: The plane is initialised, and its device is not registered.
+        unsafe { bindings::drm_plane_enable_fb_damage_clips(raw) };
+
+        let mut blend_modes = 1 << bindings::DRM_MODE_BLEND_PREMULTI;
+        if config.overlays != 0 && is_cursor {
+            // SAFETY: The plane is initialised, and its device is not registered.
+            to_result(unsafe {
+                bindings::drm_plane_create_zpos_immutable_property(raw, self.slot as u32)
+            })?;
+        } else if config.overlays != 0 {
+            blend_modes |= (1 << bindings::DRM_MODE_BLEND_COVERAGE)
+                | (1 << bindings::DRM_MODE_BLEND_PIXEL_NONE);
+            // SAFETY: The plane is initialised, and its device is not registered.
+            unsafe { self.add_composition_properties(config.overlays as u32) }?;
+        }
+        // SAFETY: The plane is initialised, and its device is not registered.
+        to_result(unsafe { bindings::drm_plane_create_blend_mode_property(raw, blend_modes) })
+    }
+
+    /// # Safety
+    ///
+    /// The plane is initialised, and its device is not registered, so it may gain properties.
+    unsafe fn add_composition_properties(&self, top_zpos: u32) -> Result {
+        let (raw, defaults) = (self.as_raw(), PlaneProperties::DEFAULT);
+        // SAFETY: The plane may gain properties, and its slot is within the range.
+        to_result(unsafe {
+            bindings::drm_plane_create_zpos_property(raw, self.slot as u32, 0, top_zpos)
+        })?;
+        // SAFETY: The plane may gain properties.
+        to_result(unsafe { bindings::drm_plane_create_alpha_property(raw) })?;
+        let rotations = bindings::DRM_MODE_ROTATE_MASK | bindings::DRM_MODE_REFLECT_MASK;
+        // SAFETY: The plane may gain properties, and the default is among the rotations.
+        to_result(unsafe {
+            bindings::drm_plane_create_rotation_property(
+                raw,
+                bindings::DRM_MODE_ROTATE_0,
+                rotations,
+            )
+        })?;
+        // SAFETY: The plane may gain properties, and the masks have every value.
+        to_result(unsafe {
+            bindings::drm_plane_create_color_properties(
+                raw,
+                (1 << bindings::drm_color_encoding_DRM_COLOR_ENCODING_MAX) - 1,
+                (1 << bindings::drm_color_range_DRM_COLOR_RANGE_MAX) - 1,
+                defaults.color_encoding as u32,
+                defaults.color_range as u32,
+            )
+        })
+    }
+
+    /// # Safety
+    ///
+    /// `raw` belongs to a plane that is live throughout `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_plane) -> &'a Self {
+        // SAFETY: The C object is the first field.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::drm_plane {
+        self.raw.get()
+    }
+
+    pub(super) fn device(&self) -> &Core {
+        // SAFETY: The plane is initialised, and its device never changes.
+        let device = unsafe { (*self.as_raw()).dev };
+        // SAFETY: That is the `Core` which owns the plane.
+        unsafe { Core::from_raw(device) }
+    }
+
+    pub(super) fn lock(&self) -> *mut bindings::drm_modeset_lock {
+        // SAFETY: The plane is live.
+        unsafe { &raw mut (*self.as_raw()).mutex }
+    }
+
+    /// # Safety
+    ///
+    /// This task holds the plane's lock for as long as it uses the result.
+    pub(super) unsafe fn state(&self) -> &bindings::drm_plane_state {
+        // SAFETY: The lock protects the pointer.
+        let state = unsafe { (*self.as_raw()).state };
+        // SAFETY: A plane always has a state, which only the holder of the lock replaces or writes.
+        unsafe { &*state }
+    }
+
+    pub(crate) fn object(&self) -> ModeObject {
+        ModeObject::Plane(self.index)
+    }
+
+    pub(crate) fn head(&self) -> usize {
+        self.head
+    }
+
+    /// The plane's place in its head: the primary plane, then the overlays, then the cursor.
+    pub(crate) fn slot(&self) -> usize {
+        self.slot
+    }
+
+    pub(crate) fn plane_type(&self) -> PlaneType {
+        self.plane_type
+    }
+
+    pub(super) fn default_properties(&self) -> PlaneProperties {
+        // SAFETY: The plane is initialised, and has gained all its properties.
+        let has_zpos = !unsafe { (*self.as_raw()).zpos_property }.is_null();
+        PlaneProperties {
+            zpos: if has_zpos { self.slot as u32 } else { 0 },
+            ..PlaneProperties::DEFAULT
+        }
+    }
+}

@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the pipeline asks of hardware. A backend knows nothing of files, leases or DRM states.
+
+use super::{
+    frame::{Frame, PlaneMask},
+    monitor::{ModeRange, Monitor},
+    rect::Rect,
+};
+use crate::{
+    driver::stats::Stats,
+    kapi::drm::{gem::DmaTarget, kms::PanicScreen, Core},
+};
+use kernel::{prelude::*, sync::Arc};
+
+/// The hardware of one head. It is dropped when the hardware goes away.
+///
+/// Every method returns within a bounded time, whatever the hardware does. Each takes any frame:
+/// what the hardware cannot show goes through a [`Composer`](super::compose::Composer). The device
+/// is there to allocate buffers from.
+pub(crate) trait Backend: Send {
+    /// Finds out what is attached.
+    fn monitor(&mut self) -> Result<Monitor>;
+
+    /// Which layers the hardware shows itself, on planes of its own, over the composed rest.
+    fn check(&self, _frame: &Frame) -> PlaneMask {
+        PlaneMask::NONE
+    }
+
+    /// Gets what presenting `frame` would need, while a commit can still fail. The next
+    /// [`Backend::present`] gives back what it has no use for.
+    fn prepare(&mut self, _device: &Core, _frame: &Frame) -> Result {
+        Ok(())
+    }
+
+    /// Starts showing `frame`, and stops reading the buffers of the one before.
+    ///
+    /// `damage` is where the composed layers differ from those of the last frame; the others have
+    /// their own. A frame that is off also readies the hardware for losing power. After an error,
+    /// this is called again with everything damaged.
+    fn present(&mut self, device: &Core, frame: &Frame, damage: &[Rect]) -> Result;
+
+    /// Waits until the last frame is shown. An error counts as one from [`Backend::present`].
+    fn wait_until_shown(&mut self) -> Result {
+        Ok(())
+    }
+
+    /// Where a panic can be drawn until the next call of any method.
+    fn panic_screen(&self) -> Option<PanicScreen>;
+}
+
+/// What all heads of a device have in common.
+pub(crate) struct Hardware {
+    /// One of `DRM_OCHRE_BACKEND_*`.
+    pub(crate) kind: u32,
+    pub(crate) modes: ModeRange,
+    /// The colour depth that needs no conversion.
+    pub(crate) depth: u32,
+    /// Whether a host can draw the cursor, and so needs its hotspot.
+    pub(crate) host_cursor: bool,
+    /// How the hardware reads clients' buffers, if it does.
+    pub(crate) dma: Option<DmaTarget>,
+    pub(crate) stats: Arc<Stats>,
+}

@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Composing layers in software.
+//!
+//! Damage is cut into tiles at the layers' edges, so that each tile has one stack of layers. Those
+//! that an opaque layer hides are not read, and a tile of one plain layer is simply copied.
+
+pub(crate) mod blend;
+pub(crate) mod direct;
+pub(crate) mod sampler;
+pub(crate) mod yuv;
+
+use super::{
+    color::{Ctm, Gamma},
+    frame::{Frame, PlaneMask},
+    packing::Packing,
+    rect::Rect,
+};
+use crate::kapi::{
+    drm::kms::MAX_PLANES_PER_HEAD,
+    memory::{Drawable, Sink},
+};
+use core::ops::Range;
+use kernel::{prelude::*, task::might_sleep};
+use sampler::Sampler;
+
+/// The most pixels that are blended at once. They stay in the first-level cache.
+const RUN: usize = 2048;
+/// About how many pixels are composed before the CPU is offered to others.
+const TILE_PIXELS: usize = 1 << 16;
+
+/// Memory to compose into.
+pub(crate) struct Canvas<'a> {
+    pub(crate) memory: &'a dyn Drawable,
+    pub(crate) pitch: usize,
+    pub(crate) packing: Packing,
+}
+
+impl Canvas<'_> {
+    fn offset(&self, x: usize, y: usize) -> usize {
+        y * self.pitch + x * self.packing.bytes()
+    }
+}
+
+/// The layers that are being composed, from the bottom up, and what happens after blending them.
+struct Stack<'a> {
+    samplers: [Option<Sampler<'a>>; MAX_PLANES_PER_HEAD],
+    ctm: Option<&'a Ctm>,
+    gamma: Option<&'a Gamma>,
+}
+
+impl<'a> Stack<'a> {
+    fn meeting(&self, rect: Rect) -> impl Iterator<Item = &Sampler<'a>> {
+        let samplers = self.samplers.iter().map_while(Option::as_ref);
+        samplers.filter(move |sampler| !sampler.destination.intersection(rect).is_empty())
+    }
+
+    /// Cuts the `span` of `rect` wherever that of a layer starts or ends, and at most `limit` apart.
+    fn cuts(
+        &self,
+        rect: Rect,
+        span: fn(Rect) -> Range<usize>,
+        limit: usize,
+    ) -> impl Iterator<Item = Range<usize>> + use<'_, 'a> {
+        let Range { mut start, end } = span(rect);
+        core::iter::from_fn(move || {
+            let edges = self
+                .meeting(rect)
+                .map(|sampler| span(sampler.destination))
+                .flat_map(|span| [span.start, span.end]);
+            let cut = edges
+                .filter(|edge| *edge > start)
+                .fold(end.min(start + limit), usize::min);
+            (start < end).then(|| core::mem::replace(&mut start, cut)..cut)
+        })
+    }
+}
+
+/// Composes frames, and owns the room that it needs for that.
+pub(crate) struct Composer {
+    blended: KVec<u32>,
+    /// A layer's pixels, and in the end those of the canvas.
+    scratch: KVec<u32>,
+}
+
+impl Composer {
+    pub(crate) fn new() -> Result<Self> {
+        Ok(Self {
+            blended: KVec::zeroed(RUN, GFP_KERNEL)?,
+            scratch: KVec::zeroed(RUN, GFP_KERNEL)?,
+        })
+    }
+
+    /// Composes `planes` of a frame within `rects`. It writes each of their pixels once, and
+    /// nothing else. A frame that is off is black.
+    pub(crate) fn compose(
+        &mut self,
+        frame: &Frame,
+        planes: PlaneMask,
+        rects: &[Rect],
+        canvas: &Canvas<'_>,
+    ) -> Result {
+        let table = frame.color.gamma.as_deref();
+        let mut stack = Stack {
+            samplers: Default::default(),
+            ctm: frame.color.ctm.as_ref(),
+            gamma: table.filter(|_| !frame.has_palette()),
+        };
+        if let Some(size) = frame.size {
+            let damaged = frame.layers_of(planes).filter(|layer| {
+                rects
+                    .iter()
+                    .any(|rect| !rect.intersection(layer.destination(size)).is_empty())
+            });
+            for (sampler, layer) in stack.samplers.iter_mut().zip(damaged) {
+                *sampler = Some(Sampler::new(layer, size, table)?);
+            }
+        }
+        for rect in rects {
+            let tallest = TILE_PIXELS.div_ceil(rect.columns().len().max(1));
+            for rows in stack.cuts(*rect, Rect::rows, tallest) {
+                let band = Rect::spanning(rect.columns(), rows.clone());
+                for columns in stack.cuts(band, Rect::columns, RUN) {
+                    let tile = Rect::spanning(columns, rows.clone());
+                    canvas
+                        .memory
+                        .draw(&mut |sink| self.compose_tile(&stack, tile, sink, canvas))?;
+                }
+                might_sleep();
+            }
+        }
+        Ok(())
+    }
+
+    /// Each layer covers all of `tile` or none of it.
+    fn compose_tile(
+        &mut self,
+        stack: &Stack<'_>,
+        tile: Rect,
+        sink: Sink<'_>,
+        canvas: &Canvas<'_>,
+    ) -> Result {
+        let (mut visible, mut count) = ([None; MAX_PLANES_PER_HEAD], 0);
+        for sampler in stack.meeting(tile) {
+            count = if sampler.layer.is_opaque() { 0 } else { count };
+            *visible.get_mut(count).ok_or(EINVAL)? = Some(sampler);
+            count += 1;
+        }
+        let (bottom, above) = match visible.get(..count).unwrap_or(&[]) {
+            [Some(bottom), above @ ..] if bottom.layer.keeps_colors_on_black() => {
+                (Some(*bottom), above)
+            }
+            all => (None, all),
+        };
+        let (columns, rows) = (tile.columns(), tile.rows());
+        let is_plain = above.is_empty() && stack.ctm.is_none() && stack.gamma.is_none();
+        let plain = bottom.filter(|_| is_plain).and_then(|sampler| {
+            let (source, offset) = sampler.rows(columns.start, rows.start)?;
+            Some((
+                source,
+                offset,
+                sampler.layer.buffer.pitch,
+                sampler.layer.format.packing()?,
+            ))
+        });
+
+        for (row, y) in rows.enumerate() {
+            let mut x = columns.start;
+            if let Some((source, offset, pitch, format)) = plain {
+                let to = (sink, canvas.offset(x, y), canvas.packing);
+                x += direct::transfer(to, (source, offset + row * pitch, format), columns.len())?;
+                if x == columns.end {
+                    continue;
+                }
+            }
+            let pixels = self.blended.get_mut(..columns.end - x).ok_or(EINVAL)?;
+            let scratch = self.scratch.get_mut(..pixels.len()).ok_or(EINVAL)?;
+            match bottom {
+                Some(sampler) => sampler.read(x, y, pixels)?,
+                None => pixels.fill(0),
+            }
+            for sampler in above.iter().flatten() {
+                sampler.read(x, y, scratch)?;
+                blend::blend(
+                    pixels,
+                    scratch,
+                    sampler.layer.blend_mode(),
+                    sampler.layer.properties.alpha,
+                );
+            }
+            stack.ctm.inspect(|ctm| ctm.apply(pixels));
+            stack.gamma.inspect(|gamma| gamma.apply(pixels));
+
+            if canvas.packing == Packing::XRGB {
+                sink.write(canvas.offset(x, y), pixels.as_mut_bytes())?;
+            } else {
+                let bytes = scratch
+                    .as_mut_bytes()
+                    .get_mut(..pixels.len() * canvas.packing.bytes())
+                    .ok_or(EINVAL)?;
+                canvas.packing.encode(pixels, bytes);
+                sink.write(canvas.offset(x, y), bytes)?;
+            }
+        }
+        Ok(())
+    }
+}

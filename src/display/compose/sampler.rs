@@ -1,0 +1,178 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading what a layer shows along a row of the screen, as ARGB.
+
+use super::yuv::YuvMatrix;
+use crate::{
+    driver::display::{
+        color::Gamma,
+        format::Format,
+        frame::{Buffer, Layer},
+        rect::Rect,
+        transform::Transform,
+    },
+    kapi::{
+        drm::{gem::CpuAccess, kms::Size, refuse},
+        memory::Source,
+    },
+};
+use kernel::prelude::*;
+
+/// Each channel's top bits are repeated below it, so that white stays white.
+#[inline(always)]
+pub(crate) fn from_rgb565(word: u16) -> u32 {
+    let word = u32::from(word);
+    let (ends, green) = (
+        ((word & 0xf800) << 8) | ((word & 0x1f) << 3),
+        (word & 0x7e0) << 5,
+    );
+    ends | ((ends >> 5) & 0x07_0007) | green | ((green >> 6) & 0x300)
+}
+
+fn open(buffer: &Buffer) -> Result<CpuAccess<'_>> {
+    let mapping = buffer.mapping.as_ref();
+    Ok(mapping
+        .ok_or_else(|| {
+            refuse!(
+                Driver,
+                ENXIO,
+                "a layer that only the host has cannot be composed"
+            )
+        })?
+        .begin_read())
+}
+
+/// A layer whose buffers are open for reading.
+pub(super) struct Sampler<'a> {
+    pub(super) layer: &'a Layer,
+    pub(super) destination: Rect,
+    transform: Transform,
+    is_untransformed: bool,
+    pixels: CpuAccess<'a>,
+    chroma: Option<(&'a Buffer, CpuAccess<'a>)>,
+    palette: Option<&'a Gamma>,
+}
+
+impl<'a> Sampler<'a> {
+    pub(super) fn new(layer: &'a Layer, screen: Size, palette: Option<&'a Gamma>) -> Result<Self> {
+        Ok(Self {
+            layer,
+            destination: layer.destination(screen),
+            transform: Transform::new(&layer.properties),
+            is_untransformed: layer.is_untransformed(),
+            pixels: open(&layer.buffer)?,
+            chroma: layer
+                .chroma
+                .as_ref()
+                .map(|chroma| open(chroma).map(|access| (chroma, access)))
+                .transpose()?,
+            palette,
+        })
+    }
+
+    /// The buffer, and the offset in it of a pixel of the screen, if the screen's rows are its own.
+    pub(super) fn rows(&self, x: usize, y: usize) -> Option<(Source<'_>, usize)> {
+        self.is_untransformed.then(|| {
+            let ((column, row), buffer) = (self.transform.source_of(x, y), &self.layer.buffer);
+            let offset = buffer.offset + row * buffer.pitch + column * self.layer.format.bytes();
+            (self.pixels.source(), offset)
+        })
+    }
+
+    /// Fills `pixels` with what `load` gives for each one's column and row in the framebuffer.
+    #[inline(always)]
+    fn gather(
+        &self,
+        x: usize,
+        y: usize,
+        pixels: &mut [u32],
+        load: impl Fn(usize, usize) -> Result<u32>,
+    ) -> Result {
+        let (fixed, mut run) = (
+            self.transform.down.sample(y),
+            pixels.iter_mut().zip(self.transform.across.samples(x)),
+        );
+        if self.transform.transposed {
+            run.try_for_each(|(pixel, row)| load(fixed, row).map(|color| *pixel = color))
+        } else {
+            run.try_for_each(|(pixel, column)| load(column, fixed).map(|color| *pixel = color))
+        }
+    }
+
+    /// Reads a format in which each pixel is one `T`.
+    #[inline(always)]
+    fn read_words<T: FromBytes + Copy + 'static>(
+        &self,
+        x: usize,
+        y: usize,
+        pixels: &mut [u32],
+        decode: impl Fn(T) -> u32,
+    ) -> Result {
+        if let Some((source, offset)) = self.rows(x, y) {
+            let words = source.load_run(offset, pixels.len())?;
+            pixels
+                .iter_mut()
+                .zip(words)
+                .for_each(|(pixel, word)| *pixel = decode(word));
+            return Ok(());
+        }
+        let (source, &Buffer { offset, pitch, .. }) = (self.pixels.source(), &self.layer.buffer);
+        self.gather(x, y, pixels, |column, row| {
+            source
+                .load(offset + row * pitch + column * size_of::<T>())
+                .map(&decode)
+        })
+    }
+
+    fn read_yuv(&self, x: usize, y: usize, pixels: &mut [u32]) -> Result {
+        let properties = &self.layer.properties;
+        let matrix = YuvMatrix::new(properties.color_encoding, properties.color_range);
+        let (source, &Buffer { offset, pitch, .. }) = (self.pixels.source(), &self.layer.buffer);
+        let Some((chroma, access)) = &self.chroma else {
+            return self.gather(x, y, pixels, |column, row| {
+                let [even, cb, odd, cr] = source
+                    .load::<u32>(offset + row * pitch + column / 2 * 4)?
+                    .to_le_bytes();
+                Ok(matrix.to_rgb(if column % 2 == 0 { even } else { odd }, cb, cr))
+            });
+        };
+        let (
+            pairs,
+            &Buffer {
+                offset: pairs_offset,
+                pitch: pairs_pitch,
+                ..
+            },
+        ) = (access.source(), *chroma);
+        self.gather(x, y, pixels, |column, row| {
+            let [cb, cr] = pairs
+                .load::<u16>(pairs_offset + row / 2 * pairs_pitch + column / 2 * 2)?
+                .to_le_bytes();
+            Ok(matrix.to_rgb(source.load(offset + row * pitch + column)?, cb, cr))
+        })
+    }
+
+    /// Fills `pixels` with row `y` of the screen from column `x` on, which the layer has to cover.
+    /// The alpha of a format that has none is undefined.
+    pub(super) fn read(&self, x: usize, y: usize, pixels: &mut [u32]) -> Result {
+        match self.layer.format {
+            Format::Xrgb | Format::Argb => match self.rows(x, y) {
+                Some((source, offset)) => source.read(offset, pixels.as_mut_bytes()),
+                None => self.read_words(x, y, pixels, |word: u32| word),
+            },
+            Format::Xbgr | Format::Abgr => {
+                self.read_words(x, y, pixels, |word: u32| word.swap_bytes().rotate_right(8))
+            }
+            Format::Rgbx | Format::Rgba => {
+                self.read_words(x, y, pixels, |word: u32| word.rotate_right(8))
+            }
+            Format::Bgrx | Format::Bgra => self.read_words(x, y, pixels, u32::swap_bytes),
+            Format::Rgb565 => self.read_words(x, y, pixels, from_rgb565),
+            Format::C8 => match self.palette {
+                Some(palette) => self.read_words(x, y, pixels, |index| palette.entry(index)),
+                None => self.read_words(x, y, pixels, |grey: u8| u32::from(grey) * 0x01_0101),
+            },
+            Format::Nv12 | Format::Yuyv => self.read_yuv(x, y, pixels),
+        }
+    }
+}

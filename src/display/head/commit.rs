@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing a head's frame, by a commit or by `DIRTYFB`.
+
+use super::Head;
+use crate::{
+    driver::{
+        display::{color::Color, Update},
+        Device, Framebuffer, Ochre,
+    },
+    kapi::{
+        drm::{
+            gem::{self, Mapping},
+            kms::{CommitMode, CrtcState, Plane, PlaneType},
+            Category,
+        },
+        uapi,
+    },
+};
+use kernel::{prelude::*, sync::Arc};
+
+impl Head {
+    fn map(&self, device: &Device, buffer: &gem::Object) -> Result<Arc<Mapping>> {
+        if let Some(known) = self.state.lock().pending.mapping(buffer) {
+            return Ok(known);
+        }
+        let mapping = Mapping::new(buffer, device.hardware.dma.as_ref()).inspect_err(|error| {
+            Category::Atomic.log(fmt!(
+                "head {}: cannot map a buffer: {:?}",
+                self.index,
+                error
+            ))
+        })?;
+        Ok(Arc::new(mapping, GFP_KERNEL)?)
+    }
+
+    pub(in crate::driver::display) fn unmap(&self, buffer: &gem::Object) {
+        self.state.lock().pending.cache.release_buffer(buffer);
+    }
+
+    pub(in crate::driver::display) fn prepare(
+        &self,
+        device: &Device,
+        state: &CrtcState<'_, Ochre>,
+        mode: CommitMode,
+    ) -> Result<Update> {
+        let update = Update::new(state, |buffer| self.map(device, buffer))?;
+        // Taking a picture away must not fail, and a cursor must not wait for the hardware.
+        let adds = update
+            .frame
+            .layers()
+            .iter()
+            .any(|layer| layer.plane_type != PlaneType::Cursor)
+            || update.frame.color != Color::default();
+        if adds && mode == CommitMode::Blocking {
+            if let Some(output) = &mut *self.output.lock() {
+                let mut frame = self.frame()?;
+                update.duplicate()?.apply(&mut frame, drop);
+                output
+                    .backend
+                    .prepare(device.core(), &frame)
+                    .inspect_err(|error| {
+                        Category::Atomic.log(fmt!(
+                            "head {}: the hardware cannot take the frame: {:?}",
+                            self.index,
+                            error
+                        ))
+                    })?;
+            }
+        }
+        Ok(update)
+    }
+
+    /// Has the backend give back what it prepared for a commit that failed.
+    pub(in crate::driver::display) fn cleanup(&self, device: &Device) {
+        let mut state = self.state.lock();
+        state.pending.touch();
+        self.queue_refresh(device, state);
+    }
+
+    pub(crate) fn commit(&self, device: &Device, update: Update, mode: CommitMode) {
+        let mut state = self.state.lock();
+        if state.unplugged {
+            return;
+        }
+        state.pending.apply(update);
+        if let Some(size) = state
+            .pending
+            .frame
+            .size
+            .filter(|size| state.last_size != Some(*size))
+        {
+            state.last_size = Some(size);
+            state
+                .listener
+                .as_ref()
+                .inspect(|listener| listener.resized());
+        }
+        if mode == CommitMode::AsyncCursor {
+            self.queue_idle_work(device);
+            return self.queue_refresh(device, state);
+        }
+        drop(state);
+        self.present(device, mode == CommitMode::Blocking);
+        self.queue_idle_work(device);
+        // The client may draw into the old picture as soon as this returns.
+        drop(self.reading.lock());
+    }
+
+    /// Takes damage from outside a commit. `allowed` is asked under the lock, so that a lease
+    /// change either sees the damage or is seen.
+    pub(in crate::driver::display) fn dirty(
+        &self,
+        device: &Device,
+        plane: &Plane,
+        framebuffer: &Framebuffer,
+        clips: impl ExactSizeIterator<Item = uapi::drm_clip_rect>,
+        allowed: impl FnOnce() -> bool,
+    ) {
+        let mut state = self.state.lock();
+        if allowed() {
+            state.pending.dirty(plane.slot(), framebuffer.serial, clips);
+            self.queue_refresh(device, state);
+        }
+    }
+}

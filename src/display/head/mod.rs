@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One head: a frame, and the backend that is kept up to date with it.
+
+mod commit;
+mod hotplug;
+mod present;
+
+use super::{
+    backend::Backend, crc::CrcSource, frame::Frame, monitor::Monitor, pending::PendingFrame,
+    tracker::DamageTracker,
+};
+use crate::{
+    driver::Device,
+    kapi::drm::kms::{Crtc, Size},
+};
+use kernel::{
+    prelude::*,
+    sync::{new_mutex, Arc, Mutex},
+    time::{Instant, Monotonic},
+};
+
+/// The work item that shows what changed outside a commit, or failed to be shown.
+const REFRESH_WORK: usize = 0;
+/// The work item that makes sure of the last flip, and unmaps buffers that are no longer in use.
+const IDLE_WORK: usize = 1;
+/// The work item that asks about the monitor again, after the hardware failed to answer.
+const HOTPLUG_WORK: usize = 2;
+
+/// Something that follows the size of a head's mode.
+pub(crate) trait ModeListener: Send + Sync {
+    /// The head has been given a mode of another size. This runs under one of its locks.
+    fn resized(&self);
+}
+
+/// A backend, and what is used only while talking to it.
+struct Output {
+    backend: KBox<dyn Backend>,
+    /// The frame that is being presented. In between, this is off, and only has the room.
+    frame: Frame,
+    tracker: DamageTracker,
+    crc: Option<KBox<CrcSource>>,
+    failures: u32,
+    monitor_unknown: bool,
+}
+
+/// What commits change.
+struct State {
+    pending: PendingFrame,
+    last_refresh: Instant<Monotonic>,
+    /// The size of the latest mode, even if the head is off now.
+    last_size: Option<Size>,
+    listener: Option<Arc<dyn ModeListener>>,
+    unplugged: bool,
+}
+
+/// A head. Its locks nest in the order of the fields.
+#[pin_data]
+pub(crate) struct Head {
+    index: usize,
+    /// Held for as long as the hardware takes. It is emptied when the hardware goes.
+    #[pin]
+    output: Mutex<Option<KBox<Output>>>,
+    /// Held while a copy is made of the frame's pixels.
+    #[pin]
+    reading: Mutex<()>,
+    /// Never held while waiting for the hardware.
+    #[pin]
+    state: Mutex<State>,
+    #[pin]
+    pub(crate) monitor: Mutex<Monitor>,
+}
+
+impl Head {
+    pub(crate) fn new(
+        index: usize,
+        overlays: usize,
+        mut backend: KBox<dyn Backend>,
+    ) -> Result<Pin<KBox<Self>>> {
+        let monitor = backend.monitor()?;
+        let output = Output {
+            backend,
+            frame: Frame::new()?,
+            tracker: DamageTracker::default(),
+            crc: None,
+            failures: 0,
+            monitor_unknown: false,
+        };
+        let (output, pending) = (KBox::new(output, GFP_KERNEL)?, PendingFrame::new(overlays)?);
+        let head = pin_init!(Self {
+            index,
+            output <- new_mutex!(Some(output)),
+            reading <- new_mutex!(()),
+            state <- new_mutex!(State {
+                pending,
+                last_refresh: Instant::now(),
+                last_size: None,
+                listener: None,
+                unplugged: false,
+            }),
+            monitor <- new_mutex!(monitor),
+        });
+        KBox::pin_init(head, GFP_KERNEL)
+    }
+
+    pub(crate) fn index(&self) -> usize {
+        self.index
+    }
+
+    fn with_crtc(&self, device: &Device, task: impl FnOnce(&Crtc)) {
+        device.core().crtc(self.index).map(task);
+    }
+
+    /// What the head is showing, or is about to.
+    pub(crate) fn frame(&self) -> Result<Frame> {
+        let mut frame = Frame::new()?;
+        frame.copy_from(&self.state.lock().pending.frame);
+        Ok(frame)
+    }
+
+    /// Passes the frame to `read`. No client gets a buffer in it back until that has returned.
+    pub(crate) fn read_frame<R>(&self, read: impl FnOnce(&Frame) -> Result<R>) -> Result<R> {
+        let _reading = self.reading.lock();
+        read(&self.frame()?)
+    }
+
+    /// The size of the latest mode or, before the first, the one that the monitor prefers.
+    pub(crate) fn nominal_size(&self, device: &Device) -> Size {
+        let last_size = self.state.lock().last_size;
+        last_size.unwrap_or_else(|| device.hardware.modes.nearest(self.monitor.lock().preferred))
+    }
+
+    /// Keeps `listener` informed until the head is unplugged.
+    pub(crate) fn set_listener(&self, listener: Arc<dyn ModeListener>) {
+        self.state.lock().listener = Some(listener);
+    }
+
+    pub(super) fn run_work(&self, device: &Device, item: usize) {
+        match item {
+            REFRESH_WORK => {
+                self.state.lock().last_refresh = Instant::now();
+                self.refresh(device);
+            }
+            IDLE_WORK => self.finish_flips(device),
+            HOTPLUG_WORK if self.rescan(device) => device.core().announce_hotplug(),
+            _ => (),
+        }
+    }
+}

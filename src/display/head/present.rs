@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Getting a head's frame to its backend: now, at a steady pace, or again after a failure.
+
+use super::{Head, Output, State, IDLE_WORK, REFRESH_WORK};
+use crate::driver::{
+    display::{crc::CrcSource, mapping_cache},
+    Device,
+};
+use kernel::{prelude::*, sync::MutexGuard, time::Delta};
+
+/// The pause after a failure to present. It doubles with each one in a row, up to 64 times this.
+const RETRY_MS: i64 = 16;
+/// The number of failures in a row at which the log is told.
+const FAILURES_TO_REPORT: u32 = 3;
+
+impl Output {
+    /// Gives `frame` to the backend, and returns how many pixels of the screen were damaged.
+    fn present(&mut self, device: &Device, afresh: bool) -> Result<usize> {
+        if afresh {
+            self.tracker.reset();
+            self.crc.iter_mut().for_each(|crc| crc.tracker.reset());
+        }
+        let composed = !self.backend.check(&self.frame);
+        let damage = self.tracker.advance(&self.frame, composed);
+        self.backend
+            .present(device.core(), &self.frame, damage.rects())?;
+        Ok(damage.area())
+    }
+}
+
+impl Head {
+    /// Brings the hardware up to date. If that fails, it is tried again later.
+    pub(crate) fn refresh(&self, device: &Device) {
+        self.present(device, true);
+    }
+
+    /// Refreshes at once after a quiet spell, and at most twice a frame under a stream of changes.
+    pub(super) fn queue_refresh(&self, device: &Device, state: MutexGuard<'_, State>) {
+        if !state.pending.is_stale() {
+            return;
+        }
+        self.with_crtc(device, |crtc| {
+            // The client takes the change for shown, and must not read the CRC from before it.
+            crtc.set_crc(None);
+            let pause = Delta::from_nanos(crtc.refresh_period().as_nanos() / 2);
+            let delay = pause - state.last_refresh.elapsed();
+            // The work starts by taking this lock.
+            drop(state);
+            crtc.queue_work::<REFRESH_WORK>(delay);
+        });
+    }
+
+    pub(super) fn queue_idle_work(&self, device: &Device) {
+        self.with_crtc(device, |crtc| {
+            crtc.queue_work::<IDLE_WORK>(mapping_cache::LIFETIME)
+        });
+    }
+
+    pub(super) fn present(&self, device: &Device, wait: bool) {
+        let mut output = self.output.lock();
+        let (Some(output), Some(crtc)) = (output.as_deref_mut(), device.core().crtc(self.index))
+        else {
+            return;
+        };
+        let taken = self.state.lock().pending.take(&mut output.frame);
+        let mut shown = taken
+            .map(|afresh| output.present(device, afresh))
+            .transpose();
+        if wait {
+            shown = shown.and_then(|damaged| output.backend.wait_until_shown().map(|()| damaged));
+        }
+        match shown {
+            Ok(None) => return,
+            Ok(Some(damaged)) => {
+                output.failures = 0;
+                device.hardware.stats.frames.add((damaged != 0).into());
+                device.hardware.stats.damaged_pixels.add(damaged);
+                if let Some(source) = &mut output.crc {
+                    let crc = source.advance(&output.frame);
+                    let state = self.state.lock();
+                    crtc.set_crc(crc.filter(|_| !state.pending.is_stale()));
+                }
+            }
+            Err(error) => self.retry_later(device, output, error),
+        }
+        output.frame.clear();
+        crtc.set_panic_screen(output.backend.panic_screen());
+    }
+
+    pub(super) fn finish_flips(&self, device: &Device) {
+        if let Some(output) = &mut *self.output.lock() {
+            if let Err(error) = output.backend.wait_until_shown() {
+                self.retry_later(device, output, error);
+            }
+        }
+        let mut state = self.state.lock();
+        state.pending.cache.release_idle();
+        if state.pending.cache.mappings().next().is_some() {
+            self.queue_idle_work(device);
+        }
+    }
+
+    fn retry_later(&self, device: &Device, output: &mut Output, error: Error) {
+        self.state.lock().pending.damage_all();
+        let pause = Delta::from_millis(RETRY_MS << output.failures.min(6));
+        self.with_crtc(device, |crtc| crtc.queue_work::<REFRESH_WORK>(pause));
+        output.failures = output.failures.saturating_add(1);
+        // Hardware that is being unbound is no news.
+        if output.failures == FAILURES_TO_REPORT && error != ENODEV {
+            dev_err!(
+                device.core().parent(),
+                "head {}: cannot update the screen: {:?}\n",
+                self.index,
+                error
+            );
+        }
+    }
+
+    pub(in crate::driver::display) fn enable_crc(&self, device: &Device, enabled: bool) -> Result {
+        let source = enabled.then(CrcSource::new).transpose()?;
+        if let Some(output) = &mut *self.output.lock() {
+            output.crc = source;
+        }
+        if enabled {
+            self.state.lock().pending.touch();
+            self.refresh(device);
+        }
+        Ok(())
+    }
+}

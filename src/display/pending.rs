@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The frame that a head should show, with the damage that its backend has yet to see.
+
+use super::{
+    frame::{Frame, Layer, PlaneMask},
+    mapping_cache::MappingCache,
+    Update,
+};
+use crate::kapi::{
+    drm::gem::{self, Mapping},
+    uapi,
+};
+use kernel::{prelude::*, sync::Arc};
+
+pub(super) struct PendingFrame {
+    pub(super) frame: Frame,
+    pub(super) cache: MappingCache,
+    /// Whether the backend has anything to catch up on.
+    stale: bool,
+    /// Whether it has to show the whole screen afresh.
+    lost: bool,
+    /// The planes whose framebuffer was drawn into between its commit and its turn. The commit's
+    /// damage then falls short.
+    dirtied_early: PlaneMask,
+}
+
+impl PendingFrame {
+    pub(super) fn new(overlays: usize) -> Result<Self> {
+        Ok(Self {
+            frame: Frame::new()?,
+            cache: MappingCache::new(overlays)?,
+            stale: false,
+            lost: false,
+            dirtied_early: PlaneMask::NONE,
+        })
+    }
+
+    /// A mapping of `buffer`, if it is on the screen or was a moment ago.
+    pub(super) fn mapping(&self, buffer: &gem::Object) -> Option<Arc<Mapping>> {
+        let shown = self.frame.layers().iter().flat_map(Layer::mappings);
+        Iterator::chain(shown, self.cache.mappings())
+            .find(|mapping| mapping.is_of(buffer))
+            .cloned()
+    }
+
+    /// Has the backend look at the frame again, although it is the same.
+    pub(super) fn touch(&mut self) {
+        self.stale = true;
+    }
+
+    pub(super) fn damage_all(&mut self) {
+        (self.stale, self.lost) = (true, true);
+        self.frame
+            .layers_mut()
+            .iter_mut()
+            .for_each(Layer::damage_all);
+    }
+
+    /// Lets go of every buffer.
+    pub(super) fn clear(&mut self) {
+        self.frame.clear();
+        self.cache.clear();
+    }
+
+    pub(super) fn apply(&mut self, update: Update) {
+        let (modeset, planes) = (update.modeset, update.planes);
+        self.stale = true;
+        let cache = &mut self.cache;
+        update.apply(&mut self.frame, |old| {
+            old.mappings().for_each(|mapping| cache.keep(mapping))
+        });
+        if self.frame.size.is_none() {
+            self.cache.clear();
+        }
+        for layer in self.frame.layers_mut() {
+            // What is on the screen needs no place in the cache.
+            layer
+                .mappings()
+                .for_each(|mapping| self.cache.release_mapping(mapping));
+            if planes.contains(layer.slot) && self.dirtied_early.contains(layer.slot) {
+                self.dirtied_early = self.dirtied_early.without(layer.slot);
+                layer.damage_all();
+            }
+        }
+        if modeset {
+            self.damage_all();
+        }
+    }
+
+    /// Notes that the latest framebuffer of a plane was drawn into: at `clips`, or everywhere.
+    pub(super) fn dirty(
+        &mut self,
+        slot: usize,
+        framebuffer: u64,
+        clips: impl ExactSizeIterator<Item = uapi::drm_clip_rect>,
+    ) {
+        let mut layers = self.frame.layers_mut().iter_mut();
+        let Some(layer) =
+            layers.find(|layer| (layer.slot, layer.framebuffer) == (slot, framebuffer))
+        else {
+            self.dirtied_early = self.dirtied_early.with(slot);
+            return;
+        };
+        if clips.len() == 0 {
+            layer.damage_all();
+        }
+        clips
+            .for_each(|clip| layer.add_damage([clip.x1, clip.y1, clip.x2, clip.y2].map(i32::from)));
+        self.stale |= !layer.damage.is_empty();
+    }
+
+    pub(super) fn is_stale(&self) -> bool {
+        self.stale
+    }
+
+    /// Copies the frame to `copy` and moves its damage there, if the backend is behind. The result
+    /// then says whether the whole screen has to be shown afresh.
+    pub(super) fn take(&mut self, copy: &mut Frame) -> Option<bool> {
+        core::mem::take(&mut self.stale).then(|| {
+            copy.copy_from(&self.frame);
+            for (to, from) in copy.layers_mut().iter_mut().zip(self.frame.layers_mut()) {
+                core::mem::swap(&mut to.damage, &mut from.damage);
+            }
+            core::mem::take(&mut self.lost)
+        })
+    }
+}

@@ -117,7 +117,7 @@ impl Composer {
             }
         }
         for rect in rects {
-            let tallest = TILE_PIXELS.div_ceil(rect.columns().len().max(1));
+            let tallest = TILE_PIXELS.checked_div(rect.columns().len()).unwrap_or(1);
             for rows in stack.cuts(*rect, Rect::rows, tallest) {
                 let band = Rect::spanning(rect.columns(), rows.clone());
                 for columns in stack.cuts(band, Rect::columns, RUN) {

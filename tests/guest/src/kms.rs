@@ -14,6 +14,7 @@ pub type Mode = drm_mode_modeinfo;
 /// More than any list holds that the card fixes: planes, properties, modes or formats.
 pub(crate) const ROOM: usize = 128;
 
+const PLANE_OVERLAY: u64 = 0;
 const PLANE_PRIMARY: u64 = 1;
 const PLANE_CURSOR: u64 = 2;
 
@@ -193,6 +194,16 @@ impl Card {
                 cursor: plane(index, PLANE_CURSOR),
             })
             .collect()
+    }
+
+    /// A head's overlay planes, in the order of their ids.
+    pub fn overlays(&self, head: &Head) -> Vec<u32> {
+        let mut planes = self.resources().expect("list the resources").planes;
+        planes.retain(|&id| {
+            self.plane(id).expect("GETPLANE").possible_crtcs == 1 << head.index
+                && self.property(id, "type") == Ok(PLANE_OVERLAY)
+        });
+        planes
     }
 
     pub fn preferred_mode(&self, head: &Head) -> Mode {

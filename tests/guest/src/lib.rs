@@ -28,6 +28,7 @@ mod binding;
 mod buffer;
 pub mod camera;
 mod card;
+pub mod crc;
 mod event;
 pub mod fence;
 mod format;
@@ -42,6 +43,7 @@ pub mod process;
 pub mod screen;
 pub mod system;
 pub mod uapi;
+pub mod video;
 
 pub use atomic::Commit;
 pub use binding::Binding;

@@ -30,6 +30,8 @@ pub(crate) struct Resource {
     pixels: KVVec<u32>,
     /// Addresses and lengths. It is empty while nothing is attached.
     backing: KVec<(u64, usize)>,
+    /// Whether the host draws it, so that it needs no backing.
+    rendered: bool,
 }
 
 impl Resource {
@@ -111,6 +113,7 @@ impl Model {
             width,
             pixels,
             backing: KVec::new(),
+            rendered: true,
         };
         Ok(self.resources.push(resource, GFP_KERNEL)?)
     }
@@ -171,6 +174,7 @@ impl Model {
             width,
             pixels: zeros(width * height)?,
             backing: KVec::new(),
+            rendered: false,
         };
         self.resources
             .push(resource, GFP_KERNEL)
@@ -208,7 +212,7 @@ impl Model {
             _ => ERR_UNSPEC,
         };
         Some(self.resource(id)?)
-            .filter(|resource| !resource.backing.is_empty())
+            .filter(|resource| resource.rendered || !resource.backing.is_empty())
             .ok_or(refusal)
     }
 

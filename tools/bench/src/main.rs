@@ -3,6 +3,7 @@
 //! Runs the same work on Ochre and on the kernel's C driver, in alternation, and compares them.
 //! It runs in a guest that was booted with no display driver; `make bench` does that.
 
+mod composition;
 mod frames;
 mod measure;
 mod objects;
@@ -64,6 +65,12 @@ const WORK: &[Work] = &[
     work("many buffers", many_heads, scale::buffers),
 ];
 
+/// This has a table of its own, since only `vkms` has such planes.
+const COMPOSITION: Work = work("composition", virtio, composition::compose);
+
+/// A module, and its parameters.
+type Module = (&'static str, &'static [&'static str]);
+
 /// Compares Ochre with the kernel's C driver for this machine's display.
 #[derive(Parser)]
 struct Options {
@@ -78,7 +85,7 @@ struct Options {
 }
 
 fn main() -> ExitCode {
-    match compare(&Options::parse()) {
+    match run(&Options::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
             eprintln!("ochre-bench: {:#}", failure.0);
@@ -87,30 +94,24 @@ fn main() -> ExitCode {
     }
 }
 
-fn compare(options: &Options) -> Outcome {
+fn run(options: &Options) -> Outcome {
+    let all = || WORK.iter().chain([&COMPOSITION]);
     let matches = |work: &Work, part: &String| work.name.contains(part.as_str());
     if let Some(part) = options
         .only
         .iter()
-        .find(|part| !WORK.iter().any(|work| matches(work, part)))
+        .find(|part| !all().any(|work| matches(work, part)))
     {
-        let names: Vec<_> = WORK.iter().map(|work| work.name).collect();
+        let names: Vec<_> = all().map(|work| work.name).collect();
         Err(anyhow!(
             "there is no work named {part:?}, only: {}",
             names.join(", ")
         ))?;
     }
     let wanted = |work: &&Work| {
-        options.only.is_empty() || options.only.iter().any(|part| matches(work, part))
+        (work.applies)(machine())
+            && (options.only.is_empty() || options.only.iter().any(|part| matches(work, part)))
     };
-    let chosen: Vec<_> = WORK
-        .iter()
-        .filter(wanted)
-        .filter(|work| (work.applies)(machine()))
-        .collect();
-    if chosen.is_empty() {
-        return Ok(());
-    }
     let module = |driver| {
         Machine {
             driver,
@@ -119,7 +120,21 @@ fn compare(options: &Options) -> Outcome {
         .module()
         .expect("a module")
     };
-    let modules = [module(Driver::Upstream), module(Driver::Ochre)];
+    let drivers = [Driver::Upstream, Driver::Ochre].map(|driver| (module(driver), &[][..]));
+    compare(options, drivers, WORK.iter().filter(wanted).collect())?;
+    let composers: [Module; 2] = [("vkms", &["enable_overlay=1"]), ("ochre", &["overlays=2"])];
+    compare(
+        options,
+        composers,
+        [&COMPOSITION].into_iter().filter(wanted).collect(),
+    )
+}
+
+fn compare(options: &Options, drivers: [Module; 2], chosen: Vec<&Work>) -> Outcome {
+    if chosen.is_empty() {
+        return Ok(());
+    }
+    let modules = drivers.map(|(name, _)| name);
     let mut table = Table::new(modules);
     for round in 0..options.rounds {
         eprintln!("round {} of {}", round + 1, options.rounds);
@@ -128,13 +143,16 @@ fn compare(options: &Options) -> Outcome {
             if options.without.as_deref() == Some(modules[column]) {
                 continue;
             }
-            load(modules[column])?;
+            load(drivers[column])?;
             for work in &chosen {
                 let context = || format!("{} on {}", work.name, modules[column]);
                 let samples = (work.run)().map_err(|failure| failure.0.context(context()))?;
                 table.add(column, work.name, samples);
             }
-            frames::check_pixels().map_err(|failure| failure.0.context(modules[column]))?;
+            // `vkms` has no screen to look at.
+            if modules[column] != "vkms" {
+                frames::check_pixels().map_err(|failure| failure.0.context(modules[column]))?;
+            }
             unload(modules[column])?;
         }
     }
@@ -152,8 +170,8 @@ fn compare(options: &Options) -> Outcome {
     Ok(())
 }
 
-fn load(module: &str) -> Outcome {
-    process::run("modprobe", &["--first-time", module])?;
+fn load((module, params): Module) -> Outcome {
+    process::run("modprobe", &[&["--first-time", module], params].concat())?;
     wait_until("the card", || Ok(!Node::all().is_empty()))?;
     // The console would draw between measurements.
     Ok(driver::bind_console(false)?)

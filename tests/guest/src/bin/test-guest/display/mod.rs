@@ -10,7 +10,9 @@ mod fences;
 mod gamma;
 mod hotplug;
 mod modes;
+mod overlays;
 mod pixels;
+mod planes;
 mod programs;
 mod refusals;
 mod topology;
@@ -20,6 +22,8 @@ pub fn tests() -> impl Iterator<Item = harness::Test> {
     [
         topology::tests(),
         pixels::tests(),
+        planes::tests(),
+        overlays::tests(),
         modes::tests(),
         edid::tests(),
         boot::tests(),

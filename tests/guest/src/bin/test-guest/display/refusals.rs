@@ -28,21 +28,6 @@ fn planes() -> Outcome {
     let full = || primary((0, 0), lit.size());
     full().test()?;
     check_refuses(
-        "a narrow plane",
-        primary((0, 0), (width - 1, height)),
-        Errno::INVAL,
-    );
-    check_refuses(
-        "a short plane",
-        primary((0, 0), (width, height - 1)),
-        Errno::INVAL,
-    );
-    check_refuses(
-        "a shifted plane",
-        full().set(head.primary, "CRTC_X", 1u32),
-        Errno::INVAL,
-    );
-    check_refuses(
         "a source outside",
         primary((9, 0), lit.size()),
         Errno::NOSPC,
@@ -75,15 +60,15 @@ fn planes() -> Outcome {
         let image = card.framebuffer(Layout::packed(size, format))?;
         Ok(card.commit().cursor(&head, &image, (0, 0)))
     };
-    cursor((64, 64), Format::Argb8888)?.test()?;
+    cursor((256, 256), Format::Argb8888)?.test()?;
     check_refuses(
         "a wide cursor",
-        cursor((65, 64), Format::Argb8888)?,
+        cursor((257, 64), Format::Argb8888)?,
         Errno::INVAL,
     );
     check_refuses(
         "a tall cursor",
-        cursor((64, 65), Format::Argb8888)?,
+        cursor((64, 257), Format::Argb8888)?,
         Errno::INVAL,
     );
     check_refuses(
@@ -94,10 +79,10 @@ fn planes() -> Outcome {
     let scaled = cursor((32, 32), Format::Argb8888)?.set(head.cursor, "CRTC_W", 64u32);
     check_refuses("a scaled cursor", scaled, Errno::RANGE);
     // Only a corner of this one is on the screen.
-    let overhanging = cursor((128, 128), Format::Argb8888)?.set_signed(head.cursor, "CRTC_X", -100);
+    let overhanging = cursor((300, 300), Format::Argb8888)?.set_signed(head.cursor, "CRTC_X", -272);
     check_refuses(
         "a large cursor",
-        overhanging.set_signed(head.cursor, "CRTC_Y", -100),
+        overhanging.set_signed(head.cursor, "CRTC_Y", -272),
         Errno::INVAL,
     );
 

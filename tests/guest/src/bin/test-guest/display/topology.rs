@@ -74,7 +74,8 @@ fn has_every_head() -> Outcome {
 fn lists_formats_with_the_linear_modifier() -> Outcome {
     let card = Card::open();
     let head = card.heads()[0];
-    let mut wanted = Format::ALL.map(Format::fourcc);
+    let mut wanted = Format::ALL.map(Format::fourcc).to_vec();
+    wanted.push(u32::from_le_bytes(*b"C8  "));
     let mut listed = card.plane(head.primary)?.formats;
     wanted.sort();
     listed.sort();
@@ -85,8 +86,8 @@ fn lists_formats_with_the_linear_modifier() -> Outcome {
     );
 
     for (plane, property, formats, linear) in [
-        (head.primary, "IN_FORMATS", 9, 0x1ff),
-        (head.primary, "IN_FORMATS_ASYNC", 9, 0x1ff),
+        (head.primary, "IN_FORMATS", 10, 0x3ff),
+        (head.primary, "IN_FORMATS_ASYNC", 10, 0x3ff),
         (head.cursor, "IN_FORMATS", 1, 1),
         (head.cursor, "IN_FORMATS_ASYNC", 1, 0),
     ] {

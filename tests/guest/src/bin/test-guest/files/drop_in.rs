@@ -136,6 +136,6 @@ fn only_virtio_has_a_render_node() -> Outcome {
         kind == DRM_MODE_CONNECTOR_Unknown,
         machine().device.is_firmware()
     );
-    assert_eq!(card.param(uapi::PARAM_HEADS)?, machine().heads.into());
+    assert_eq!(card.param(uapi::PARAM_HEADS)?, u64::from(machine().heads));
     lit.advance(&card, 481)
 }

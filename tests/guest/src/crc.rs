@@ -24,7 +24,9 @@ impl Crcs {
     pub fn read(&mut self) -> Outcome<(u32, u32)> {
         let mut line = String::new();
         self.0.read_line(&mut line)?;
+        // The kernel ends each line with a NUL after the newline.
         let mut words = line
+            .trim_start_matches('\0')
             .split_whitespace()
             .map(|word| u32::from_str_radix(word.trim_start_matches("0x"), 16));
         match (words.next(), words.next()) {

@@ -10,6 +10,7 @@
     clippy::as_underscore,
     clippy::cast_lossless,
     clippy::ptr_as_ptr,
+    clippy::multiple_unsafe_ops_per_block,
     clippy::ref_as_ptr,
     clippy::undocumented_unsafe_blocks,
     dead_code,

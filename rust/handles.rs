@@ -1,6 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The open files of a device, and the first-open and last-close decisions that rest on them.
+//!
+//! ```
+//! use crate::kapi::handles::Handles;
+//!
+//! fn visit(files: &Handles<u32>) -> Result {
+//!     let file = files.open(|| Ok(7), || pr_info!("first open\n"))?;
+//!     files.close(file, |state| pr_info!("closed {}\n", state), || pr_info!("last close\n"));
+//!     Ok(())
+//! }
+//! ```
 
 use core::ops::Deref;
 use kernel::{

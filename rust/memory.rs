@@ -3,6 +3,15 @@
 //! Memory that user space or a device can reach at any moment.
 //!
 //! No Rust reference may point into such memory, so it is only ever copied in or out.
+//!
+//! ```
+//! use crate::kapi::memory::{Drawable, Source};
+//!
+//! /// Copies the first row of a picture to the screen, or gives `ERANGE`.
+//! fn copy_row(screen: &dyn Drawable, picture: Source<'_>, pitch: usize) -> Result {
+//!     screen.draw(&mut |sink| sink.copy(0, picture, 0, pitch))
+//! }
+//! ```
 
 use core::marker::PhantomData;
 use kernel::prelude::*;
@@ -28,23 +37,21 @@ unsafe fn copy_runs<T: Copy, const N: usize>(
 ) -> usize {
     let run = size_of::<[T; N]>();
     let runs = (length - done) / run;
-    // SAFETY: `done` is within both areas, or at their end.
-    let (mut to, mut from) = unsafe {
-        (
-            to.add(done).cast::<T>(),
-            from.add(done).cast::<Unaligned<T>>(),
-        )
-    };
+    // SAFETY: `done` is at most `length`, so it is within the destination, or at its end.
+    let mut to = unsafe { to.add(done) }.cast::<T>();
+    // SAFETY: The source is as long.
+    let mut from = unsafe { from.add(done) }.cast::<Unaligned<T>>();
     for _ in 0..runs {
         for _ in 0..N {
-            // SAFETY: `runs * N` words fit in what is left of both areas. `to` is aligned, and
-            // `Unaligned` need not be. Volatile accesses make no assumption about what others do
-            // to the memory, and every bit pattern is a valid integer.
-            unsafe {
-                to.write_volatile(from.read_volatile().0);
-                to = to.add(1);
-                from = from.add(1);
-            }
+            // SAFETY: `runs * N` words fit in what is left of the source, and `Unaligned` may be
+            // anywhere. Whatever others write meanwhile, a volatile read gives a valid integer.
+            let word = unsafe { from.read_volatile() }.0;
+            // SAFETY: As many fit in the destination, where they are aligned.
+            unsafe { to.write_volatile(word) };
+            // SAFETY: This is the end of the word that was just written.
+            to = unsafe { to.add(1) };
+            // SAFETY: This is the end of the word that was just read.
+            from = unsafe { from.add(1) };
         }
     }
     done + runs * run
@@ -60,14 +67,14 @@ unsafe fn copy_runs<T: Copy, const N: usize>(
 /// `from` is mapped for reading, and `to` for writing, for `length` bytes.
 unsafe fn copy(to: *mut u8, from: *const u8, length: usize) {
     let misaligned = to.addr().wrapping_neg() % size_of::<u64>();
-    // SAFETY: By the contract. Each step returns an offset of at most `length`, and the first
-    // one that is aligned or is `length`.
-    unsafe {
-        let done = copy_runs::<u8, 1>(to, from, 0, misaligned.min(length));
-        let done = copy_runs::<u64, 32>(to, from, done, length);
-        let done = copy_runs::<u64, 1>(to, from, done, length);
-        copy_runs::<u8, 1>(to, from, done, length);
-    }
+    // SAFETY: Both areas have at least this many bytes, which need no alignment.
+    let done = unsafe { copy_runs::<u8, 1>(to, from, 0, misaligned.min(length)) };
+    // SAFETY: `done` is now `length`, or less than that and where `to` is aligned.
+    let done = unsafe { copy_runs::<u64, 32>(to, from, done, length) };
+    // SAFETY: Only whole words within `length` were added to `done`, so that still holds.
+    let done = unsafe { copy_runs::<u64, 1>(to, from, done, length) };
+    // SAFETY: `done` is at most `length`, and bytes need no alignment.
+    unsafe { copy_runs::<u8, 1>(to, from, done, length) };
 }
 
 fn check(size: usize, offset: usize, length: usize) -> Result {
@@ -101,6 +108,13 @@ impl<'a> Source<'a> {
         }
     }
 
+    /// The address of `length` bytes at `offset`, or `ERANGE`.
+    #[inline(always)]
+    fn range(&self, offset: usize, length: usize) -> Result<*const u8> {
+        check(self.size, offset, length)?;
+        Ok(self.start.wrapping_add(offset))
+    }
+
     /// The integer at `offset`, or `ERANGE`.
     #[inline(always)]
     pub(crate) fn load<T: FromBytes + Copy + 'a>(&self, offset: usize) -> Result<T> {
@@ -114,21 +128,17 @@ impl<'a> Source<'a> {
         offset: usize,
         count: usize,
     ) -> Result<impl Iterator<Item = T> + 'a> {
-        check(
-            self.size,
-            offset,
-            count.checked_mul(size_of::<T>()).ok_or(ERANGE)?,
-        )?;
-        let first = self.start.wrapping_add(offset).cast::<Unaligned<T>>();
+        let length = count.checked_mul(size_of::<T>()).ok_or(ERANGE)?;
+        let first = self.range(offset, length)?.cast::<Unaligned<T>>();
         // SAFETY: The range was checked, and is mapped throughout `'a`. Any bytes are a `T`.
         Ok((0..count).map(move |index| unsafe { first.wrapping_add(index).read_volatile() }.0))
     }
 
     /// Fills `bytes` from `offset` on, or gives `ERANGE`.
     pub(crate) fn read(&self, offset: usize, bytes: &mut [u8]) -> Result {
-        check(self.size, offset, bytes.len())?;
+        let from = self.range(offset, bytes.len())?;
         // SAFETY: The range was checked, and is mapped by the type invariant.
-        unsafe { copy(bytes.as_mut_ptr(), self.start.add(offset), bytes.len()) };
+        unsafe { copy(bytes.as_mut_ptr(), from, bytes.len()) };
         Ok(())
     }
 }
@@ -181,9 +191,9 @@ impl Sink<'_> {
         length: usize,
     ) -> Result {
         let to = self.range(offset, length)?;
-        check(source.size, from, length)?;
+        let from = source.range(from, length)?;
         // SAFETY: Both ranges were checked, and are mapped by the types' invariants.
-        unsafe { copy(to, source.start.add(from), length) };
+        unsafe { copy(to, from, length) };
         Ok(())
     }
 
@@ -201,22 +211,28 @@ impl Sink<'_> {
     ) -> Result<usize> {
         let bytes = |run: usize| runs.checked_mul(run).ok_or(ERANGE);
         let to = self.range(offset, bytes(size_of::<[u64; OUT]>())?)?;
-        check(source.size, from, bytes(size_of::<[u64; IN]>())?)?;
-        let mut to = to.cast::<u64>();
+        let from = source.range(from, bytes(size_of::<[u64; IN]>())?)?;
+        let (mut to, mut from) = (to.cast::<u64>(), from.cast::<Unaligned<u64>>());
         if !to.is_aligned() {
             return Ok(0);
         }
-        let mut from = source.start.wrapping_add(from).cast::<Unaligned<u64>>();
         for _ in 0..runs {
-            // SAFETY: All the runs were checked to lie in both areas, which are mapped by the
-            // types' invariants. The accesses are of the same kind as in `copy_runs()`.
-            unsafe {
-                let words = core::array::from_fn(|word| from.add(word).read_volatile().0);
-                for (index, word) in convert(&words).into_iter().enumerate() {
-                    to.add(index).write_volatile(word);
-                }
-                (to, from) = (to.add(OUT), from.add(IN));
+            let words = core::array::from_fn(|index| {
+                // SAFETY: The word is in this run, which was checked to lie in the source.
+                let place = unsafe { from.add(index) };
+                // SAFETY: The source is mapped, `Unaligned` may be anywhere, and any bits will do.
+                unsafe { place.read_volatile() }.0
+            });
+            for (index, word) in convert(&words).into_iter().enumerate() {
+                // SAFETY: The word is in this run, which was checked to lie in the sink.
+                let place = unsafe { to.add(index) };
+                // SAFETY: The sink is mapped for writing, and `to` was checked to be aligned.
+                unsafe { place.write_volatile(word) };
             }
+            // SAFETY: This is the end of the run that was just written.
+            to = unsafe { to.add(OUT) };
+            // SAFETY: This is the end of the run that was just read.
+            from = unsafe { from.add(IN) };
         }
         Ok(runs)
     }

@@ -4,6 +4,8 @@
 //!
 //! All of Ochre's `unsafe` code is here, and none of its policy.
 
+#![warn(clippy::multiple_unsafe_ops_per_block)]
+
 mod bindings;
 pub(crate) mod drm;
 pub(crate) mod handles;
@@ -21,6 +23,14 @@ pub(crate) mod v4l2;
 pub(crate) mod virtio;
 pub(crate) mod vram;
 mod work;
+
+/// The examples in these modules' documentation, which `make lint` extracts.
+#[cfg(ochre_examples)]
+#[allow(dead_code)]
+#[forbid(unsafe_code)]
+mod examples {
+    include!(env!("OCHRE_EXAMPLES"));
+}
 
 use kernel::device::{Device, DeviceContext};
 

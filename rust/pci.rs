@@ -1,6 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! What a display driver needs on top of [`kernel::pci`].
+//!
+//! ```
+//! use crate::kapi::{pci, vram::Vram};
+//! use kernel::device::Core;
+//!
+//! fn take_over(device: &kernel::pci::Device<Core<'_>>) -> Result<Vram> {
+//!     pci::evict_firmware(device, c"example")?;
+//!     pci::enable(device)?;
+//!     pci::map_vram(device, 0, c"example")
+//! }
+//! ```
 
 use super::{
     bindings,

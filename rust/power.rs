@@ -1,6 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! System sleep callbacks for the `kernel` crate's bus drivers.
+//!
+//! ```
+//! use crate::kapi::power::WithPower;
+//! use kernel::{driver::Registration, platform};
+//!
+//! /// Registers a platform driver whose data implements `Power`.
+//! type Sleeping<T> = Registration<WithPower<platform::Adapter<T>>>;
+//! ```
 
 use super::bindings;
 use core::marker::PhantomData;
@@ -49,11 +57,11 @@ where
     ///
     /// `device` is locked, and bound to a driver that was registered through this adapter.
     unsafe extern "C" fn callback<const WAKING: bool>(device: *mut bindings::device) -> c_int {
-        // SAFETY: `Device` is transparent. The device lock keeps probe and remove out, so the
-        // driver data is set, and is of the type that `A` stores.
-        let data = unsafe {
-            (*device.cast::<Device<BoundInternal>>()).drvdata_borrow::<A::DriverData<'_>>()
-        };
+        // SAFETY: `Device` is transparent, and the device lock keeps the device bound.
+        let device = unsafe { &*device.cast::<Device<BoundInternal>>() };
+        // SAFETY: The lock keeps probe and remove out, so the driver data is set, and is of the
+        // type that `A` stores.
+        let data = unsafe { device.drvdata_borrow::<A::DriverData<'_>>() };
         from_result(|| {
             if WAKING {
                 data.resume()
@@ -75,17 +83,16 @@ where
         name: &'static CStr,
         module: &'static ThisModule,
     ) -> Result {
+        let base = driver.get().wrapping_byte_add(A::DEVICE_DRIVER_OFFSET);
         // SAFETY: `DriverLayout` promises a `device_driver` at this offset, and nothing else uses
-        // it before it is registered. The caller's promises are passed on to `A`.
-        unsafe {
-            let base = driver.get().byte_add(A::DEVICE_DRIVER_OFFSET);
-            (*base.cast::<bindings::device_driver>()).pm = Self::OPERATIONS;
-            A::register(driver, name, module)
-        }
+        // it before it is registered.
+        unsafe { (*base.cast::<bindings::device_driver>()).pm = Self::OPERATIONS };
+        // SAFETY: The caller keeps the driver pinned until it is unregistered.
+        unsafe { A::register(driver, name, module) }
     }
 
     unsafe fn unregister(driver: &Opaque<Self::DriverType>) {
-        // SAFETY: The caller's promises are passed on to `A`.
+        // SAFETY: The caller has registered the driver, which `register()` left to `A`.
         unsafe { A::unregister(driver) }
     }
 }

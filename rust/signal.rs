@@ -1,6 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Waiting, with a deadline, for something that an interrupt handler announces.
+//!
+//! ```
+//! use crate::kapi::signal::Signal;
+//! use kernel::time::{Delta, Instant};
+//!
+//! fn wait_until(signal: &Signal, is_done: impl Fn() -> bool) -> Result {
+//!     let deadline = Instant::now() + Delta::from_secs(1);
+//!     loop {
+//!         let mark = signal.mark();
+//!         if is_done() {
+//!             return Ok(());
+//!         }
+//!         signal.wait(mark, deadline)?;
+//!     }
+//! }
+//! ```
 
 use super::bindings;
 use kernel::{

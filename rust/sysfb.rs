@@ -1,6 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The platform devices that describe a framebuffer which firmware set up.
+//!
+//! ```
+//! use crate::kapi::{sysfb::Framebuffer, vram::{Caching, Vram}};
+//! use kernel::{device::Bound, platform};
+//!
+//! fn map_screen(device: &platform::Device<Bound>) -> Result<Vram> {
+//!     let framebuffer = Framebuffer::new(device)?;
+//!     let screen = framebuffer.description();
+//!     let size = screen.stride.checked_mul(screen.height).ok_or(EINVAL)?;
+//!     framebuffer.claim(size as usize, Caching::WriteCombined, c"example")
+//! }
+//! ```
 
 use super::{
     bindings,
@@ -54,15 +66,14 @@ unsafe impl<T: platform::Driver> RegistrationOps for Adapter<T> {
         const IDS: &[bindings::platform_device_id] =
             &[id(EFI), id(VESA), id(COREBOOT), id(SIMPLE), id(c"")];
         // SAFETY: Nothing else uses the driver before it is registered, and the table is static
-        // and terminated. The caller's promises are passed on.
-        unsafe {
-            (*driver.get()).id_table = IDS.as_ptr().cast();
-            platform::Adapter::<T>::register(driver, name, module)
-        }
+        // and terminated.
+        unsafe { (*driver.get()).id_table = IDS.as_ptr().cast() };
+        // SAFETY: The caller keeps the driver pinned until it is unregistered.
+        unsafe { platform::Adapter::<T>::register(driver, name, module) }
     }
 
     unsafe fn unregister(driver: &Opaque<Self::DriverType>) {
-        // SAFETY: The caller's promises are passed on.
+        // SAFETY: The caller has registered the driver, which `register()` left to that adapter.
         unsafe { platform::Adapter::<T>::unregister(driver) }
     }
 }
@@ -148,13 +159,12 @@ impl<'a> Framebuffer<'a> {
     /// Reads a device's platform data. Any other kind of device gives `ENODEV`.
     pub(crate) fn new(device: &'a platform::Device<Bound>) -> Result<Self> {
         // SAFETY: `platform::Device` is a transparent wrapper around a live device, whose name
-        // and platform data stay as they are.
-        let (name, data) = unsafe {
-            (
-                CStr::from_char_ptr((*raw(device)).name),
-                (*raw(device)).dev.platform_data,
-            )
-        };
+        // is set before it is added.
+        let name = unsafe { (*raw(device)).name };
+        // SAFETY: That is a C string that lives as long as the device.
+        let name = unsafe { CStr::from_char_ptr(name) };
+        // SAFETY: The device is live, and its platform data is set before it is added.
+        let data = unsafe { (*raw(device)).dev.platform_data };
         if data.is_null() {
             return Err(ENODEV);
         }
@@ -208,13 +218,10 @@ impl<'a> Framebuffer<'a> {
     ) -> Self {
         let screen = &info.screen;
         let bits = |shift, count| Bits { shift, count };
-        // SAFETY: Both only read `screen`.
-        let (start, size) = unsafe {
-            (
-                bindings::ochre_screen_info_lfb_base(screen),
-                bindings::ochre_screen_info_lfb_size(screen),
-            )
-        };
+        // SAFETY: This only reads `screen`.
+        let start = unsafe { bindings::ochre_screen_info_lfb_base(screen) };
+        // SAFETY: So does this.
+        let size = unsafe { bindings::ochre_screen_info_lfb_size(screen) };
         let description = Description {
             width: screen.lfb_width.into(),
             height: screen.lfb_height.into(),

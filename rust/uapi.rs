@@ -1,6 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Structs and numbers of the user-space interface, generated from the C headers.
+//!
+//! ```
+//! use crate::kapi::{drm::{ioctl::Request, Driver}, uapi};
+//!
+//! fn moves_cursor<T: Driver>(request: &Request<'_, T>) -> bool {
+//!     request.is(uapi::command::CURSOR) || request.is(uapi::command::CURSOR2)
+//! }
+//! ```
 
 pub(crate) use super::bindings::{
     drm_clip_rect, drm_color_lut, drm_mode_connector_set_property, drm_mode_create_lease,

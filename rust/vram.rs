@@ -1,6 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Video memory.
+//!
+//! ```
+//! use crate::kapi::{memory::Drawable, vram::Vram};
+//!
+//! /// Gives `ENODEV` once the device has been unbound.
+//! fn paint_first_pixel(vram: &Vram, pixel: u32) -> Result {
+//!     vram.draw(&mut |sink| sink.write(0, &pixel.to_le_bytes()))
+//! }
+//! ```
 
 use super::{
     bindings,
@@ -113,12 +122,12 @@ unsafe impl ScanoutMemory for Vram {}
 
 impl Drop for Region {
     fn drop(&mut self) {
-        // SAFETY: By the type invariant. No `Sink` outlives `self`. This is `iounmap()` for
-        // anything but RAM.
+        // SAFETY: This owns the mapping, and no `Sink` outlives `self`. For anything but RAM,
+        // `memunmap()` is `iounmap()`, so it undoes either kind.
         unsafe { bindings::memunmap(self.mapping.as_ptr().cast()) };
         if self.reserved {
             let length = self.size as bindings::resource_size_t;
-            // SAFETY: By the type invariant.
+            // SAFETY: `reserved` says that this owns the reservation of just that range.
             unsafe { bindings::ochre_release_mem_region(self.start, length) };
         }
     }

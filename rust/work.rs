@@ -6,19 +6,28 @@ use super::bindings;
 use core::cell::UnsafeCell;
 use kernel::{prelude::*, types::Opaque};
 
+/// The system's unbound workqueue, which lives for ever.
+pub(super) fn system_queue() -> *mut bindings::workqueue_struct {
+    // SAFETY: The pointer is written once, early in boot.
+    unsafe { bindings::system_dfl_wq }
+}
+
+/// A work item on the stack of the task that waits for it.
 #[repr(C)]
-struct Errand<'a> {
+struct OnStackWork<'a> {
     work: Opaque<bindings::work_struct>,
-    run: UnsafeCell<&'a mut (dyn FnMut() + Send)>,
+    closure: UnsafeCell<&'a mut (dyn FnMut() + Send)>,
 }
 
 /// # Safety
 ///
-/// `work` is the first field of a live [`Errand`] whose closure nothing else is using.
-unsafe extern "C" fn run_errand(work: *mut bindings::work_struct) {
-    // SAFETY: By the contract, and because `Errand` is `repr(C)`.
-    let run = unsafe { &mut *(*work.cast::<Errand<'_>>()).run.get() };
-    run();
+/// `work` is the first field of a live [`OnStackWork`] whose closure nothing else is using.
+unsafe extern "C" fn run_closure(work: *mut bindings::work_struct) {
+    // SAFETY: The struct is `repr(C)`, so it starts where its first field does, and it is live.
+    let item = unsafe { &*work.cast::<OnStackWork<'_>>() };
+    // SAFETY: The closure's owner sleeps until this returns.
+    let closure = unsafe { &mut *item.closure.get() };
+    closure();
 }
 
 /// Runs `task` in a worker, and waits for it.
@@ -28,20 +37,18 @@ unsafe extern "C" fn run_errand(work: *mut bindings::work_struct) {
 pub(super) fn uninterrupted(mut task: impl FnMut() -> Result + Send) -> Result {
     let mut result = Ok(());
     let mut run = || result = task();
-    let errand = Errand {
+    let item = OnStackWork {
         work: Opaque::uninit(),
-        run: UnsafeCell::new(&mut run),
+        closure: UnsafeCell::new(&mut run),
     };
-    let work = core::ptr::from_ref(&errand)
-        .cast_mut()
-        .cast::<bindings::work_struct>();
-    // SAFETY: `errand` stays in place and untouched until `flush_work()` has returned, and the
-    // worker is done with it by then. The system's queue lives for ever.
-    unsafe {
-        bindings::ochre_init_work_onstack(work, Some(run_errand));
-        bindings::ochre_queue_work(bindings::system_dfl_wq, work);
-        bindings::flush_work(work);
-        bindings::ochre_destroy_work_on_stack(work);
-    }
+    let work = core::ptr::from_ref(&item).cast_mut().cast();
+    // SAFETY: The work is on this stack, and is the first field of what `run_closure()` expects.
+    unsafe { bindings::ochre_init_work_onstack(work, Some(run_closure)) };
+    // SAFETY: `item` stays in place and untouched until it has been flushed.
+    unsafe { bindings::ochre_queue_work(system_queue(), work) };
+    // SAFETY: The work is initialised.
+    unsafe { bindings::flush_work(work) };
+    // SAFETY: The worker is done with it, and it is not queued again.
+    unsafe { bindings::ochre_destroy_work_on_stack(work) };
     result
 }

@@ -7,7 +7,7 @@ use super::{
     gem,
     ioctl::Calls,
     kms::{self, Kms, ModeObjects},
-    Driver, Interface,
+    list, Driver, Interface,
 };
 use crate::kapi::{bindings, handles::Handles, raw_device, signal::Signal};
 use core::{
@@ -62,14 +62,34 @@ impl Core {
     ///
     /// `raw` was made by [`Device::new`], and is alive throughout `'a`.
     pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_device) -> &'a Self {
-        // SAFETY: By the contract, `raw` is the first field of a `Core`.
+        // SAFETY: `Device::new()` made `raw` the first field of a `Core`, which is live for `'a`.
         unsafe { &*raw.cast() }
     }
 
     /// The hardware device, for messages.
     pub(crate) fn parent(&self) -> &device::Device {
+        // SAFETY: The device is live, and its parent never changes.
+        let parent = unsafe { (*self.as_raw()).dev };
         // SAFETY: A DRM device holds a reference to its parent.
-        unsafe { device::Device::from_raw((*self.as_raw()).dev) }
+        unsafe { device::Device::from_raw(parent) }
+    }
+
+    /// Takes the lock of all the device's events. Interrupts are on, and are off while it is held.
+    pub(super) fn lock_events(&self) -> impl Sized + '_ {
+        // SAFETY: The device is live.
+        let lock = unsafe { &raw mut (*self.as_raw()).event_lock };
+        // SAFETY: The lock was initialised with the device.
+        unsafe { bindings::ochre_spin_lock_irq(lock) };
+        // SAFETY: This task locked it, and the guard borrows the device.
+        ScopeGuard::new(move || unsafe { bindings::ochre_spin_unlock_irq(lock) })
+    }
+
+    /// Takes the lock of the master role.
+    pub(super) fn lock_master(&self) -> impl Sized + '_ {
+        // SAFETY: The device is live.
+        let mutex = unsafe { &raw mut (*self.as_raw()).master_mutex };
+        // SAFETY: The mutex was initialised with the device, which the guard borrows.
+        unsafe { list::lock(mutex) }
     }
 
     /// Runs `task` unless the device is unplugged. Unplugging waits for it to finish.
@@ -129,7 +149,7 @@ impl<T: Driver> Device<T> {
     ///
     /// `raw` was made by [`Device::new`] with this `T`, and is alive throughout `'a`.
     pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_device) -> &'a Self {
-        // SAFETY: By the contract, `raw` is at the start of a `Device<T>`.
+        // SAFETY: `new()` put `raw` at the start of a `Device<T>`, which is live for `'a`.
         unsafe { &*raw.cast() }
     }
 
@@ -146,7 +166,8 @@ impl<T: Driver> Device<T> {
     ///
     /// `raw` is a fully initialised `Device<T>` that is not used again, but to be freed.
     unsafe extern "C" fn drop_contents(raw: *mut bindings::drm_device, _: *mut c_void) {
-        // SAFETY: By the contract. The C device is opaque, so this leaves it alone.
+        // SAFETY: The contents are initialised, and are not used again. The C device is opaque, so
+        // this leaves it alone.
         unsafe { raw.cast::<Self>().drop_in_place() };
     }
 }
@@ -192,14 +213,15 @@ impl<T: Lifecycle + Kms> Device<T> {
             bindings::ochre_drmm_add_action_or_reset(raw, Some(Self::drop_contents))
         })?;
 
-        // SAFETY: The device is initialised, and no one else knows of it yet.
-        unsafe {
-            let device = Self::from_raw(raw);
-            gem::enable_huge_pages(device.core());
-            kms::init(device, config)?;
-            unwind.dismiss();
-            Ok(ARef::from_raw(NonNull::from(device)))
-        }
+        // SAFETY: The device is initialised, and the first reference keeps it alive.
+        let device = unsafe { Self::from_raw(raw) };
+        // SAFETY: No one else knows of the device yet.
+        unsafe { gem::enable_huge_pages(device.core()) };
+        // SAFETY: That is still so, and the objects were allocated for `config` above.
+        unsafe { kms::init(device, config) }?;
+        unwind.dismiss();
+        // SAFETY: The first reference passes from the guard to the result.
+        Ok(unsafe { ARef::from_raw(NonNull::from(device)) })
     }
 }
 

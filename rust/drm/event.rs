@@ -1,6 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Events that a client reads from its file.
+//!
+//! ```
+//! use crate::kapi::drm::{Caller, Driver};
+//!
+//! /// Does `work` only if its end can be reported.
+//! fn with_notice<T: Driver>(caller: &Caller<T>, work: impl FnOnce()) -> Result {
+//!     let event = caller.reserve_event(0x8000_0000, [1, 2])?;
+//!     work();
+//!     event.send();
+//!     Ok(())
+//! }
+//! ```
 
 use super::{list, Caller, Core, Driver, File};
 use crate::kapi::bindings;
@@ -38,18 +50,17 @@ unsafe impl Send for Reserved {}
 impl Reserved {
     pub(crate) fn send(self) {
         let this = ManuallyDrop::new(self);
-        // SAFETY: By the type invariant. The core takes the event over, and the reference to the
-        // device is moved out of a value that is not dropped.
-        unsafe {
-            bindings::drm_send_event(this.device.as_raw(), this.event.as_ptr());
-            drop(core::ptr::read(&this.device));
-        }
+        // SAFETY: The event is reserved on this device. The core takes it over, and `this` is not
+        // dropped, so it is not cancelled as well.
+        unsafe { bindings::drm_send_event(this.device.as_raw(), this.event.as_ptr()) };
+        // SAFETY: The reference is moved out of a value that is neither used again nor dropped.
+        drop(unsafe { core::ptr::read(&this.device) });
     }
 }
 
 impl Drop for Reserved {
     fn drop(&mut self) {
-        // SAFETY: By the type invariant.
+        // SAFETY: The event is reserved on this device, and was not sent, so it is ours to free.
         unsafe { bindings::drm_event_cancel_free(self.device.as_raw(), self.event.as_ptr()) };
     }
 }
@@ -69,14 +80,11 @@ impl<T: Driver> Caller<T> {
         };
         let raw = KBox::into_raw(KBox::new(pending, GFP_KERNEL_ACCOUNT)?);
         let device = self.device().core();
+        // SAFETY: `raw` came from a box just now.
+        let header = unsafe { &raw mut (*raw).header };
         // SAFETY: The file and its device are live, and the payload directly follows the header.
         to_result(unsafe {
-            bindings::drm_event_reserve_init(
-                device.as_raw(),
-                self.as_raw(),
-                raw.cast(),
-                &raw mut (*raw).header,
-            )
+            bindings::drm_event_reserve_init(device.as_raw(), self.as_raw(), raw.cast(), header)
         })
         // SAFETY: On failure the core did not keep the pointer.
         .inspect_err(|_| drop(unsafe { KBox::from_raw(raw) }))?;
@@ -95,33 +103,54 @@ impl<T: Driver> File<T> {
     /// sequence comes up. A flip still completes, and signals its fence, but tells no one.
     pub(crate) fn cancel_vblank_events(&self) {
         let core = self.device().core();
-        let device = core.as_raw();
         let link = offset_of!(bindings::drm_pending_vblank_event, base.link);
-        // SAFETY: The event lock protects the list, the events in it, and the file's list of
-        // pending events and its room for them. Each listed event is `kmalloc()` memory, and holds
-        // a vblank reference on the CRTC with the index `pipe`.
-        unsafe {
-            bindings::ochre_spin_lock_irq(&raw mut (*device).event_lock);
-            for event in list::entries::<bindings::drm_pending_vblank_event>(
-                &raw mut (*device).vblank_event_list,
-                link,
-            ) {
-                let base = &raw mut (*event).base;
-                if (*base).file_priv != self.as_raw() {
-                    continue;
-                }
-                (*self.as_raw()).event_space += (*(*base).event).length as c_int;
-                bindings::ochre_list_del_init(&raw mut (*base).pending_link);
-                (*base).file_priv = core::ptr::null_mut();
-
-                let is_flip = !(*base).completion.is_null() || !(*base).fence.is_null();
-                if let (false, Some(crtc)) = (is_flip, core.crtc((*event).pipe as usize)) {
-                    bindings::ochre_list_del_init(&raw mut (*base).link);
-                    bindings::drm_crtc_vblank_put(crtc.as_raw());
-                    bindings::kfree(event.cast());
-                }
+        // SAFETY: The device is live.
+        let head = unsafe { &raw mut (*core.as_raw()).vblank_event_list };
+        let _lock = core.lock_events();
+        // SAFETY: That is how these events are linked. The lock protects the list, and the loop
+        // removes only the entry that it is at.
+        for event in unsafe { list::entries::<bindings::drm_pending_vblank_event>(head, link) } {
+            // SAFETY: A listed event is live, and the lock protects it.
+            let base = unsafe { &raw mut (*event).base };
+            // SAFETY: As above.
+            let pending = unsafe { base.read() };
+            if pending.file_priv != self.as_raw() {
+                continue;
             }
-            bindings::ochre_spin_unlock_irq(&raw mut (*device).event_lock);
+            // SAFETY: The event is pending on this file, and the lock is held.
+            unsafe { self.disown_event(base) };
+
+            let is_flip = !pending.completion.is_null() || !pending.fence.is_null();
+            // SAFETY: The event is still listed, so it is live.
+            let pipe = unsafe { (*event).pipe };
+            if let (false, Some(crtc)) = (is_flip, core.crtc(pipe as usize)) {
+                // SAFETY: That is the event's link in the locked list.
+                unsafe { bindings::ochre_list_del_init(event.wrapping_byte_add(link).cast()) };
+                // SAFETY: A listed event holds a vblank reference on the CRTC of its pipe.
+                unsafe { bindings::drm_crtc_vblank_put(crtc.as_raw()) };
+                // SAFETY: The event is `kmalloc()` memory, and is in no list any more.
+                unsafe { bindings::kfree(event.cast()) };
+            }
         }
+    }
+
+    /// Gives the file back the room that an event took, and leaves the event without a reader.
+    ///
+    /// # Safety
+    ///
+    /// `event` is pending on this file, and the device's event lock is held.
+    unsafe fn disown_event(&self, event: *mut bindings::drm_pending_event) {
+        // SAFETY: A pending event is live.
+        let header = unsafe { (*event).event };
+        // SAFETY: The header is part of the same allocation.
+        let length = unsafe { (*header).length };
+        // SAFETY: The file is open, and the lock protects its room for events.
+        unsafe { (*self.as_raw()).event_space += length as c_int };
+        // SAFETY: A pending event is live.
+        let link = unsafe { &raw mut (*event).pending_link };
+        // SAFETY: It is in the file's list of pending events, which the lock protects.
+        unsafe { bindings::ochre_list_del_init(link) };
+        // SAFETY: The lock protects the field, and the core frees an event that has no file.
+        unsafe { (*event).file_priv = core::ptr::null_mut() };
     }
 }

@@ -1,6 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Files that user space has open, and the five hooks of their life.
+//!
+//! ```
+//! use crate::kapi::drm::{file::Hold, Caller, Driver};
+//!
+//! /// Keeps the master's file open, whatever becomes of its descriptors.
+//! fn keep_master<T: Driver>(caller: &Caller<T>) -> Result<Hold> {
+//!     caller.is_current_master().then(|| caller.hold()).ok_or(EACCES)
+//! }
+//! ```
 
 use super::{Device, Driver};
 use crate::kapi::{bindings, handles::Handle};
@@ -58,8 +67,15 @@ impl<T: Driver> File<T> {
     ///
     /// `raw` is null, or a file of a `Device<T>` that stays open throughout `'a`.
     pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_file) -> Option<&'a Self> {
-        // SAFETY: By the contract. Only the driver's `open` sets `driver_priv`.
-        unsafe { (!raw.is_null() && !(*raw).driver_priv.is_null()).then(|| &*raw.cast()) }
+        // SAFETY: `File` is transparent, and a file that is not null is open for `'a`.
+        let file = unsafe { raw.cast::<Self>().as_ref() }?;
+        // INVARIANT: Only the driver's `open` sets `driver_priv`.
+        (!file.handle().is_null()).then_some(file)
+    }
+
+    fn handle(&self) -> *const Handle<T::File> {
+        // SAFETY: The file is open, and the field changes only as it is opened and closed.
+        unsafe { (*self.as_raw()).driver_priv }.cast()
     }
 
     pub(super) fn as_raw(&self) -> *mut bindings::drm_file {
@@ -67,13 +83,15 @@ impl<T: Driver> File<T> {
     }
 
     pub(crate) fn device(&self) -> &Device<T> {
-        // SAFETY: An open file keeps its minor and its device alive.
-        unsafe { Device::from_raw((*(*self.as_raw()).minor).dev) }
+        // SAFETY: The file is open.
+        let device = unsafe { device_of(self.as_raw()) };
+        // SAFETY: By the type invariant it is a `Device<T>`, which an open file keeps alive.
+        unsafe { Device::from_raw(device) }
     }
 
     pub(crate) fn state(&self) -> &T::File {
-        // SAFETY: By the type invariant.
-        unsafe { &*(*self.as_raw()).driver_priv.cast::<Handle<T::File>>() }
+        // SAFETY: The file owns a reference to its handle until `postclose()`.
+        unsafe { &*self.handle() }
     }
 
     /// Whether no other file of the device is open.
@@ -83,9 +101,23 @@ impl<T: Driver> File<T> {
 
     /// Whether the client has asked to see primary and cursor planes.
     pub(crate) fn has_universal_planes(&self) -> bool {
-        // SAFETY: The file is live. Another thread may be setting the flag.
-        unsafe { (&raw const (*self.as_raw()).universal_planes).read_volatile() }
+        // SAFETY: The file is open.
+        let flag = unsafe { &raw const (*self.as_raw()).universal_planes };
+        // SAFETY: The flag is live. Another thread may be setting it, to a valid `bool`.
+        unsafe { flag.read_volatile() }
     }
+}
+
+/// The device of a DRM file of any driver.
+///
+/// # Safety
+///
+/// `file` is open.
+pub(super) unsafe fn device_of(file: *mut bindings::drm_file) -> *mut bindings::drm_device {
+    // SAFETY: The file is open, and its minor never changes.
+    let minor = unsafe { (*file).minor };
+    // SAFETY: An open file keeps its minor alive, whose device never changes.
+    unsafe { (*minor).dev }
 }
 
 /// A file that an ioctl is running on, which therefore is not being closed.
@@ -97,7 +129,8 @@ impl<T: Driver> Caller<T> {
     ///
     /// `raw` is a file of a `Device<T>`, with an ioctl running on it throughout `'a`.
     pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_file) -> &'a Self {
-        // SAFETY: By the contract. Ioctls come from user space, whose files all have a handle.
+        // SAFETY: Both wrappers are transparent, and the ioctl keeps the file open. Ioctls come
+        // from user space, whose files all have a handle.
         unsafe { &*raw.cast() }
     }
 
@@ -120,9 +153,11 @@ impl<T: Driver> Caller<T> {
 
     /// Keeps the file open, as one more descriptor would.
     pub(crate) fn hold(&self) -> Hold {
-        // SAFETY: The ioctl holds a reference, so the count is not zero and the pointer not null.
+        // SAFETY: The ioctl holds a reference, so the count is not zero.
+        let file = unsafe { bindings::get_file(self.filp()) };
+        // SAFETY: `get_file()` returns its argument, which is a live file.
         // INVARIANT: The result owns the new reference.
-        Hold(unsafe { NonNull::new_unchecked(bindings::get_file(self.filp())) })
+        Hold(unsafe { NonNull::new_unchecked(file) })
     }
 }
 
@@ -147,7 +182,7 @@ unsafe impl Send for Hold {}
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        // SAFETY: By the type invariant.
+        // SAFETY: This gives up the reference that `self` owns.
         unsafe { bindings::fput(self.0.as_ptr()) };
     }
 }

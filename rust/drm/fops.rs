@@ -3,7 +3,7 @@
 //! The driver's own `file_operations`, which bring back the hooks that the core has dropped.
 
 use super::{
-    file::{Lifecycle, Opener},
+    file::{device_of, Lifecycle, Opener},
     ioctl::{Dispatcher, Request},
     Caller, Device, File,
 };
@@ -15,6 +15,14 @@ use kernel::{
     prelude::*,
     sync::Arc,
 };
+
+/// # Safety
+///
+/// `drm_open()` has succeeded on `filp`, which has not been released.
+pub(super) unsafe fn drm_file_of(filp: *mut bindings::file) -> *mut bindings::drm_file {
+    // SAFETY: The file is live, and only `drm_open()` writes the field.
+    unsafe { (*filp).private_data }.cast()
+}
 
 pub(super) struct FileOperations<T>(PhantomData<T>);
 
@@ -41,56 +49,65 @@ impl<T: Lifecycle> FileOperations<T> {
     /// Called by the VFS, as `file_operations::open` for a node of a `Device<T>`.
     unsafe extern "C" fn open(inode: *mut bindings::inode, filp: *mut bindings::file) -> c_int {
         from_result(|| {
-            // SAFETY: By the contract.
+            // SAFETY: The VFS is opening `filp` on `inode`, which is a DRM node.
             to_result(unsafe { bindings::drm_open(inode, filp) })?;
-            // SAFETY: `drm_open()` made a file, which keeps its minor and device alive.
-            let (raw, minor) = unsafe {
-                let raw = (*filp).private_data.cast::<bindings::drm_file>();
-                (raw, (*raw).minor)
-            };
-            // The core looks the minor up a second time, and it may have changed hands.
-            // SAFETY: As above. The driver of a device does not change.
-            let ours = unsafe { (*(*(*minor).dev).driver).fops == (*filp).f_op };
-            let opened = ours.then_some(()).ok_or(ENODEV).and_then(|()| {
-                // SAFETY: As above, and the device has these operations, so it is a `Device<T>`.
-                let (device, opener) = unsafe {
-                    let render_node =
-                        (*minor).type_ == bindings::drm_minor_type_DRM_MINOR_RENDER as c_int;
-                    let opener = Opener {
-                        client: (*raw).client_id,
-                        render_node,
-                        pid: current!().tgid(),
-                    };
-                    (Device::<T>::from_raw((*minor).dev), opener)
-                };
-                device
-                    .handles
-                    .open(|| T::open(device, opener), || T::firstopen(device))
-            });
-            match opened {
-                // SAFETY: No one else uses the file yet. `postclose()` takes the handle back.
-                Ok(handle) => unsafe {
-                    (*raw).driver_priv = Arc::into_raw(handle).cast_mut().cast()
-                },
-                Err(error) => {
-                    // SAFETY: This undoes `drm_open()`; the VFS does not release a failed open.
-                    unsafe { bindings::drm_release(inode, filp) };
-                    return Err(error);
-                }
-            }
+            // SAFETY: `drm_open()` has succeeded, and the VFS has not published the file.
+            unsafe { Self::attach_handle(filp) }.inspect_err(|_| {
+                // SAFETY: This undoes `drm_open()`; the VFS does not release a failed open.
+                unsafe { bindings::drm_release(inode, filp) };
+            })?;
             Ok(0)
         })
     }
 
     /// # Safety
     ///
+    /// `filp` has these operations. `drm_open()` has succeeded on it, and no one else uses it yet.
+    unsafe fn attach_handle(filp: *mut bindings::file) -> Result {
+        // SAFETY: `drm_open()` has succeeded.
+        let file = unsafe { drm_file_of(filp) };
+        // SAFETY: So the DRM file is open.
+        let device = unsafe { device_of(file) };
+        // SAFETY: The file keeps its device alive, whose driver never changes.
+        let driver = unsafe { (*device).driver };
+        // SAFETY: A driver outlives its devices, and is constant.
+        let operations = unsafe { (*driver).fops };
+        // The core looks the minor up a second time, and it may have changed hands.
+        // SAFETY: The file is live, and its operations were set before this call.
+        if operations != unsafe { (*filp).f_op } {
+            return Err(ENODEV);
+        }
+        // SAFETY: The device has these operations, so it is a `Device<T>`. The file keeps it alive.
+        let device = unsafe { Device::<T>::from_raw(device) };
+        // SAFETY: The file is open, and its minor never changes.
+        let minor = unsafe { (*file).minor };
+        // SAFETY: The file keeps its minor alive, whose type is constant.
+        let node = unsafe { (*minor).type_ };
+        let opener = Opener {
+            // SAFETY: The file is open, and its id is constant.
+            client: unsafe { (*file).client_id },
+            render_node: node == bindings::drm_minor_type_DRM_MINOR_RENDER as c_int,
+            pid: current!().tgid(),
+        };
+        let handle = device
+            .handles
+            .open(|| T::open(device, opener), || T::firstopen(device))?;
+        // SAFETY: No one else uses the field yet. `postclose()` takes the handle back.
+        unsafe { (*file).driver_priv = Arc::into_raw(handle).cast_mut().cast() };
+        Ok(())
+    }
+
+    /// # Safety
+    ///
     /// Called by the VFS, as `file_operations::release` after [`Self::open`] succeeded.
     unsafe extern "C" fn release(inode: *mut bindings::inode, filp: *mut bindings::file) -> c_int {
-        // SAFETY: By the contract, the private data is a file of a `Device<T>`.
-        if let Some(file) = unsafe { File::<T>::from_raw((*filp).private_data.cast()) } {
+        // SAFETY: `open()` succeeded, and the file is released only below.
+        let file = unsafe { drm_file_of(filp) };
+        // SAFETY: `open()` made sure that it is a file of a `Device<T>`.
+        if let Some(file) = unsafe { File::<T>::from_raw(file) } {
             T::preclose(file);
         }
-        // SAFETY: By the contract. This calls `postclose()`.
+        // SAFETY: This is the only release of what `drm_open()` made. It calls `postclose()`.
         unsafe { bindings::drm_release(inode, filp) }
     }
 
@@ -102,7 +119,7 @@ impl<T: Lifecycle> FileOperations<T> {
         command: c_uint,
         argument: c_ulong,
     ) -> c_long {
-        // SAFETY: By the contract.
+        // SAFETY: The VFS is running a native ioctl on the file, which is what `drm_ioctl()` serves.
         unsafe { Self::route(filp, command, argument, bindings::drm_ioctl) }
     }
 
@@ -115,7 +132,7 @@ impl<T: Lifecycle> FileOperations<T> {
         command: c_uint,
         argument: c_ulong,
     ) -> c_long {
-        // SAFETY: By the contract.
+        // SAFETY: The VFS is running a 32-bit ioctl on the file, as `drm_compat_ioctl()` expects.
         unsafe { Self::route(filp, command, argument, bindings::drm_compat_ioctl) }
     }
 
@@ -128,15 +145,12 @@ impl<T: Lifecycle> FileOperations<T> {
         argument: c_ulong,
         core: Dispatcher,
     ) -> c_long {
-        // SAFETY: By the contract; the private data is a file of a `Device<T>`.
-        let request = unsafe {
-            Request::new(
-                Caller::<T>::from_raw((*filp).private_data.cast()),
-                command,
-                argument,
-                core,
-            )
-        };
+        // SAFETY: Ioctls run only on files that `open()` succeeded on, and keep them open.
+        let file = unsafe { drm_file_of(filp) };
+        // SAFETY: `open()` made sure that it is a file of a `Device<T>`, and this is the ioctl.
+        let caller = unsafe { Caller::<T>::from_raw(file) };
+        // SAFETY: The caller has chosen `core` for the kind of system call.
+        let request = unsafe { Request::new(caller, command, argument, core) };
         request
             .run()
             .map_or_else(|error| error.to_errno() as c_long, |()| 0)
@@ -150,13 +164,10 @@ pub(super) unsafe extern "C" fn postclose<T: Lifecycle>(
     device: *mut bindings::drm_device,
     file: *mut bindings::drm_file,
 ) {
-    // SAFETY: By the contract, both are live, and no one else uses the file.
-    let (device, handle) = unsafe {
-        (
-            Device::<T>::from_raw(device),
-            core::mem::replace(&mut (*file).driver_priv, null_mut()),
-        )
-    };
+    // SAFETY: Only a `Device<T>` has this callback, and the file still keeps it alive.
+    let device = unsafe { Device::<T>::from_raw(device) };
+    // SAFETY: The file is not freed yet, and no one else uses the field any more.
+    let handle = core::mem::replace(unsafe { &mut (*file).driver_priv }, null_mut());
     // In-kernel clients and failed opens have no handle.
     if !handle.is_null() {
         // SAFETY: `open()` got the pointer from `Arc::into_raw()`.

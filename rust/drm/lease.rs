@@ -5,23 +5,28 @@
 //! The core keeps a tree of `drm_master`s for each owner, under `mode_config.idr_mutex`. It exports
 //! no way to change a lease or to nest one, but its lookups and its revocation are written for
 //! both. The driver's own terms are kept as a number in `drm_master::driver_priv`.
+//!
+//! ```
+//! use crate::kapi::drm::{kms::ObjectSet, Driver, File};
+//!
+//! /// Whether a file is the master, or a lessee with all of `objects`.
+//! fn holds<T: Driver>(file: &File<T>, objects: ObjectSet) -> bool {
+//!     file.member().is_some_and(|member| member.records().held(member.id(), objects) == objects)
+//! }
+//! ```
+
+mod create;
 
 use super::{
     kms::{ModeObject, ObjectSet},
-    list, Caller, Core, Driver, File,
+    list, Core, Driver, File,
 };
 use crate::kapi::bindings;
 use core::{
     mem::offset_of,
     ptr::{null_mut, NonNull},
 };
-use kernel::{
-    error::{from_err_ptr, to_result},
-    fs::file::FileDescriptorReservation,
-    prelude::*,
-    sync::aref::ARef,
-    types::ScopeGuard,
-};
+use kernel::{error::to_result, prelude::*, types::ScopeGuard};
 
 /// The lessee id of a tree's owner, which holds every object.
 pub(crate) const OWNER: u32 = 0;
@@ -62,18 +67,21 @@ impl<'a> Member<'a> {
     unsafe fn of(device: &'a Core, file: *mut bindings::drm_file) -> Option<Self> {
         // Other files point to the current master too, and have no part in its leases. A lessee's
         // flag is set after its master, and neither changes again.
-        // SAFETY: By the contract.
-        unsafe {
-            if !(&raw const (*file).is_master).read_volatile() {
-                return None;
-            }
-            NonNull::new(bindings::drm_file_get_master(file)).map(|master| Self { device, master })
+        // SAFETY: The file is open.
+        let is_master = unsafe { &raw const (*file).is_master };
+        // SAFETY: The flag is live. Another thread may be setting it, to a valid `bool`.
+        if !unsafe { is_master.read_volatile() } {
+            return None;
         }
+        // SAFETY: The file is open, and the core locks its pointer to the master.
+        let master = NonNull::new(unsafe { bindings::drm_file_get_master(file) })?;
+        // INVARIANT: The result owns the new reference.
+        Some(Self { device, master })
     }
 
     /// The lessee id, or [`OWNER`].
     pub(crate) fn id(&self) -> u32 {
-        // SAFETY: By the type invariant.
+        // SAFETY: The master is live, and its id is set before anyone else can see it.
         unsafe { (*self.master.as_ptr()).lessee_id as u32 }
     }
 
@@ -92,113 +100,21 @@ impl<'a> Member<'a> {
 
     /// Locks the records of this member's tree.
     pub(crate) fn records(&self) -> Records<'_> {
-        // SAFETY: The mutex lives as long as the device.
-        let lock = unsafe { list::lock(&raw mut (*self.device.as_raw()).mode_config.idr_mutex) };
+        // SAFETY: The device is live.
+        let mutex = unsafe { &raw mut (*self.device.as_raw()).mode_config.idr_mutex };
+        // SAFETY: The mutex is initialised, and lives as long as the device.
+        let lock = unsafe { list::lock(mutex) };
         Records {
             device: self.device,
             owner: self.owner(),
             _lock: lock,
         }
     }
-
-    /// Adds a lessee below this member, if `approve` agrees, and opens a file for it.
-    ///
-    /// `caller` is this member's file. The result is the new descriptor, and the lessee id.
-    pub(crate) fn create_lessee<T: Driver>(
-        &self,
-        caller: &Caller<T>,
-        objects: ObjectSet,
-        fd_flags: u32,
-        approve: impl FnOnce(&Records<'_>) -> Result,
-    ) -> Result<(u32, u32)> {
-        if caller.member().is_none_or(|own| own.master != self.master) {
-            return Err(EINVAL);
-        }
-        let descriptor = FileDescriptorReservation::get_unused_fd_flags(fd_flags)?;
-        let lessee = self.allocate_master()?;
-        {
-            let mut records = self.records();
-            approve(&records)?;
-            let master = lessee.master.as_ptr();
-            // SAFETY: The lock is held, and no one else knows the new master. If this fails half
-            // way, the master is not in the tree yet, and destroying it frees its objects.
-            unsafe {
-                records.replace_objects(master, objects)?;
-                let id = bindings::idr_alloc(
-                    &raw mut (*records.owner).lessee_idr,
-                    master.cast(),
-                    1,
-                    0,
-                    bindings::GFP_KERNEL,
-                );
-                to_result(id)?;
-                (*master).lessee_id = id;
-                (*master).lessor = bindings::drm_master_get(self.master.as_ptr());
-                bindings::ochre_list_add_tail(
-                    &raw mut (*master).lessee_list,
-                    &raw mut (*self.master.as_ptr()).lessees,
-                );
-            }
-        }
-
-        // SAFETY: The caller's file is open.
-        let filp = from_err_ptr(unsafe { bindings::ochre_file_clone_open(caller.filp()) })?;
-        // SAFETY: This owns the only reference to the new file, so no `fdget_pos()` is running.
-        let opened =
-            unsafe { ARef::<kernel::fs::File>::from_raw(NonNull::new(filp.cast()).ok_or(ENOMEM)?) };
-        // SAFETY: The file is open, and no one else uses it yet. It has the caller's operations
-        // only if it is a DRM file of this driver.
-        unsafe {
-            let file = (*filp).private_data.cast::<bindings::drm_file>();
-            if (*filp).f_op != (*caller.filp()).f_op || (*(*file).minor).dev != self.device.as_raw()
-            {
-                return Err(ENODEV);
-            }
-            // It became the device's master if the owner dropped that role in the meantime.
-            if (*file).is_master {
-                return Err(EACCES);
-            }
-            bindings::spin_lock(&raw mut (*file).master_lookup_lock);
-            let mut shared = core::mem::replace(
-                &mut (*file).master,
-                bindings::drm_master_get(lessee.master.as_ptr()),
-            );
-            (*file).is_master = true;
-            (*file).authenticated = true;
-            bindings::spin_unlock(&raw mut (*file).master_lookup_lock);
-            bindings::drm_master_put(&mut shared);
-        }
-        let fd = descriptor.reserved_fd();
-        descriptor.fd_install(opened);
-        Ok((fd, lessee.id()))
-    }
-
-    /// Makes a master that is in no tree, in the state that the core's destructor expects.
-    fn allocate_master(&self) -> Result<Self> {
-        let master = KBox::into_raw(KBox::new(
-            bindings::drm_master::default(),
-            GFP_KERNEL_ACCOUNT,
-        )?);
-        // SAFETY: The memory is zeroed and is not moved again. The core frees it with `kfree()`.
-        unsafe {
-            bindings::ochre_kref_init(&raw mut (*master).refcount);
-            (*master).dev = self.device.as_raw();
-            bindings::ochre_init_list_head(&raw mut (*master).lessees);
-            bindings::ochre_init_list_head(&raw mut (*master).lessee_list);
-            bindings::ochre_idr_init_base(&raw mut (*master).leases, 0);
-            bindings::ochre_idr_init_base(&raw mut (*master).magic_map, 1);
-            bindings::ochre_idr_init_base(&raw mut (*master).lessee_idr, 1);
-        }
-        Ok(Self {
-            device: self.device,
-            master: NonNull::new(master).ok_or(ENOMEM)?,
-        })
-    }
 }
 
 impl Drop for Member<'_> {
     fn drop(&mut self) {
-        // SAFETY: By the type invariant.
+        // SAFETY: This gives up the reference that `self` owns.
         unsafe { bindings::drm_master_put(&mut self.master.as_ptr()) };
     }
 }
@@ -216,18 +132,26 @@ pub(crate) struct Records<'a> {
 }
 
 impl Records<'_> {
+    /// The owner's table of all the lessees in the tree.
+    fn lessees(&self) -> *mut bindings::idr {
+        // SAFETY: By the type invariant, the owner is live.
+        unsafe { &raw mut (*self.owner).lessee_idr }
+    }
+
     fn master(&self, id: u32) -> Option<*mut bindings::drm_master> {
-        // SAFETY: By the type invariant.
-        let master =
-            unsafe { bindings::idr_find(&raw const (*self.owner).lessee_idr, id as c_ulong) };
+        // SAFETY: The table is initialised, and its lock is held.
+        let master = unsafe { bindings::idr_find(self.lessees(), id as c_ulong) };
         (!master.is_null()).then_some(master.cast())
     }
 
     pub(crate) fn get(&self, id: u32) -> Option<Lease> {
         let master = self.master(id)?;
-        // SAFETY: By the type invariant, the lessee and its lessor are live.
-        let (lessor, terms) =
-            unsafe { ((*(*master).lessor).lessee_id, (*master).driver_priv.addr()) };
+        // SAFETY: A lessee that is in the locked table is live.
+        let lessor = unsafe { (*master).lessor };
+        // SAFETY: It still holds its reference to its lessor.
+        let lessor = unsafe { (*lessor).lessee_id };
+        // SAFETY: The lessee is live, and the lock protects the terms.
+        let terms = unsafe { (*master).driver_priv }.addr();
         Some(Lease {
             id,
             lessor: lessor as u32,
@@ -238,10 +162,8 @@ impl Records<'_> {
     /// The lessee with the lowest id above `id`.
     pub(crate) fn after(&self, id: u32) -> Option<Lease> {
         let mut next = c_int::try_from(id).ok()?.checked_add(1)?;
-        // SAFETY: By the type invariant.
-        NonNull::new(unsafe {
-            bindings::idr_get_next(&raw mut (*self.owner).lessee_idr, &mut next)
-        })?;
+        // SAFETY: The table is initialised, and its lock is held.
+        NonNull::new(unsafe { bindings::idr_get_next(self.lessees(), &mut next) })?;
         self.get(next as u32)
     }
 
@@ -279,10 +201,10 @@ impl Records<'_> {
     ///
     /// `master` is a live master of this device.
     unsafe fn held_by(&self, master: *mut bindings::drm_master, objects: ObjectSet) -> ObjectSet {
-        let holds = |id: u32| {
-            // SAFETY: By the contract, and the lock is held.
-            !unsafe { bindings::idr_find(&raw const (*master).leases, id as c_ulong) }.is_null()
-        };
+        // SAFETY: The caller vouches that the master is live.
+        let leases = unsafe { &raw const (*master).leases };
+        // SAFETY: A live master's table is initialised, and its lock is held.
+        let holds = |id: u32| !unsafe { bindings::idr_find(leases, id as c_ulong) }.is_null();
         self.ids(objects)
             .filter(|(_, id)| holds(*id))
             .map(|(object, _)| object)
@@ -297,13 +219,10 @@ impl Records<'_> {
         master: *mut bindings::drm_master,
         objects: ObjectSet,
     ) -> Result {
-        // SAFETY: By the contract.
-        let (leases, before) = unsafe {
-            (
-                &raw mut (*master).leases,
-                self.held_by(master, self.device.objects()),
-            )
-        };
+        // SAFETY: The caller vouches that the master is live.
+        let leases = unsafe { &raw mut (*master).leases };
+        // SAFETY: And that it is of this device.
+        let before = unsafe { self.held_by(master, self.device.objects()) };
         let remove = |objects| {
             for (_, id) in self.ids(objects) {
                 // SAFETY: The lock is held. Removing an absent id does nothing.
@@ -346,15 +265,19 @@ struct Files<'a> {
 impl Files<'_> {
     fn iter(&self) -> impl Iterator<Item = *mut bindings::drm_file> + '_ {
         let link = offset_of!(bindings::drm_file, lhead);
+        // SAFETY: The device is live.
+        let head = unsafe { &raw mut (*self.device.as_raw()).filelist };
         // SAFETY: That is how files are linked, and the lock outlives the iterator.
-        unsafe { list::entries(&raw mut (*self.device.as_raw()).filelist, link) }
+        unsafe { list::entries(head, link) }
     }
 }
 
 impl Core {
     fn lock_files(&self) -> Files<'_> {
-        // SAFETY: The mutex lives as long as the device.
-        let lock = unsafe { list::lock(&raw mut (*self.as_raw()).filelist_mutex) };
+        // SAFETY: The device is live.
+        let mutex = unsafe { &raw mut (*self.as_raw()).filelist_mutex };
+        // SAFETY: The mutex is initialised, and lives as long as the device.
+        let lock = unsafe { list::lock(mutex) };
         Files {
             device: self,
             _lock: lock,
@@ -370,7 +293,9 @@ impl Core {
             // SAFETY: The lock keeps the file open.
             if let Some(member) = unsafe { Member::of(self, file) } {
                 // SAFETY: A file's `pid` is replaced only under that lock.
-                visit(&member, unsafe { bindings::pid_vnr((*file).pid) });
+                let pid = unsafe { (*file).pid };
+                // SAFETY: The file holds a reference to it until then.
+                visit(&member, unsafe { bindings::pid_vnr(pid) });
             }
         }
     }
@@ -380,9 +305,9 @@ impl Core {
     /// [`Opener::client`]: super::file::Opener::client
     pub(crate) fn member_of_client(&self, client: u64) -> Option<Member<'_>> {
         let lock = self.lock_files();
-        // SAFETY: The lock keeps the file open, and its id is constant.
         let file = lock
             .iter()
+            // SAFETY: The lock keeps the file open, and its id is constant.
             .find(|file| unsafe { (**file).client_id } == client)?;
         // SAFETY: The lock keeps the file open.
         unsafe { Member::of(self, file) }
@@ -391,15 +316,18 @@ impl Core {
     /// Sends the `LEASE=1` and `HOTPLUG=1` uevents, which tell clients to look again.
     pub(crate) fn announce_lease_change(&self) {
         let mut environment = [c"LEASE=1".as_char_ptr().cast_mut(), null_mut()];
-        // SAFETY: The primary minor has its sysfs device from the start, and the list ends in null.
-        self.while_plugged(|| unsafe {
-            let node = &raw mut (*(*(*self.as_raw()).primary).kdev).kobj;
-            bindings::kobject_uevent_env(
-                node,
-                bindings::kobject_action_KOBJ_CHANGE,
-                environment.as_mut_ptr(),
-            );
-            bindings::drm_sysfs_hotplug_event(self.as_raw());
+        let change = bindings::kobject_action_KOBJ_CHANGE;
+        self.while_plugged(|| {
+            // SAFETY: The device is live, and its minors never change.
+            let minor = unsafe { (*self.as_raw()).primary };
+            // SAFETY: A mode-setting device has a primary minor, which lives as long as it does.
+            let node = unsafe { (*minor).kdev };
+            // SAFETY: A minor has its sysfs device from its allocation to its end.
+            let node = unsafe { &raw mut (*node).kobj };
+            // SAFETY: The object is live, and the list of C strings ends in null.
+            unsafe { bindings::kobject_uevent_env(node, change, environment.as_mut_ptr()) };
+            // SAFETY: The device is live, and has a primary minor.
+            unsafe { bindings::drm_sysfs_hotplug_event(self.as_raw()) };
         });
     }
 }

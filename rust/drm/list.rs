@@ -15,12 +15,12 @@ pub(super) unsafe fn entries<T>(
     head: *mut bindings::list_head,
     offset: usize,
 ) -> impl Iterator<Item = *mut T> {
-    // SAFETY: By the contract.
+    // SAFETY: The head is live, and no one is changing the list.
     let mut next = unsafe { (*head).next };
     core::iter::from_fn(move || {
         let link = next;
         (link != head).then(|| {
-            // SAFETY: By the contract, `link` is still in the list.
+            // SAFETY: Only entries that were yielded may be removed, so `link` is still listed.
             next = unsafe { (*link).next };
             link.wrapping_byte_sub(offset).cast()
         })
@@ -35,7 +35,7 @@ pub(super) unsafe fn entries<T>(
 pub(super) unsafe fn lock(
     mutex: *mut bindings::mutex,
 ) -> ScopeGuard<*mut bindings::mutex, fn(*mut bindings::mutex)> {
-    // SAFETY: By the contract.
+    // SAFETY: The caller vouches that the mutex is initialised.
     unsafe { bindings::mutex_lock(mutex) };
     // SAFETY: This task locked it, and a guard with a raw pointer cannot move to another.
     ScopeGuard::new_with_data(mutex, |mutex| unsafe { bindings::mutex_unlock(mutex) })

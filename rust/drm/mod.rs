@@ -4,6 +4,20 @@
 //!
 //! `kernel::drm` needs `DRM=y`, cannot declare mode setting and has closed file operations, so it
 //! is not used. The names here follow it, so that it can take over one day.
+//!
+//! ```
+//! use crate::kapi::drm::{file::Lifecycle, kms, Device, Interface, Registration};
+//!
+//! /// Gives user space a device, until the result is dropped.
+//! fn publish<T: Lifecycle + kms::Kms>(
+//!     parent: &kernel::device::Device,
+//!     interface: &'static Interface<T>,
+//!     config: &kms::Config<'_>,
+//!     data: impl PinInit<T, Error>,
+//! ) -> Result<Registration<T>> {
+//!     Registration::new(Device::new(parent, interface, config, data)?)
+//! }
+//! ```
 
 mod debug;
 mod device;

@@ -5,7 +5,7 @@
 use super::{
     file::Lifecycle,
     kms::{Crtc, Kms},
-    list, DebugFile, Device,
+    DebugFile, Device,
 };
 use crate::kapi::{bindings, power::Power, work};
 use core::ptr::null_mut;
@@ -53,12 +53,11 @@ impl<T: Lifecycle + Kms> Registration<T> {
         let raw = this.device.core().as_raw();
         this.device.core().probe_connectors();
         // SAFETY: The device is complete, and setting its queue proved that this is the only try.
-        // After a failure, no one else has it.
-        unsafe {
+        to_result(unsafe { bindings::drm_dev_register(raw, 0) }).inspect_err(|_| {
             // A late failure leaves the flag set, and freeing each object would then warn.
-            to_result(bindings::drm_dev_register(raw, 0))
-                .inspect_err(|_| (*raw).registered = false)?;
-        }
+            // SAFETY: The device is live, and after a failure no one else has it.
+            unsafe { (*raw).registered = false };
+        })?;
         this.published = true;
 
         for file in T::DEBUG_FILES {
@@ -86,13 +85,18 @@ impl<T: Lifecycle + Kms> Registration<T> {
     ///
     /// `file` is being read, and was created by [`Registration::new`].
     unsafe extern "C" fn show(file: *mut bindings::seq_file, _: *mut c_void) -> c_int {
-        // SAFETY: The core passes its entry as the private data. debugfs waits for readers before
-        // it removes a file, which unregistering does, so the device is live.
-        unsafe {
-            let entry = (*file).private.cast::<bindings::drm_debugfs_entry>();
-            let (_, print) = *(*entry).file.data.cast::<DebugFile<T>>();
-            print(Device::from_raw((*entry).dev), SeqFile::from_raw(file));
-        }
+        // SAFETY: The file is being read, and the core has made its entry the private data.
+        let entry = unsafe { (*file).private }.cast::<bindings::drm_debugfs_entry>();
+        // SAFETY: The entry lives as long as the device, and its data is constant.
+        let data = unsafe { (*entry).file.data };
+        // SAFETY: `new()` passed one of the static `DEBUG_FILES` as the data.
+        let (_, print) = unsafe { *data.cast::<DebugFile<T>>() };
+        // SAFETY: The entry is live, and its device is constant.
+        let device = unsafe { (*entry).dev };
+        // SAFETY: It is a `Device<T>`. Unregistering removes the file, which waits for readers.
+        let device = unsafe { Device::from_raw(device) };
+        // SAFETY: The reader holds the file's lock, so no one else prints to it.
+        print(device, unsafe { SeqFile::from_raw(file) });
         0
     }
 }
@@ -137,12 +141,10 @@ impl<T: Lifecycle + Kms> Drop for Registration<T> {
 
         // This reaches no hardware, but delivers the pending events and frees the framebuffers.
         let _ = work::uninterrupted(|| {
-            // SAFETY: The device is live, and so is its mutex.
-            unsafe {
-                // An open `/dev/fb0` waits for vblanks under this, and warns if they stop.
-                let _no_fbdev = list::lock(&raw mut (*core.as_raw()).master_mutex);
-                bindings::drm_atomic_helper_shutdown(core.as_raw());
-            }
+            // An open `/dev/fb0` waits for vblanks under this, and warns if they stop.
+            let _no_fbdev = core.lock_master();
+            // SAFETY: The device is live, and this worker holds none of its modeset locks.
+            unsafe { bindings::drm_atomic_helper_shutdown(core.as_raw()) };
             Ok(())
         });
         device.handles.unplug(|| T::lastclose(device));

@@ -4,6 +4,19 @@
 //!
 //! The C calls must come in the order init, add, del, exit. Each is a change of type here:
 //! [`Handle::init`], [`Handle::add`], [`Added::del`], and dropping the [`Handle`].
+//!
+//! ```
+//! use crate::kapi::v4l2::{file::Slot, Node, Source};
+//! use kernel::sync::Arc;
+//!
+//! /// Opens and closes a file, and returns whether it was the only one.
+//! fn is_idle<T: Source>(node: &Arc<Node<T>>, slot: Slot<'_>) -> Result<bool> {
+//!     let file = Node::open(node.as_arc_borrow(), slot)?;
+//!     let alone = file.is_singular();
+//!     file.close();
+//!     Ok(alone)
+//! }
+//! ```
 
 use super::{Node, Source};
 use crate::kapi::{bindings, handles::FileList};
@@ -26,7 +39,7 @@ impl Slot<'_> {
     ///
     /// `file` satisfies the type invariant.
     pub(super) unsafe fn new(file: *mut bindings::file) -> Self {
-        // SAFETY: By the contract, the file is live.
+        // SAFETY: A live file is not null.
         Self(unsafe { NonNull::new_unchecked(file) }, PhantomData)
     }
 }
@@ -60,7 +73,8 @@ impl<T: Source> Handle<T> {
 
     /// Lists the handle, at the default priority, and makes it the private data of a file.
     pub(crate) fn add(self, slot: Slot<'_>) -> Added<'_, T> {
-        // SAFETY: By the invariants of both types. The core locks the list.
+        // SAFETY: The handle is initialised and in no list, and the slot is the right to write the
+        // file's private data. The core locks the list.
         unsafe { bindings::v4l2_fh_add(self.0.raw.get(), slot.0.as_ptr()) };
         Added {
             handle: ManuallyDrop::new(self),
@@ -71,7 +85,7 @@ impl<T: Source> Handle<T> {
 
 impl<T: Source> Drop for Handle<T> {
     fn drop(&mut self) {
-        // SAFETY: By the type invariant.
+        // SAFETY: The handle is initialised and in no list, and is not used again.
         unsafe { bindings::v4l2_fh_exit(self.0.raw.get()) };
     }
 }
@@ -93,8 +107,10 @@ impl<'a, T: Source> Added<'a, T> {
     ///
     /// That was an `Added<T>` for the file in `slot`, and it has not been taken back before.
     pub(super) unsafe fn reclaim(slot: Slot<'a>) -> Self {
-        // SAFETY: By the contract, the private data is the first field of a boxed `Inner<T>`.
-        let inner = unsafe { KBox::from_raw((*slot.0.as_ptr()).private_data.cast::<Inner<T>>()) };
+        // SAFETY: The slot's file is live, and no one else writes the field.
+        let inner = unsafe { (*slot.0.as_ptr()).private_data };
+        // SAFETY: That is the first field of a boxed `Inner<T>`, whose owner was forgotten.
+        let inner = unsafe { KBox::from_raw(inner.cast::<Inner<T>>()) };
         Self {
             handle: ManuallyDrop::new(Handle(KBox::into_pin(inner))),
             slot,
@@ -107,7 +123,7 @@ impl<'a, T: Source> Added<'a, T> {
 
     /// Whether the node lists no other handle.
     pub(crate) fn is_singular(&self) -> bool {
-        // SAFETY: By the type invariant. The core locks the list.
+        // SAFETY: The handle is initialised, and the core locks the list.
         unsafe { bindings::v4l2_fh_is_singular(self.as_raw()) != 0 }
     }
 
@@ -121,11 +137,10 @@ impl<'a, T: Source> Added<'a, T> {
     ///
     /// `self` is not used again.
     unsafe fn unlist(&mut self) -> Handle<T> {
-        // SAFETY: By the type invariant and the contract.
-        unsafe {
-            bindings::v4l2_fh_del(self.as_raw(), self.slot.0.as_ptr());
-            ManuallyDrop::take(&mut self.handle)
-        }
+        // SAFETY: The handle is listed, and is the private data of the slot's file.
+        unsafe { bindings::v4l2_fh_del(self.as_raw(), self.slot.0.as_ptr()) };
+        // SAFETY: The caller does not use `self` again.
+        unsafe { ManuallyDrop::take(&mut self.handle) }
     }
 }
 

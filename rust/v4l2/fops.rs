@@ -27,8 +27,10 @@ impl<T: Source> Node<T> {
     ///
     /// Called by the core, as `v4l2_file_operations::open` of a `Node<T>`.
     unsafe extern "C" fn open_file(file: *mut bindings::file) -> c_int {
-        // SAFETY: By the contract; no one else uses the file yet.
-        let (node, slot) = unsafe { (Self::of_file(file), Slot::new(file)) };
+        // SAFETY: The core is opening the file on a `Node<T>`.
+        let node = unsafe { Self::of_file(file) };
+        // SAFETY: The file is live, and no one else uses it yet.
+        let slot = unsafe { Slot::new(file) };
         from_result(|| {
             // It stays in the file until that is released.
             core::mem::forget(Self::open(node, slot)?);
@@ -40,8 +42,10 @@ impl<T: Source> Node<T> {
     ///
     /// Called by the core, as `v4l2_file_operations::release` after [`Self::open_file`] succeeded.
     unsafe extern "C" fn release_file(file: *mut bindings::file) -> c_int {
-        // SAFETY: By the contract; no one else uses the file any more.
-        unsafe { Added::<T>::reclaim(Slot::new(file)) }.close();
+        // SAFETY: The file is live, and no one else uses it any more.
+        let slot = unsafe { Slot::new(file) };
+        // SAFETY: `open_file()` left an `Added<T>` in it, and a file is released once.
+        unsafe { Added::<T>::reclaim(slot) }.close();
         0
     }
 
@@ -62,10 +66,10 @@ impl<T: Source> Node<T> {
         count: usize,
         position: *mut bindings::loff_t,
     ) -> isize {
-        // SAFETY: By the contract, and the node has a queue.
-        unsafe {
-            Self::of_file(file).blame_unplug(bindings::vb2_fop_read(file, to, count, position))
-        }
+        // SAFETY: The file is open on a `Node<T>` until the read returns.
+        let node = unsafe { Self::of_file(file) };
+        // SAFETY: The helper is written to be this callback, for a node that has a queue.
+        node.blame_unplug(unsafe { bindings::vb2_fop_read(file, to, count, position) })
     }
 
     /// # Safety
@@ -76,7 +80,9 @@ impl<T: Source> Node<T> {
         command: c_uint,
         argument: c_ulong,
     ) -> c_long {
-        // SAFETY: By the contract, and the node has a table of ioctls.
-        unsafe { Self::of_file(file).blame_unplug(bindings::video_ioctl2(file, command, argument)) }
+        // SAFETY: The file is open on a `Node<T>` until the ioctl returns.
+        let node = unsafe { Self::of_file(file) };
+        // SAFETY: The helper is written to be this callback, for a node with a table of ioctls.
+        node.blame_unplug(unsafe { bindings::video_ioctl2(file, command, argument) })
     }
 }

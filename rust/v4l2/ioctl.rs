@@ -18,8 +18,10 @@ macro_rules! callback {
             _: *mut c_void,
             argument: *mut $argument,
         ) -> c_int {
-            // SAFETY: By the contract. The argument is the core's initialised copy, for this call.
-            let (node, argument) = unsafe { (Node::<T>::of_file(file), &mut *argument) };
+            // SAFETY: The file is open on a `Node<T>` until the ioctl returns.
+            let node = unsafe { Node::<T>::of_file(file) };
+            // SAFETY: The argument is the core's initialised copy, for this call alone.
+            let argument = unsafe { &mut *argument };
             from_result(|| node.$method(argument).map(|()| 0))
         }
         Some(call::<T>)
@@ -59,13 +61,13 @@ unsafe extern "C" fn subscribe(
     handle: *mut bindings::v4l2_fh,
     wanted: *const bindings::v4l2_event_subscription,
 ) -> c_int {
-    // SAFETY: By the contract. The helper refuses other kinds of event. The id names the input.
-    unsafe {
-        match (*wanted).id {
-            0 => bindings::v4l2_src_change_event_subscribe(handle, wanted),
-            _ => EINVAL.to_errno(),
-        }
+    // SAFETY: The core passes its own copy of the subscription.
+    let input = unsafe { (*wanted).id };
+    if input != 0 {
+        return EINVAL.to_errno();
     }
+    // SAFETY: The helper is written to be this callback, and refuses other kinds of event.
+    unsafe { bindings::v4l2_src_change_event_subscribe(handle, wanted) }
 }
 
 impl<T: Source> Node<T> {

@@ -3,6 +3,15 @@
 //! V4L2 capture nodes whose frames are drawn by software.
 //!
 //! C headers: `include/media/v4l2-dev.h`, `v4l2-fh.h` and `videobuf2-v4l2.h`.
+//!
+//! ```
+//! use crate::kapi::v4l2::{Registration, Source};
+//!
+//! /// Gives user space a `/dev/video*` with the frames of `source`, until the result is dropped.
+//! fn publish<T: Source>(parent: &kernel::device::Device, source: T) -> Result<Registration<T>> {
+//!     Registration::new(parent, c"Screen", source)
+//! }
+//! ```
 
 pub(crate) mod file;
 mod fops;

@@ -58,9 +58,11 @@ impl<T: Source> Node<T> {
     ///
     /// `file` is being opened, or is open, on a `Node<T>`, and stays so throughout `'a`.
     pub(super) unsafe fn of_file<'a>(file: *mut bindings::file) -> ArcBorrow<'a, Self> {
+        // SAFETY: The file is live, and is of a video node.
+        let video = unsafe { bindings::video_devdata(file) };
         // SAFETY: The file holds a reference to the video device, which is the first field of a
         // node and owns a reference to that, from `Arc::into_raw()`.
-        unsafe { ArcBorrow::from_raw(bindings::video_devdata(file).cast::<Self>()) }
+        unsafe { ArcBorrow::from_raw(video.cast::<Self>()) }
     }
 
     pub(super) fn name(&self) -> &[u8] {
@@ -90,7 +92,7 @@ impl<T: Source> Node<T> {
     ///
     /// The core is done with `video`, which belongs to a `Node<T>`, or has refused it.
     unsafe extern "C" fn release(video: *mut bindings::video_device) {
-        // SAFETY: By the contract, this takes back the reference that the core was given.
+        // SAFETY: This takes back the reference that the core was given, and is done with.
         let node = unsafe { Arc::from_raw(video.cast::<Self>()) };
         // SAFETY: The group's only device is gone.
         unsafe { bindings::v4l2_device_unregister(node.group.get()) };
@@ -116,16 +118,16 @@ impl<T: Source> Registration<T> {
         )?;
         // A `Mutex<()>` has the layout of the C mutex.
         let lock = core::ptr::from_ref(&node.lock).cast_mut().cast();
-        // SAFETY: No one else knows of the node yet. It is pinned, and contains the queue, the
-        // lock and the group that the video device points to. A group with no device needs a name.
-        unsafe {
-            Queue::init(&node, lock)?;
-            copy_name(&mut (*node.group.get()).name, T::DRIVER.to_bytes());
-            to_result(bindings::v4l2_device_register(
-                core::ptr::null_mut(),
-                node.group.get(),
-            ))?;
-            let video = &mut *node.as_raw();
+        // SAFETY: The node is new and pinned, no one else knows of it, and that is its lock.
+        unsafe { Queue::init(&node, lock) }?;
+        let group = node.group.get();
+        // SAFETY: The group is zeroed, and no one else knows of it.
+        copy_name(unsafe { &mut (*group).name }, T::DRIVER.to_bytes());
+        // SAFETY: The group is pinned, and has the name that it needs when it has no device.
+        to_result(unsafe { bindings::v4l2_device_register(core::ptr::null_mut(), group) })?;
+        {
+            // SAFETY: The video device is zeroed, and no one else knows of it.
+            let video = unsafe { &mut *node.as_raw() };
             copy_name(&mut video.name, name.to_bytes());
             video.fops = Node::<T>::FILE_OPERATIONS;
             video.ioctl_ops = Node::<T>::IOCTLS;
@@ -133,18 +135,18 @@ impl<T: Source> Registration<T> {
             video.device_caps = bindings::V4L2_CAP_VIDEO_CAPTURE
                 | bindings::V4L2_CAP_STREAMING
                 | bindings::V4L2_CAP_READWRITE;
-            video.v4l2_dev = node.group.get();
+            video.v4l2_dev = group;
             video.dev_parent = raw_device(&node.parent);
             video.queue = node.queue.as_raw();
             video.lock = lock;
         }
         let video = Arc::into_raw(node.clone()).cast_mut().cast();
-        // SAFETY: The device is complete, and owns a reference to its node. The core calls
-        // `release` only for a device that it has registered.
-        unsafe {
-            to_result(bindings::ochre_video_register_device(video))
-                .inspect_err(|_| Node::<T>::release(video))?;
-        }
+        // SAFETY: The device is complete, and owns a reference to its node, which holds all that
+        // it points to.
+        to_result(unsafe { bindings::ochre_video_register_device(video) }).inspect_err(|_| {
+            // SAFETY: The core has refused the device, and so does not call `release` itself.
+            unsafe { Node::<T>::release(video) };
+        })?;
         Ok(Self(node))
     }
 

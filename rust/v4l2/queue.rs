@@ -3,7 +3,7 @@
 //! The videobuf2 queue of a node, and the worker that fills its buffers.
 
 use super::{Node, Source};
-use crate::kapi::{bindings, memory::Sink, signal::jiffies};
+use crate::kapi::{bindings, memory::Sink, signal::jiffies, work::system_queue};
 use core::{mem::offset_of, ptr::null_mut};
 use kernel::{
     error::{from_result, to_result},
@@ -38,9 +38,38 @@ struct Buffer(*mut bindings::vb2_buffer);
 // SAFETY: Any thread may fill and finish an active buffer.
 unsafe impl Send for Buffer {}
 
+/// The length of a buffer's only plane.
+///
+/// # Safety
+///
+/// `buffer` is a live buffer of a node's queue.
+unsafe fn plane_length(buffer: *mut bindings::vb2_buffer) -> c_uint {
+    // SAFETY: The buffer is live, and its length is set when it is allocated.
+    unsafe { (*buffer).planes[0].length }
+}
+
 impl Buffer {
+    fn stamp(&mut self, stamp: Stamp) {
+        let frame = self.0.cast::<bindings::vb2_v4l2_buffer>();
+        // SAFETY: The buffers of a V4L2 queue have this type, and an active one is the driver's.
+        unsafe { (*frame).sequence = stamp.sequence };
+        // SAFETY: As above.
+        unsafe { (*frame).field = bindings::v4l2_field_V4L2_FIELD_NONE };
+        // SAFETY: As above.
+        unsafe { (*frame).vb2_buf.timestamp = stamp.time.as_nanos() as u64 };
+    }
+
+    fn sink(&self) -> Option<Sink<'_>> {
+        // SAFETY: The buffer is live, and has one plane.
+        let start = unsafe { bindings::vb2_plane_vaddr(self.0, 0) };
+        // SAFETY: It is of a node's queue.
+        let length = unsafe { plane_length(self.0) };
+        // SAFETY: The plane stays mapped at its whole length until the buffer is finished.
+        (!start.is_null()).then(|| unsafe { Sink::new(start.cast(), length as usize) })
+    }
+
     fn finish(self, state: bindings::vb2_buffer_state) {
-        // SAFETY: By the type invariant.
+        // SAFETY: The buffer is active, and this consumes the driver's only pointer to it.
         unsafe { bindings::vb2_buffer_done(self.0, state) };
     }
 }
@@ -56,21 +85,13 @@ impl Buffers {
     /// Has `draw` fill the oldest buffer, and hands that to the reader, marked as bad if `draw`
     /// fails. Returns whether there was one.
     pub(crate) fn fill(&self, stamp: Stamp, draw: impl FnOnce(Sink<'_>) -> Result) -> bool {
-        let Ok(buffer) = self.waiting.lock().remove(0) else {
+        // Stopping a stream waits for the tick that this is part of.
+        let Ok(mut buffer) = self.waiting.lock().remove(0) else {
             return false;
         };
-        // SAFETY: The buffer is ours, and is a `vb2_v4l2_buffer` with one plane, which stays
-        // mapped at its whole length. Stopping a stream waits for the tick that this is part of.
-        let sink = unsafe {
-            let frame = buffer.0.cast::<bindings::vb2_v4l2_buffer>();
-            (*frame).sequence = stamp.sequence;
-            (*frame).field = bindings::v4l2_field_V4L2_FIELD_NONE;
-            (*buffer.0).timestamp = stamp.time.as_nanos() as u64;
-            let start = bindings::vb2_plane_vaddr(buffer.0, 0);
-            (!start.is_null())
-                .then(|| Sink::new(start.cast(), (*buffer.0).planes[0].length as usize))
-        };
-        buffer.finish(match sink.ok_or(EFAULT).and_then(draw) {
+        buffer.stamp(stamp);
+        let drawn = buffer.sink().ok_or(EFAULT).and_then(draw);
+        buffer.finish(match drawn {
             Ok(()) => bindings::vb2_buffer_state_VB2_BUF_STATE_DONE,
             Err(_) => bindings::vb2_buffer_state_VB2_BUF_STATE_ERROR,
         });
@@ -131,10 +152,11 @@ impl<T: Source> Queue<T> {
     ///
     /// This is the only call. `node` is pinned and not yet shared, and `lock` is its lock.
     pub(super) unsafe fn init(node: &Node<T>, lock: *mut bindings::mutex) -> Result {
-        // SAFETY: By the contract. The C objects are zeroed, and the operations are static.
-        unsafe {
-            bindings::ochre_init_capture_work(node.queue.work.get(), Some(Self::tick));
-            let raw = &mut *node.queue.as_raw();
+        // SAFETY: The work is pinned and unused, and is where `tick()` expects it.
+        unsafe { bindings::ochre_init_capture_work(node.queue.work.get(), Some(Self::tick)) };
+        {
+            // SAFETY: The C queue is zeroed, and no one else knows of it.
+            let raw = unsafe { &mut *node.queue.as_raw() };
             raw.type_ = bindings::v4l2_buf_type_V4L2_BUF_TYPE_VIDEO_CAPTURE;
             raw.io_modes = bindings::vb2_io_modes_VB2_MMAP | bindings::vb2_io_modes_VB2_READ;
             raw.timestamp_flags = bindings::V4L2_BUF_FLAG_TIMESTAMP_MONOTONIC
@@ -145,8 +167,9 @@ impl<T: Source> Queue<T> {
             raw.max_num_buffers = MAX_BUFFERS;
             raw.drv_priv = core::ptr::from_ref(node).cast_mut().cast();
             raw.lock = lock;
-            to_result(bindings::vb2_queue_init(node.queue.as_raw()))
         }
+        // SAFETY: The queue is filled in. What it points to is static, or part of the same node.
+        to_result(unsafe { bindings::vb2_queue_init(node.queue.as_raw()) })
     }
 
     pub(super) fn as_raw(&self) -> *mut bindings::vb2_queue {
@@ -160,12 +183,12 @@ impl<T: Source> Queue<T> {
     /// The node's lock is held.
     pub(super) unsafe fn release_for(&self, handle: *mut bindings::v4l2_fh) {
         let raw = self.as_raw();
-        // SAFETY: By the contract and the type invariant.
-        unsafe {
-            if [null_mut(), handle.cast()].contains(&(*raw).owner) {
-                bindings::vb2_queue_release(raw);
-                (*raw).owner = null_mut();
-            }
+        // SAFETY: The queue is initialised, and the node's lock protects its owner.
+        if [null_mut(), handle.cast()].contains(&unsafe { (*raw).owner }) {
+            // SAFETY: The queue's lock is held, and no other file has buffers in it.
+            unsafe { bindings::vb2_queue_release(raw) };
+            // SAFETY: The lock protects the owner.
+            unsafe { (*raw).owner = null_mut() };
         }
     }
 
@@ -173,8 +196,20 @@ impl<T: Source> Queue<T> {
     ///
     /// `raw` is the queue of a `Node<T>` that is live throughout `'a`.
     unsafe fn node<'a>(raw: *mut bindings::vb2_queue) -> &'a Node<T> {
-        // SAFETY: By the contract and the type invariant.
-        unsafe { &*(*raw).drv_priv.cast() }
+        // SAFETY: The queue is live, and only `init()` writes its private data.
+        let node = unsafe { (*raw).drv_priv };
+        // SAFETY: That is the node, which is live for `'a`.
+        unsafe { &*node.cast() }
+    }
+
+    /// # Safety
+    ///
+    /// `buffer` is a live buffer of a `Node<T>` that is live throughout `'a`.
+    unsafe fn node_of_buffer<'a>(buffer: *mut bindings::vb2_buffer) -> &'a Node<T> {
+        // SAFETY: The buffer is live, and its queue never changes.
+        let raw = unsafe { (*buffer).vb2_queue };
+        // SAFETY: That is the queue of the node.
+        unsafe { Self::node(raw) }
     }
 
     /// # Safety
@@ -187,9 +222,10 @@ impl<T: Source> Queue<T> {
         size: *mut c_uint,
         _: *mut *mut bindings::device,
     ) -> c_int {
-        // SAFETY: By the contract. `size` is the first of an initialised array.
-        let (node, count, planes, size) =
-            unsafe { (Self::node(raw), &mut *count, &mut *planes, &mut *size) };
+        // SAFETY: Only the queue of a `Node<T>` has this callback, and an open file holds the node.
+        let node = unsafe { Self::node(raw) };
+        // SAFETY: These are three initialised variables of the caller, for this call alone.
+        let [count, planes, size] = [count, planes, size].map(|place| unsafe { &mut *place });
         from_result(|| {
             let needed = c_uint::try_from(node.source.format().bytes())?;
             match *planes {
@@ -209,9 +245,10 @@ impl<T: Source> Queue<T> {
     ///
     /// Called by videobuf2, as `vb2_ops::buf_init` of a `Queue<T>`.
     unsafe extern "C" fn count_buffer(buffer: *mut bindings::vb2_buffer) -> c_int {
-        // SAFETY: By the contract.
-        let (node, length) =
-            unsafe { (Self::node((*buffer).vb2_queue), (*buffer).planes[0].length) };
+        // SAFETY: videobuf2 passes a buffer of a `Node<T>`, which outlives its buffers.
+        let node = unsafe { Self::node_of_buffer(buffer) };
+        // SAFETY: The buffer has been allocated.
+        let length = unsafe { plane_length(buffer) };
         node.queue.allocated.add(length as usize, Relaxed);
         0
     }
@@ -220,9 +257,10 @@ impl<T: Source> Queue<T> {
     ///
     /// Called by videobuf2, as `vb2_ops::buf_cleanup` of a `Queue<T>`.
     unsafe extern "C" fn uncount_buffer(buffer: *mut bindings::vb2_buffer) {
-        // SAFETY: By the contract.
-        let (node, length) =
-            unsafe { (Self::node((*buffer).vb2_queue), (*buffer).planes[0].length) };
+        // SAFETY: videobuf2 passes a buffer of a `Node<T>`, which outlives its buffers.
+        let node = unsafe { Self::node_of_buffer(buffer) };
+        // SAFETY: The buffer is freed only after this call.
+        let length = unsafe { plane_length(buffer) };
         node.queue.allocated.fetch_sub(length as usize, Relaxed);
     }
 
@@ -230,13 +268,17 @@ impl<T: Source> Queue<T> {
     ///
     /// Called by videobuf2, as `vb2_ops::buf_prepare` of a `Queue<T>`.
     unsafe extern "C" fn prepare_buffer(buffer: *mut bindings::vb2_buffer) -> c_int {
-        // SAFETY: By the contract. The payload is no longer than the plane, so `read()` is too.
-        from_result(|| unsafe {
-            let needed = c_uint::try_from(Self::node((*buffer).vb2_queue).source.format().bytes())?;
-            if needed > (*buffer).planes[0].length {
+        // SAFETY: videobuf2 passes a buffer of a `Node<T>`, which outlives its buffers.
+        let node = unsafe { Self::node_of_buffer(buffer) };
+        from_result(|| {
+            let needed = c_uint::try_from(node.source.format().bytes())?;
+            // SAFETY: The buffer is live during this call.
+            if needed > unsafe { plane_length(buffer) } {
                 return Err(EINVAL);
             }
-            (*buffer).planes[0].bytesused = needed;
+            // SAFETY: The buffer is ours to prepare, and `read()` stays within this payload, which
+            // is no longer than the plane.
+            unsafe { (*buffer).planes[0].bytesused = needed };
             Ok(0)
         })
     }
@@ -245,8 +287,8 @@ impl<T: Source> Queue<T> {
     ///
     /// Called by videobuf2, as `vb2_ops::buf_queue` of a `Queue<T>`.
     unsafe extern "C" fn take_buffer(buffer: *mut bindings::vb2_buffer) {
-        // SAFETY: By the contract.
-        let node = unsafe { Self::node((*buffer).vb2_queue) };
+        // SAFETY: videobuf2 passes a buffer of a `Node<T>`, which outlives its buffers.
+        let node = unsafe { Self::node_of_buffer(buffer) };
         let mut waiting = node.queue.buffers.waiting.lock();
         // INVARIANT: The buffer is active, and videobuf2 stops the stream before it frees any.
         if let Err(refused) = waiting.push_within_capacity(Buffer(buffer)) {
@@ -258,13 +300,9 @@ impl<T: Source> Queue<T> {
 
     /// Requires the lock of `stream`, with a stream in it, so that [`Queue::stop`] cancels this.
     fn schedule(&self, _running: &T::Stream, pause: Delta) {
-        // SAFETY: The work is initialised, and the system's queue lives for ever.
+        // SAFETY: The work is initialised, and is cancelled before the node can go.
         unsafe {
-            bindings::ochre_queue_delayed_work(
-                bindings::system_dfl_wq,
-                self.work.get(),
-                jiffies(pause),
-            )
+            bindings::ochre_queue_delayed_work(system_queue(), self.work.get(), jiffies(pause))
         };
     }
 
@@ -272,7 +310,7 @@ impl<T: Source> Queue<T> {
     ///
     /// Called by videobuf2, as `vb2_ops::start_streaming` of a `Queue<T>`.
     unsafe extern "C" fn start(raw: *mut bindings::vb2_queue, _: c_uint) -> c_int {
-        // SAFETY: By the contract.
+        // SAFETY: Only the queue of a `Node<T>` has this callback, and an open file holds the node.
         let node = unsafe { Self::node(raw) };
         let queue = &node.queue;
         // A `read()` can get here after unplugging, which would then not stop its stream.
@@ -297,7 +335,7 @@ impl<T: Source> Queue<T> {
     ///
     /// Called by videobuf2, as `vb2_ops::stop_streaming` of a `Queue<T>`.
     unsafe extern "C" fn stop(raw: *mut bindings::vb2_queue) {
-        // SAFETY: By the contract.
+        // SAFETY: It is the queue of a `Node<T>`, which a file or the registration holds.
         let queue = &unsafe { Self::node(raw) }.queue;
         *queue.stream.lock() = None;
         // SAFETY: The work is initialised. With no stream, it does not queue itself again.
@@ -312,9 +350,11 @@ impl<T: Source> Queue<T> {
     /// `work` belongs to a `Queue<T>`.
     unsafe extern "C" fn tick(work: *mut bindings::work_struct) {
         let offset = offset_of!(Self, work) + offset_of!(bindings::delayed_work, work);
-        // SAFETY: By the contract. A stream ends before its file closes or its node is unplugged,
-        // each of which holds the node.
-        let node = unsafe { Self::node((*work.byte_sub(offset).cast::<Self>()).as_raw()) };
+        // SAFETY: That is where a queue has its work. A stream ends before its file closes or its
+        // node is unplugged, each of which holds the node.
+        let queue = unsafe { &*work.wrapping_byte_sub(offset).cast::<Self>() };
+        // SAFETY: The queue is part of that node.
+        let node = unsafe { Self::node(queue.as_raw()) };
         if let Some(stream) = &mut *node.queue.stream.lock() {
             let pause = node.source.tick(stream, &node.queue.buffers);
             node.queue.schedule(stream, pause);

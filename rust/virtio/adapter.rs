@@ -3,7 +3,7 @@
 //! The callbacks of the virtio bus, and the life of a device's queues between them.
 
 use super::{queue::Ring, Device, Driver, Queue, QUEUES};
-use crate::kapi::bindings;
+use crate::kapi::{bindings, work::system_queue};
 use core::{
     cell::UnsafeCell,
     marker::PhantomData,
@@ -37,8 +37,10 @@ impl<T: Driver> Binding<T> {
     ///
     /// `device` is bound to `T` throughout `'a`, or is being probed and has its `priv` set.
     unsafe fn of<'a>(device: *mut bindings::virtio_device) -> &'a Self {
-        // SAFETY: By the contract.
-        unsafe { &*(*device).priv_.cast() }
+        // SAFETY: The device is live, and only probe and remove write the field.
+        let binding = unsafe { (*device).priv_ };
+        // SAFETY: Probe has pointed it to the binding, which stays until the end of remove.
+        unsafe { &*binding.cast() }
     }
 
     fn device(&self) -> &Device<T> {
@@ -61,7 +63,8 @@ impl<T: Driver> Binding<T> {
             callback: Some(Self::interrupt),
             ctx: false,
         });
-        // SAFETY: By the contract. Both arrays have `QUEUES` entries, and the names are static.
+        // SAFETY: The device is ready for queues and has none. Both arrays have `QUEUES` entries,
+        // and the names are static.
         to_result(unsafe {
             bindings::ochre_virtio_find_vqs(
                 self.device,
@@ -84,14 +87,15 @@ impl<T: Driver> Binding<T> {
         let rings = self.queues.each_ref().map(|queue| queue.ring.lock().take());
         self.queues.iter().for_each(|queue| queue.signal().raise());
         let running = rings.iter().any(Option::is_some);
-        // SAFETY: The device is bound, and no one can reach its rings any more. After the reset
-        // it neither touches them nor interrupts. Every transport has `del_vqs`.
-        unsafe {
-            bindings::virtio_reset_device(self.device);
-            rings.into_iter().flatten().for_each(|ring| ring.drain());
-            if let (true, Some(delete)) = (running, (*(*self.device).config).del_vqs) {
-                delete(self.device);
-            }
+        // SAFETY: The device is bound, and no one can reach its rings any more.
+        unsafe { bindings::virtio_reset_device(self.device) };
+        for ring in rings.into_iter().flatten() {
+            // SAFETY: The device has just been reset.
+            unsafe { ring.drain() };
+        }
+        if let (true, Some(delete)) = (running, self.device().operations().del_vqs) {
+            // SAFETY: The device has queues, which are empty, and no `Ring` points to them.
+            unsafe { delete(self.device) };
         }
     }
 
@@ -104,8 +108,12 @@ impl<T: Driver> Binding<T> {
     ///
     /// `ring` was set up by [`Binding::start`].
     unsafe extern "C" fn interrupt(ring: *mut bindings::virtqueue) {
-        // SAFETY: The binding outlives the rings.
-        let (this, index) = unsafe { (Self::of((*ring).vdev), (*ring).index) };
+        // SAFETY: The ring is live while it can interrupt, and its device is constant.
+        let device = unsafe { (*ring).vdev };
+        // SAFETY: So is its index.
+        let index = unsafe { (*ring).index };
+        // SAFETY: The binding is set up before the rings, and outlives them.
+        let this = unsafe { Self::of(device) };
         if let Some(queue) = this.queues.get(index as usize) {
             queue.signal().raise();
         }
@@ -143,17 +151,15 @@ impl<T: Driver> Adapter<T> {
     /// Called by the bus, as `virtio_driver::probe`.
     unsafe extern "C" fn probe(device: *mut bindings::virtio_device) -> c_int {
         from_result(|| {
-            // SAFETY: The device is live, and so are its transport's operations.
-            let usable = unsafe {
-                bindings::ochre_virtio_test_bit(device, bindings::VIRTIO_F_VERSION_1)
-                    && (*(*device).config).get.is_some()
-                    && (*(*device).config).set.is_some()
-            };
-            if !usable {
+            // SAFETY: `Device` is transparent, and the device is live. Nothing that rests on its
+            // invariants is used before they have been checked.
+            let checked = unsafe { &*device.cast::<Device<T>>() };
+            let operations = checked.operations();
+            let has_config = operations.get.is_some() && operations.set.is_some();
+            if !checked.has_feature(bindings::VIRTIO_F_VERSION_1) || !has_config {
                 return Err(ENODEV);
             }
-            // SAFETY: The device is live, and its invariants were checked above.
-            unsafe { &*device.cast::<Device<T>>() }.allow_long_segments();
+            checked.allow_long_segments();
             let queue = || Arc::pin_init(Queue::new(), GFP_KERNEL);
             let binding = Binding::<T> {
                 config_work: Opaque::uninit(),
@@ -163,14 +169,12 @@ impl<T: Driver> Adapter<T> {
             };
             let raw = KBox::into_raw(KBox::new(binding, GFP_KERNEL)?);
             // SAFETY: The binding stays where it is until `remove()` frees it.
-            let binding = unsafe {
-                bindings::ochre_init_config_work(
-                    (*raw).config_work.get(),
-                    Some(Binding::<T>::config_work),
-                );
-                (*device).priv_ = raw.cast();
-                &*raw
-            };
+            let binding = unsafe { &*raw };
+            let work = binding.config_work.get();
+            // SAFETY: The work is unused, and is the first field, as its function expects.
+            unsafe { bindings::ochre_init_config_work(work, Some(Binding::<T>::config_work)) };
+            // SAFETY: The field belongs to the driver that is probing.
+            unsafe { (*device).priv_ = raw.cast() };
             // SAFETY: The bus has negotiated the features.
             let probed = unsafe { binding.start() }
                 .and_then(|()| T::probe(binding.device(), binding.queues.clone()));
@@ -191,7 +195,7 @@ impl<T: Driver> Adapter<T> {
     ///
     /// `device` has a binding, and its configuration changes are turned off.
     unsafe extern "C" fn remove(device: *mut bindings::virtio_device) {
-        // SAFETY: By the contract.
+        // SAFETY: The device has a binding, which is freed only after this borrow's last use.
         let binding = unsafe { Binding::<T>::of(device) };
         binding.finish_config_work();
         // Until its reset, the device may read any memory that the driver has told it of.
@@ -199,25 +203,20 @@ impl<T: Driver> Adapter<T> {
         // SAFETY: The work is idle and cannot be queued again. The power callbacks run only while
         // the tasks that could unbind the device are frozen.
         drop(unsafe { (*binding.driver.get()).take() });
-        // SAFETY: No interrupt can reach the binding any more. It came from `KBox::into_raw()`.
-        drop(unsafe {
-            KBox::<Binding<T>>::from_raw(
-                core::mem::replace(&mut (*device).priv_, null_mut()).cast(),
-            )
-        });
+        // SAFETY: The device is live, and no interrupt or callback reads the field any more.
+        let raw = core::mem::replace(unsafe { &mut (*device).priv_ }, null_mut());
+        // SAFETY: Probe got the pointer from a box, and nothing else has it now.
+        drop(unsafe { KBox::<Binding<T>>::from_raw(raw.cast()) });
     }
 
     /// # Safety
     ///
     /// Called by the bus, as `virtio_driver::config_changed`. This is interrupt context.
     unsafe extern "C" fn config_changed(device: *mut bindings::virtio_device) {
-        // SAFETY: The device is bound, so it has a binding with an initialised work.
-        unsafe {
-            bindings::ochre_queue_work(
-                bindings::system_dfl_wq,
-                Binding::<T>::of(device).config_work.get(),
-            )
-        };
+        // SAFETY: The bus reports changes only between probe and remove.
+        let binding = unsafe { Binding::<T>::of(device) };
+        // SAFETY: Probe initialised the work, and remove waits for it.
+        unsafe { bindings::ochre_queue_work(system_queue(), binding.config_work.get()) };
     }
 
     /// # Safety
@@ -263,21 +262,22 @@ unsafe impl<T: Driver> RegistrationOps for Adapter<T> {
         name: &'static CStr,
         module: &'static ThisModule,
     ) -> Result {
-        let driver = driver.get();
-        // SAFETY: Nothing else uses the driver before it is registered, the tables are static,
-        // and the caller keeps the driver pinned until it is unregistered.
-        to_result(unsafe {
-            (*driver).driver.name = name.as_char_ptr();
-            (*driver).id_table = Self::IDS.as_ptr();
-            (*driver).feature_table = T::FEATURES.as_ptr();
-            (*driver).feature_table_size = u32::try_from(T::FEATURES.len())?;
-            (*driver).probe = Some(Self::probe);
-            (*driver).remove = Some(Self::remove);
-            (*driver).config_changed = Some(Self::config_changed);
-            (*driver).freeze = Some(Self::freeze);
-            (*driver).restore = Some(Self::restore);
-            bindings::__register_virtio_driver(driver, module.as_ptr())
-        })
+        {
+            // SAFETY: The struct is zeroed, and nothing else uses it before it is registered.
+            let driver = unsafe { &mut *driver.get() };
+            driver.driver.name = name.as_char_ptr();
+            driver.id_table = Self::IDS.as_ptr();
+            driver.feature_table = T::FEATURES.as_ptr();
+            driver.feature_table_size = u32::try_from(T::FEATURES.len())?;
+            driver.probe = Some(Self::probe);
+            driver.remove = Some(Self::remove);
+            driver.config_changed = Some(Self::config_changed);
+            driver.freeze = Some(Self::freeze);
+            driver.restore = Some(Self::restore);
+        }
+        // SAFETY: The tables are static, and the caller keeps the driver pinned until it is
+        // unregistered.
+        to_result(unsafe { bindings::__register_virtio_driver(driver.get(), module.as_ptr()) })
     }
 
     unsafe fn unregister(driver: &Opaque<Self::DriverType>) {

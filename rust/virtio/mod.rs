@@ -1,6 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Drivers on the virtio bus, for devices with two queues.
+//!
+//! ```
+//! use crate::kapi::virtio::{Message, Queue};
+//!
+//! /// Sends a request. [`Queue::take`] gives it back once the device has answered.
+//! fn send(queue: &Queue, request: KVec<u8>, reply: KVec<u8>) -> Result {
+//!     let message = Message { request, payload: KVec::new(), reply, tag: 0 };
+//!     queue.add(KBox::new(message, GFP_KERNEL)?).map_err(|(error, _)| error)?;
+//!     queue.kick();
+//!     Ok(())
+//! }
+//! ```
 
 mod adapter;
 mod page;
@@ -12,7 +24,7 @@ pub(crate) use page::read_physical;
 pub(crate) use page::BlankPage;
 pub(crate) use queue::{Message, Queue, Refused, MAX_PAYLOAD_PARTS};
 
-use super::{bindings, drm::gem::DmaTarget, power::Power};
+use super::{bindings, drm::gem::DmaTarget, power::Power, raw_device};
 use core::marker::PhantomData;
 use kernel::{device, prelude::*, sync::Arc, types::Opaque};
 
@@ -53,6 +65,14 @@ pub(crate) trait Driver: Power + Send + Sized + 'static {
 pub(crate) struct Device<T>(Opaque<bindings::virtio_device>, PhantomData<T>);
 
 impl<T: Driver> Device<T> {
+    /// The operations of the device's transport.
+    fn operations(&self) -> &bindings::virtio_config_ops {
+        // SAFETY: The device is live, and its transport sets the field before registering it.
+        let operations = unsafe { (*self.0.get()).config };
+        // SAFETY: The table is constant, and outlives the device.
+        unsafe { &*operations }
+    }
+
     pub(crate) fn has_feature(&self, bit: u32) -> bool {
         // SAFETY: The device is live, and the bit is within the first word of its features.
         bit < u64::BITS && unsafe { bindings::ochre_virtio_test_bit(self.0.get(), bit) }
@@ -72,9 +92,11 @@ impl<T: Driver> Device<T> {
 
     /// The PCI or platform device that carries this one.
     pub(crate) fn transport(&self) -> &device::Device {
+        // SAFETY: The device is live, and its parent never changes.
+        let parent = unsafe { (*self.0.get()).dev.parent };
         // SAFETY: Every transport registers its virtio devices as children, and a child keeps
         // its parent alive.
-        unsafe { device::Device::from_raw((*self.0.get()).dev.parent) }
+        unsafe { device::Device::from_raw(parent) }
     }
 
     /// Whether QEMU provides the transport. The device itself may be in another process.
@@ -101,12 +123,11 @@ impl<T: Driver> Device<T> {
 
     /// Lifts the transport's default limit on a DMA segment, which virtio does not have.
     fn allow_long_segments(&self) {
-        // SAFETY: The transport is live, and its driver leaves this limit to the device's.
-        unsafe {
-            let transport = (*self.0.get()).dev.parent;
-            if !(*transport).dma_parms.is_null() {
-                bindings::dma_set_max_seg_size(transport, u32::MAX);
-            }
+        let transport = raw_device(self.transport());
+        // SAFETY: The transport is live, and its bus sets the field before any driver binds.
+        if !unsafe { (*transport).dma_parms }.is_null() {
+            // SAFETY: It has DMA parameters, and its driver leaves this limit to the device's.
+            unsafe { bindings::dma_set_max_seg_size(transport, u32::MAX) };
         }
     }
 

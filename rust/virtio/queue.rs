@@ -65,23 +65,19 @@ impl Ring {
             request.as_mut_ptr().cast::<bindings::scatterlist>(),
             reply.as_mut_ptr(),
         ];
-        // SAFETY: Both lists have room for the entries, and the buffers are `kmalloc()` memory
-        // whose length fits in 32 bits.
-        unsafe {
-            bindings::sg_init_table(lists[0], readable as u32);
-            for (index, part) in
-                Iterator::chain([&message.request].into_iter(), &*message.payload).enumerate()
-            {
-                bindings::ochre_sg_set_buf(
-                    lists[0].add(index),
-                    part.as_ptr().cast(),
-                    part.len() as u32,
-                );
-            }
-            if writable != 0 {
-                let length = message.reply.len() as u32;
-                bindings::sg_init_one(lists[1], message.reply.as_mut_ptr().cast(), length);
-            }
+        // SAFETY: The list has room for `readable` entries, as was checked above.
+        unsafe { bindings::sg_init_table(lists[0], readable as u32) };
+        let parts = Iterator::chain([&message.request].into_iter(), &*message.payload);
+        for (index, part) in parts.enumerate() {
+            let entry = lists[0].wrapping_add(index);
+            // SAFETY: That is one of the `readable` entries. The part is `kmalloc()` memory, whose
+            // length fits in 32 bits.
+            unsafe { bindings::ochre_sg_set_buf(entry, part.as_ptr().cast(), part.len() as u32) };
+        }
+        if writable != 0 {
+            let length = message.reply.len() as u32;
+            // SAFETY: The list has room for one entry, and the reply is `kmalloc()` memory.
+            unsafe { bindings::sg_init_one(lists[1], message.reply.as_mut_ptr().cast(), length) };
         }
 
         let token = KBox::into_raw(message);
@@ -106,7 +102,9 @@ impl Ring {
     fn kick(&mut self) -> bool {
         let queue = self.0.as_ptr();
         // SAFETY: The queue is valid, and `&mut self` serialises its use.
-        unsafe { bindings::virtqueue_kick_prepare(queue) && bindings::virtqueue_notify(queue) }
+        let wanted = unsafe { bindings::virtqueue_kick_prepare(queue) };
+        // SAFETY: The queue is valid, and notifying needs no more than that.
+        wanted && unsafe { bindings::virtqueue_notify(queue) }
     }
 
     /// Frees the messages that the device never answered.

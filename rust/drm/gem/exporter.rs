@@ -1,6 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! For KUnit: another driver's buffers, of kinds that no emulated device exports.
+//!
+//! ```
+//! use crate::kapi::drm::{gem::exporter::Memory, Core};
+//!
+//! fn refuses_video_memory(device: &Core) -> Result<bool> {
+//!     Ok(Memory::Io.add_framebuffer(device)? == Err(EINVAL))
+//! }
+//! ```
 
 use crate::kapi::{bindings, drm::Core};
 use core::ptr::null;
@@ -106,11 +114,17 @@ impl Memory {
         })?;
         // SAFETY: The core knows this format.
         let format = unsafe { bindings::drm_format_info(request.pixel_format) };
-        // SAFETY: Every `Core` has a static table of these callbacks.
-        let create = unsafe { (*(*device).mode_config.funcs).fb_create }.ok_or(EINVAL)?;
+        // SAFETY: The device is live, and its callbacks are set before it is registered.
+        let callbacks = unsafe { (*device).mode_config.funcs };
+        // SAFETY: Every `Core` has a static table of them.
+        let create = unsafe { (*callbacks).fb_create }.ok_or(EINVAL)?;
         // SAFETY: These are the arguments that the core would pass, and they pass its checks.
         let created = from_err_ptr(unsafe { create(device, file, format, &request) });
-        // SAFETY: This drops the new framebuffer's only reference.
-        Ok(created.map(|raw| unsafe { bindings::drm_mode_object_put(&raw mut (*raw).base) }))
+        Ok(created.map(|framebuffer| {
+            // SAFETY: The framebuffer was just created.
+            let object = unsafe { &raw mut (*framebuffer).base };
+            // SAFETY: This drops its only reference.
+            unsafe { bindings::drm_mode_object_put(object) };
+        }))
     }
 }

@@ -28,40 +28,48 @@ pub(super) unsafe extern "C" fn mmap(
     raw: *mut bindings::drm_gem_object,
     area: *mut bindings::vm_area_struct,
 ) -> c_int {
-    // SAFETY: By the contract. The reservation lock protects the flag.
-    unsafe {
-        let object = Object::from_raw(raw);
-        let native = object.imported().is_none();
-        let result = bindings::drm_gem_shmem_mmap(object.shmem(), area);
-        if result == 0 && native {
-            // Writes go unseen, so shmem has to assume them when it gets the pages back.
-            bindings::dma_resv_lock((*raw).resv, core::ptr::null_mut());
-            (*object.shmem()).set_pages_mark_dirty_on_put(true);
-            (*object.shmem()).set_pages_mark_accessed_on_put(true);
-            bindings::dma_resv_unlock((*raw).resv);
-        }
-        result
+    // SAFETY: Only an `Object` has this callback, and the caller holds a reference to it.
+    let object = unsafe { Object::from_raw(raw) };
+    let (shmem, native) = (object.shmem(), object.imported().is_none());
+    // SAFETY: The helper is written to be this callback.
+    let result = unsafe { bindings::drm_gem_shmem_mmap(shmem, area) };
+    if result == 0 && native {
+        // SAFETY: The reservation is live. With no context, locking it cannot fail.
+        unsafe { bindings::dma_resv_lock(object.reservation(), core::ptr::null_mut()) };
+        // Writes go unseen, so shmem has to assume them when it gets the pages back.
+        // SAFETY: The object is live, and the reservation lock protects its flags.
+        unsafe { (*shmem).set_pages_mark_dirty_on_put(true) };
+        // SAFETY: As above.
+        unsafe { (*shmem).set_pages_mark_accessed_on_put(true) };
+        // SAFETY: It was locked above.
+        unsafe { bindings::dma_resv_unlock(object.reservation()) };
     }
+    result
+}
+
+fn shmem_operations() -> &'static bindings::vm_operations_struct {
+    // SAFETY: The table is constant.
+    unsafe { &bindings::drm_gem_shmem_vm_ops }
 }
 
 /// # Safety
 ///
 /// Called as `vm_operations_struct::open`, for an area that [`mmap`] set up.
 unsafe extern "C" fn open(area: *mut bindings::vm_area_struct) {
-    // SAFETY: The table is constant, and the shmem helper set the area up.
-    unsafe { bindings::drm_gem_shmem_vm_ops.open.map(|open| open(area)) };
+    if let Some(open) = shmem_operations().open {
+        // SAFETY: The shmem helper set the area up, and this is its callback for the same event.
+        unsafe { open(area) };
+    }
 }
 
 /// # Safety
 ///
 /// Called as `vm_operations_struct::close`, for an area that [`mmap`] set up.
 unsafe extern "C" fn close(area: *mut bindings::vm_area_struct) {
-    // SAFETY: The table is constant, and the shmem helper set the area up.
-    unsafe {
-        bindings::drm_gem_shmem_vm_ops
-            .close
-            .map(|close| close(area))
-    };
+    if let Some(close) = shmem_operations().close {
+        // SAFETY: The shmem helper set the area up, and this is its callback for the same event.
+        unsafe { close(area) };
+    }
 }
 
 /// The area of a fault, seen as part of its buffer.
@@ -79,35 +87,36 @@ impl Fault<'_> {
     ///
     /// `fault` is being handled, in an area that [`mmap`] set up, while the result is in use.
     unsafe fn new(fault: *mut bindings::vm_fault) -> Option<Self> {
-        // SAFETY: By the contract. The area holds a reference to the object and to its page
-        // array, which the driver never purges, so the array stays as it is.
-        unsafe {
-            let (area, address) = (
-                (*fault).__bindgen_anon_1.vma,
-                (*fault).__bindgen_anon_1.address,
-            );
-            let range = (*area).__bindgen_anon_1.__bindgen_anon_1;
-            let object = Object::from_raw((*area).vm_private_data.cast());
-            let all =
-                core::slice::from_raw_parts((*object.shmem()).pages, object.size() / PAGE_SIZE);
-            // An area that was split, or maps part of a dma-buf, starts inside the buffer.
-            let first = (*area)
-                .vm_pgoff
-                .checked_sub(bindings::ochre_drm_vma_node_start(
-                    &raw const (*object.as_raw()).vma_node,
-                ))?;
-            let rest = all.get(first..)?;
-            let pages = rest
-                .get(..(range.vm_end - range.vm_start) / PAGE_SIZE)
-                .unwrap_or(rest);
-            let index = address.checked_sub(range.vm_start)? / PAGE_SIZE;
-            (index < pages.len()).then_some(Self {
-                area,
-                start: range.vm_start,
-                pages,
-                index,
-            })
-        }
+        // SAFETY: The fault is being handled, and this part of it is constant.
+        let area = unsafe { (*fault).__bindgen_anon_1.vma };
+        // SAFETY: As above.
+        let address = unsafe { (*fault).__bindgen_anon_1.address };
+        // SAFETY: A fault holds a lock that keeps its area as it is.
+        let bounds = unsafe { &(*area).__bindgen_anon_1 };
+        // SAFETY: The union's other member is used only once the area has been freed.
+        let range = unsafe { bounds.__bindgen_anon_1 };
+        // SAFETY: The area is locked.
+        let offset = unsafe { (*area).vm_pgoff };
+        // SAFETY: As above.
+        let object = unsafe { (*area).vm_private_data };
+        // SAFETY: The core made the object the area's private data, with a reference to it.
+        let object = unsafe { Object::from_raw(object.cast()) };
+        // SAFETY: The area holds a use of the page array, and the driver never purges one.
+        let all = unsafe { (*object.shmem()).pages };
+        // SAFETY: So the array stays as it is, with an entry for each page of the object.
+        let all = unsafe { core::slice::from_raw_parts(all, object.size() / PAGE_SIZE) };
+        // An area that was split, or maps part of a dma-buf, starts inside the buffer.
+        let rest = all.get(offset.checked_sub(object.page_offset())?..)?;
+        let pages = rest
+            .get(..(range.vm_end - range.vm_start) / PAGE_SIZE)
+            .unwrap_or(rest);
+        let index = address.checked_sub(range.vm_start)? / PAGE_SIZE;
+        (index < pages.len()).then_some(Self {
+            area,
+            start: range.vm_start,
+            pages,
+            index,
+        })
     }
 
     /// How many pages lie between the last address that is aligned to `count` pages and the fault.
@@ -119,14 +128,11 @@ impl Fault<'_> {
         self.pages
             .get(index)
             .map_or(bindings::vm_fault_reason_VM_FAULT_SIGBUS, |page| {
+                // SAFETY: The area keeps its pages allocated.
+                let frame = unsafe { bindings::ochre_page_to_pfn(*page) };
+                let address = self.start + index * PAGE_SIZE;
                 // SAFETY: The area is shared and `VM_PFNMAP`, and the page belongs at this address.
-                unsafe {
-                    bindings::vmf_insert_pfn(
-                        self.area,
-                        self.start + index * PAGE_SIZE,
-                        bindings::ochre_page_to_pfn(*page),
-                    )
-                }
+                unsafe { bindings::vmf_insert_pfn(self.area, address, frame) }
             })
     }
 }
@@ -135,7 +141,7 @@ impl Fault<'_> {
 ///
 /// Called as `vm_operations_struct::fault`, for an area that [`mmap`] set up.
 unsafe extern "C" fn fault(raw: *mut bindings::vm_fault) -> bindings::vm_fault_t {
-    // SAFETY: By the contract.
+    // SAFETY: Only areas that `mmap()` set up have this callback, and the result ends with it.
     let Some(fault) = (unsafe { Fault::new(raw) }) else {
         return bindings::vm_fault_reason_VM_FAULT_SIGBUS;
     };
@@ -160,20 +166,31 @@ unsafe extern "C" fn huge_fault(
     raw: *mut bindings::vm_fault,
     order: c_uint,
 ) -> bindings::vm_fault_t {
-    // SAFETY: By the contract, and the page is live. An aligned page of a folio that is at least
-    // this big is followed, in memory as in the buffer, by the rest of the run.
-    let mapped = (|| unsafe {
-        let fault = Fault::new(raw).filter(|_| order == bindings::ochre_pmd_order())?;
-        let count = 1 << order;
+    let mapped = (|| {
+        // SAFETY: Only areas that `mmap()` set up have this callback, and the result ends with it.
+        let fault = unsafe { Fault::new(raw) }?;
+        // SAFETY: This only gives a constant.
+        let count = (order == unsafe { bindings::ochre_pmd_order() }).then(|| 1 << order)?;
         let first = fault.index.checked_sub(fault.misalignment(count))?;
         let page = *fault.pages.get(first..first + count)?.first()?;
-        let frame = bindings::ochre_page_to_pfn(page);
+        // SAFETY: The area keeps its pages allocated.
+        let frame = unsafe { bindings::ochre_page_to_pfn(page) };
+        // SAFETY: As above.
+        if frame % count != 0 || !unsafe { bindings::ochre_folio_test_pmd_mappable(page) } {
+            return None;
+        }
+        // SAFETY: The fault is this task's own.
+        let flags = unsafe { (*raw).flags };
+        // SAFETY: As above.
+        let entry = unsafe { &raw const (*raw).__bindgen_anon_2 };
         // Only the upgrade of an entry counts as a write. For any other, the core would warn if
         // another thread had just put a page table there.
-        let write = (*raw).flags & bindings::fault_flag_FAULT_FLAG_WRITE != 0
-            && !bindings::ochre_pmd_none(&raw const (*raw).__bindgen_anon_2.orig_pmd);
-        (frame % count == 0 && bindings::ochre_folio_test_pmd_mappable(page))
-            .then(|| bindings::vmf_insert_pfn_pmd(raw, frame, write))
+        let write = flags & bindings::fault_flag_FAULT_FLAG_WRITE != 0
+            // SAFETY: In a fault of this order, the union holds `orig_pmd`.
+            && !unsafe { bindings::ochre_pmd_none(entry.cast()) };
+        // SAFETY: An aligned page of a folio that is at least this big is followed, in memory as
+        // in the buffer, by the rest of the run, all of which the area shows.
+        Some(unsafe { bindings::vmf_insert_pfn_pmd(raw, frame, write) })
     })();
     mapped.unwrap_or(bindings::vm_fault_reason_VM_FAULT_FALLBACK)
 }

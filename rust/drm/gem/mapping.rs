@@ -6,19 +6,14 @@ mod scatter;
 
 pub(crate) use scatter::DmaTarget;
 
-use super::Object;
+use super::{with_new_object, Object};
 use crate::kapi::{
     bindings,
     drm::Core,
     memory::{Drawable, ScanoutMemory, Sink, Source},
 };
 use core::{ops::Range, ptr::NonNull};
-use kernel::{
-    error::{from_err_ptr, to_result},
-    prelude::*,
-    sync::aref::ARef,
-    time::Delta,
-};
+use kernel::{error::to_result, prelude::*, sync::aref::ARef, time::Delta};
 use scatter::Scatter;
 
 const FROM_DEVICE: bindings::dma_data_direction = bindings::dma_data_direction::DMA_FROM_DEVICE;
@@ -46,17 +41,16 @@ impl Mapping {
     pub(crate) fn new(object: &Object, target: Option<&DmaTarget>) -> Result<Self> {
         let raw = object.as_raw();
         let mut map = bindings::iosys_map::default();
-        // SAFETY: The object and its device are live.
+        // SAFETY: The object is live, and its reservation is not locked.
+        to_result(unsafe { bindings::drm_gem_vmap(raw, &mut map) })?;
+        // SAFETY: The borrow shows that the count is not zero.
+        unsafe { bindings::ochre_drm_gem_object_get(raw) };
         // INVARIANT: The result owns the new reference, and the mapping.
-        let mut this = unsafe {
-            to_result(bindings::drm_gem_vmap(raw, &mut map))?;
-            bindings::ochre_drm_gem_object_get(raw);
-            Self {
-                object: NonNull::from(object).cast(),
-                map,
-                scatter: None,
-                _device: Core::from_raw((*raw).dev).into(),
-            }
+        let mut this = Self {
+            object: NonNull::from(object).cast(),
+            map,
+            scatter: None,
+            _device: object.device().into(),
         };
         // Another GPU's video memory cannot be read with plain loads on every architecture.
         if this.map.is_iomem {
@@ -75,17 +69,7 @@ impl Mapping {
 
     /// Allocates and maps a zeroed buffer that user space cannot reach.
     pub(crate) fn allocate(device: &Core, size: usize, target: Option<&DmaTarget>) -> Result<Self> {
-        if size == 0 || size > isize::MAX as usize {
-            return Err(EINVAL);
-        }
-        // SAFETY: The device is live. The first reference is held until the mapping has its own.
-        unsafe {
-            let object =
-                from_err_ptr(bindings::drm_gem_shmem_create(device.as_raw(), size))?.cast();
-            let mapping = Self::new(Object::from_raw(object), target);
-            bindings::ochre_drm_gem_object_put(object);
-            mapping
-        }
+        with_new_object(device, size, |object| Self::new(object, target))
     }
 
     fn object(&self) -> &Object {
@@ -193,10 +177,9 @@ unsafe impl ScanoutMemory for Mapping {
 impl Drop for Mapping {
     fn drop(&mut self) {
         self.scatter = None;
-        // SAFETY: By the type invariant.
-        unsafe {
-            bindings::drm_gem_vunmap(self.object.as_ptr(), &mut self.map);
-            bindings::ochre_drm_gem_object_put(self.object.as_ptr());
-        }
+        // SAFETY: `map` is a mapping of this object, and nothing borrows it any more.
+        unsafe { bindings::drm_gem_vunmap(self.object.as_ptr(), &mut self.map) };
+        // SAFETY: This gives up the reference that `self` owns, before the device's.
+        unsafe { bindings::ochre_drm_gem_object_put(self.object.as_ptr()) };
     }
 }

@@ -1,6 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Buffers: GEM objects in shmem, or imported from another driver.
+//!
+//! ```
+//! use crate::kapi::drm::{gem::Mapping, Driver, File};
+//!
+//! fn first_pixel<T: Driver>(file: &File<T>, handle: u32) -> Result<u32> {
+//!     let mapping = file.with_buffer(handle, |buffer| Mapping::new(buffer, None))?;
+//!     let access = mapping.begin_read();
+//!     access.source().load(0)
+//! }
+//! ```
 
 #[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
 pub(crate) mod exporter;
@@ -32,7 +42,7 @@ impl Object {
     ///
     /// `raw` satisfies the type invariant throughout `'a`.
     pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_gem_object) -> &'a Self {
-        // SAFETY: By the contract; the GEM object is the first field of the shmem object.
+        // SAFETY: The GEM object is the first field of the shmem object, which is live for `'a`.
         unsafe { &*raw.cast() }
     }
 
@@ -44,6 +54,26 @@ impl Object {
         self.shmem().cast()
     }
 
+    fn device(&self) -> &Core {
+        // SAFETY: The object is live, and its device never changes.
+        let device = unsafe { (*self.as_raw()).dev };
+        // SAFETY: Only a `Core` has `create_object()`, and by the type invariant it is live.
+        unsafe { Core::from_raw(device) }
+    }
+
+    fn reservation(&self) -> *mut bindings::dma_resv {
+        // SAFETY: The object is live, and keeps the same reservation for as long as it is.
+        unsafe { (*self.as_raw()).resv }
+    }
+
+    /// Where the buffer starts among the device's `mmap()` offsets, in pages.
+    fn page_offset(&self) -> usize {
+        // SAFETY: The object is live.
+        let node = unsafe { &raw const (*self.as_raw()).vma_node };
+        // SAFETY: The shmem helper gave the object its place when it made it, and it keeps that.
+        unsafe { bindings::ochre_drm_vma_node_start(node) }
+    }
+
     /// The size in bytes, which is a whole number of pages.
     pub(crate) fn size(&self) -> usize {
         // SAFETY: The object is live, and its size never changes.
@@ -52,11 +82,8 @@ impl Object {
 
     /// A number other than 0 that no other live buffer of the device has.
     pub(crate) fn id(&self) -> u32 {
-        // SAFETY: The object is live.
-        let node = unsafe { &raw const (*self.as_raw()).vma_node };
-        // SAFETY: The shmem helper gave the object its place among the device's offsets, which
-        // it keeps. Counted in pages, those run from 2^20 to below 2^29.
-        unsafe { bindings::ochre_drm_vma_node_start(node) as u32 }
+        // Counted in pages, the offsets run from 2^20 to below 2^29.
+        self.page_offset() as u32
     }
 
     /// Waits, for at most `limit`, until no fence stands in the way of reading the buffer or, if
@@ -67,8 +94,7 @@ impl Object {
         } else {
             bindings::dma_resv_usage_DMA_RESV_USAGE_WRITE
         };
-        // SAFETY: The object is live, and keeps the same reservation for as long as it is.
-        let reservation = unsafe { (*self.as_raw()).resv };
+        let reservation = self.reservation();
         // SAFETY: The reservation is live, and waiting takes no lock on it.
         match unsafe { bindings::dma_resv_wait_timeout(reservation, usage, true, jiffies(limit)) } {
             0 => Err(EBUSY),
@@ -97,11 +123,10 @@ impl Object {
 
     /// The other driver's buffer that this one stands for.
     fn imported(&self) -> Option<NonNull<bindings::dma_buf>> {
-        // SAFETY: The object is live, and its attachment lasts as long as it does.
-        unsafe {
-            NonNull::new((*self.as_raw()).import_attach)
-                .and_then(|attachment| NonNull::new((*attachment.as_ptr()).dmabuf))
-        }
+        // SAFETY: The object is live, and its attachment is set when it is imported.
+        let attachment = NonNull::new(unsafe { (*self.as_raw()).import_attach })?;
+        // SAFETY: The attachment lasts as long as the object, and its dma-buf never changes.
+        NonNull::new(unsafe { (*attachment.as_ptr()).dmabuf })
     }
 }
 
@@ -134,8 +159,11 @@ forward!(vunmap => drm_gem_shmem_vunmap_locked(map: *mut bindings::iosys_map));
 unsafe extern "C" fn status(
     object: *mut bindings::drm_gem_object,
 ) -> bindings::drm_gem_object_status {
-    // SAFETY: The object is live. The answer is a statistic, so it is read without the lock.
-    let pages = unsafe { (&raw const (*Object::from_raw(object).shmem()).pages).read_volatile() };
+    let shmem = object.cast::<bindings::drm_gem_shmem_object>();
+    // SAFETY: Only shmem objects have this callback, and the caller keeps this one alive.
+    let pages = unsafe { &raw const (*shmem).pages };
+    // SAFETY: The field is live. It is read without the lock, but is only compared with null.
+    let pages = unsafe { pages.read_volatile() };
     if pages.is_null() {
         0
     } else {
@@ -174,25 +202,31 @@ pub(super) extern "C" fn create_object(
     }
 }
 
-/// # Safety
-///
-/// `file` is an open file of `device`.
-unsafe fn create_with_handle(
-    device: *mut bindings::drm_device,
-    file: *mut bindings::drm_file,
+/// Creates a zeroed buffer, which outlives `task` only if that takes a reference to it.
+fn with_new_object<R>(
+    device: &Core,
     size: usize,
-) -> Result<u32> {
+    task: impl FnOnce(&Object) -> Result<R>,
+) -> Result<R> {
     if size == 0 || size > isize::MAX as usize {
         return Err(EINVAL);
     }
+    // SAFETY: The device is live, and rounding the size up to a page cannot overflow.
+    let raw = from_err_ptr(unsafe { bindings::drm_gem_shmem_create(device.as_raw(), size) })?;
+    // SAFETY: The helper used `create_object()`, and the first reference is held until below.
+    let result = task(unsafe { Object::from_raw(raw.cast()) });
+    // SAFETY: This gives up the first reference, after its last use.
+    unsafe { bindings::ochre_drm_gem_object_put(raw.cast()) };
+    result
+}
+
+/// # Safety
+///
+/// `file` is an open file of the buffer's device.
+unsafe fn create_handle(file: *mut bindings::drm_file, buffer: &Object) -> Result<u32> {
     let mut handle = 0;
-    // SAFETY: By the contract. The handle takes a reference of its own.
-    unsafe {
-        let object = from_err_ptr(bindings::drm_gem_shmem_create(device, size))?.cast();
-        let created = bindings::drm_gem_handle_create(file, object, &mut handle);
-        bindings::ochre_drm_gem_object_put(object);
-        to_result(created)?;
-    }
+    // SAFETY: Both are live and of one device. The handle takes a reference of its own.
+    to_result(unsafe { bindings::drm_gem_handle_create(file, buffer.as_raw(), &mut handle) })?;
     Ok(handle)
 }
 
@@ -204,15 +238,17 @@ pub(super) unsafe extern "C" fn dumb_create<T: Driver>(
     device: *mut bindings::drm_device,
     request: *mut bindings::drm_mode_create_dumb,
 ) -> c_int {
+    // SAFETY: Only a `Core` has this callback, and the file keeps it alive.
+    let device = unsafe { Core::from_raw(device) };
+    // SAFETY: The core passes its own copy of the request, which may be unaligned.
+    let mut dumb = unsafe { request.read_unaligned() };
     from_result(|| {
-        // SAFETY: By the contract, the file belongs to the device, and the request is ours alone.
-        unsafe {
-            let mut dumb = request.read_unaligned();
-            let (pitch, size) = T::dumb_layout(dumb.width, dumb.height, dumb.bpp)?;
-            dumb.handle = create_with_handle(device, file, size)?;
-            (dumb.pitch, dumb.size) = (pitch, size as u64);
-            request.write_unaligned(dumb);
-        }
+        let (pitch, size) = T::dumb_layout(dumb.width, dumb.height, dumb.bpp)?;
+        // SAFETY: The core passes an open file of this device.
+        dumb.handle = with_new_object(device, size, |new| unsafe { create_handle(file, new) })?;
+        (dumb.pitch, dumb.size) = (pitch, size as u64);
+        // SAFETY: The request is this call's to fill in.
+        unsafe { request.write_unaligned(dumb) };
         Ok(0)
     })
 }
@@ -224,15 +260,16 @@ pub(super) unsafe extern "C" fn dumb_create<T: Driver>(
 /// No one else is using the device yet.
 pub(super) unsafe fn enable_huge_pages(_device: &Core) {
     #[cfg(all(CONFIG_TRANSPARENT_HUGEPAGE, CONFIG_ARCH_SUPPORTS_PMD_PFNMAP))]
-    // SAFETY: By the contract. If this fails, buffers use small pages. The helper may then leave
-    // an error pointer or a released mount behind, which must not be used.
-    unsafe {
-        let device = _device.as_raw();
-        if bindings::ochre_has_transparent_hugepage()
-            && (bindings::drm_gem_huge_mnt_create(device, c"within_size".as_char_ptr()) != 0
-                || from_err_ptr((*device).huge_mnt).is_err())
-        {
-            (*device).huge_mnt = core::ptr::null_mut();
+    // SAFETY: This only asks what the CPU can do.
+    if unsafe { bindings::ochre_has_transparent_hugepage() } {
+        let (device, when) = (_device.as_raw(), c"within_size".as_char_ptr());
+        // SAFETY: The device is live, and has no buffers yet.
+        let failed = unsafe { bindings::drm_gem_huge_mnt_create(device, when) } != 0;
+        // SAFETY: No one else is using the device.
+        let mount = unsafe { &mut (*device).huge_mnt };
+        // The helper may leave an error pointer or a released mount behind. Small pages will do.
+        if failed || from_err_ptr(*mount).is_err() {
+            *mount = core::ptr::null_mut();
         }
     }
 }
@@ -240,22 +277,16 @@ pub(super) unsafe fn enable_huge_pages(_device: &Core) {
 impl<T: Driver> File<T> {
     /// Creates a zeroed buffer, and returns its handle. Its pages are allocated on first use.
     pub(crate) fn create_buffer(&self, size: usize) -> Result<u32> {
-        // SAFETY: The file is open.
-        unsafe { create_with_handle(self.device().core().as_raw(), self.as_raw(), size) }
+        with_new_object(self.device().core(), size, |new| self.create_handle(new))
     }
 
     /// Gives the file a new handle to a buffer of its device.
     pub(crate) fn create_handle(&self, buffer: &Object) -> Result<u32> {
-        // SAFETY: The object is live, and its device never changes.
-        if unsafe { (*buffer.as_raw()).dev } != self.device().core().as_raw() {
+        if !core::ptr::eq(buffer.device(), self.device().core()) {
             return Err(EINVAL);
         }
-        let mut handle = 0;
-        // SAFETY: The file is open, and the object is live and of the same device.
-        to_result(unsafe {
-            bindings::drm_gem_handle_create(self.as_raw(), buffer.as_raw(), &mut handle)
-        })?;
-        Ok(handle)
+        // SAFETY: The file is open, and was just seen to be of the buffer's device.
+        unsafe { create_handle(self.as_raw(), buffer) }
     }
 
     pub(crate) fn close_handle(&self, handle: u32) {

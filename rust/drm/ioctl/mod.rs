@@ -1,6 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The table of private ioctls. The DRM core copies their arguments and gates them.
+//!
+//! ```
+//! use crate::kapi::drm::{ioctl::{Handler, Ioctl, Table, RENDER_ALLOW}, Caller, Driver};
+//! use zerocopy_derive::{FromBytes, IntoBytes};
+//!
+//! #[derive(FromBytes, IntoBytes)]
+//! #[repr(C)]
+//! struct CountFiles(u64);
+//!
+//! impl<T: Driver> Handler<T> for CountFiles {
+//!     fn handle(&mut self, caller: &Caller<T>) -> Result {
+//!         self.0 = caller.device().handles().count() as u64;
+//!         Ok(())
+//!     }
+//! }
+//!
+//! const COUNT_FILES: u32 = kernel::ioctl::_IOR::<CountFiles>(b'd' as u32, 0x40);
+//!
+//! const fn table<T: Driver>() -> Table<T> {
+//!     Table::new(&[Ioctl::new::<COUNT_FILES, CountFiles>(c"COUNT_FILES", RENDER_ALLOW)])
+//! }
+//! ```
 
 mod calls;
 mod request;
@@ -47,11 +69,13 @@ unsafe extern "C" fn trampoline<T: Driver, A: Handler<T>>(
     file: *mut bindings::drm_file,
 ) -> c_int {
     let data = data.cast::<A>();
-    // SAFETY: By the contract; any bytes are an `A`. The core's buffer is a `char` array.
-    let (mut argument, caller) = unsafe { (data.read_unaligned(), Caller::<T>::from_raw(file)) };
+    // SAFETY: `data` holds enough bytes, and any are an `A`. The core's buffer may be unaligned.
+    let mut argument = unsafe { data.read_unaligned() };
+    // SAFETY: The ioctl runs on this file of a `Device<T>` until this returns.
+    let caller = unsafe { Caller::<T>::from_raw(file) };
     from_result(|| {
         argument.handle(caller)?;
-        // SAFETY: As above, and an `A` has no padding that could leak.
+        // SAFETY: `data` has room for an `A`, which has no padding that could leak.
         unsafe { data.write_unaligned(argument) };
         Ok(0)
     })

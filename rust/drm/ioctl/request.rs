@@ -77,7 +77,7 @@ impl<'a, T: Driver> Request<'a, T> {
 
     /// Lets the core serve the ioctl.
     pub(crate) fn forward(&self) -> Result {
-        // SAFETY: By the type invariant; the arguments are those of the system call.
+        // SAFETY: `core` is the entry point for the running system call, whose arguments these are.
         let result = unsafe {
             (self.core)(
                 self.caller.filp(),

@@ -137,9 +137,8 @@ impl<'a, T: Kms> AtomicCommit<'a, T> {
             .inspect_err(|_| self.cleanup())?;
         for plane in device.core().planes_in(objects) {
             // SAFETY: The plane is part of the commit, so this task holds its lock.
-            plane
-                .framebuffer
-                .store(unsafe { plane.state() }.fb, Release);
+            let state = unsafe { plane.state() };
+            plane.framebuffer.store(state.fb, Release);
         }
         // SAFETY: The commit was set up and swapped above, and the tail has each of its CRTCs.
         if let Some((tail, unlocked)) = unsafe { Tail::start(tail, device) }.zip(unlocked) {

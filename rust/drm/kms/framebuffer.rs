@@ -56,7 +56,7 @@ impl<T: Driver> Framebuffer<T> {
     ///
     /// `raw` is null, or a framebuffer of a `Device<T>`; both are live throughout `'a`.
     pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_framebuffer) -> Option<&'a Self> {
-        // SAFETY: The C struct is the first field, and `fb_create` makes all of a device's framebuffers.
+        // SAFETY: The C struct is the first field, and `fb_create` makes every framebuffer.
         unsafe { raw.cast::<Self>().as_ref() }
     }
 
@@ -79,8 +79,8 @@ impl<T: Driver> Framebuffer<T> {
 
     /// The buffer of each plane of the format. They may be the same.
     pub(crate) fn buffers(&self) -> impl Iterator<Item = &gem::Object> {
-        // SAFETY: By the type invariant, the framebuffer holds a reference to each.
         self.raw_buffers()
+            // SAFETY: By the type invariant, the framebuffer holds a reference to each.
             .map(|buffer| unsafe { gem::Object::from_raw(buffer) })
     }
 

@@ -134,8 +134,8 @@ impl Core {
             return Err(ENOMEM);
         }
         // SAFETY: This gives up the first reference, after its last use.
-        let _commit =
-            ScopeGuard::new(move || unsafe { bindings::ochre_drm_atomic_commit_put(raw) });
+        let put = move || unsafe { bindings::ochre_drm_atomic_commit_put(raw) };
+        let _commit = ScopeGuard::new(put);
         // SAFETY: The commit is ours alone.
         unsafe { (*raw).acquire_ctx = context };
         loop {

@@ -127,9 +127,8 @@ impl Crtc {
         let vblank = unsafe { bindings::drm_crtc_vblank_crtc(self.as_raw()) };
         // The core counts with this value, so the grid has to use the very same.
         // SAFETY: The struct lives as long as the device, and only the call above writes the field.
-        self.clock
-            .period
-            .store(unsafe { (*vblank).framedur_ns }.into(), Relaxed);
+        let period = unsafe { (*vblank).framedur_ns };
+        self.clock.period.store(period.into(), Relaxed);
         self.clock.epoch.store(Monotonic::ktime_get(), Relaxed);
         // Any positive delay, with `disable_immediate`, stops them at the first unwanted one.
         let config = bindings::drm_vblank_crtc_config {
@@ -159,10 +158,7 @@ impl Crtc {
         wait: bool,
     ) {
         let crtc = self.as_raw();
-        // SAFETY: The device is live.
-        let lock = unsafe { &raw mut (*self.device().as_raw()).event_lock };
-        // SAFETY: The lock is initialised, and commits run with interrupts on.
-        unsafe { bindings::ochre_spin_lock_irq(lock) };
+        let _lock = self.device().lock_events();
         // SAFETY: The CRTC is live, and has vblank support.
         let running = unsafe { bindings::drm_crtc_vblank_get(crtc) } == 0;
         if running && wait {
@@ -176,7 +172,5 @@ impl Crtc {
                 unsafe { bindings::drm_crtc_vblank_put(crtc) };
             }
         }
-        // SAFETY: It was locked above.
-        unsafe { bindings::ochre_spin_unlock_irq(lock) };
     }
 }

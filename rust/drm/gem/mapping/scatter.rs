@@ -62,7 +62,7 @@ impl Scatter {
     ///
     /// `object` is not imported, and its pages stay pinned while the result lives.
     pub(super) unsafe fn new(object: &Object, target: &DmaTarget) -> Result<Self> {
-        // SAFETY: The object has pages of its own, by the contract.
+        // SAFETY: The object is not imported and is pinned, so it has pages of its own.
         let table = from_err_ptr(unsafe { bindings::drm_gem_shmem_get_sg_table(object.shmem()) })?;
         let mut this = Self {
             table: NonNull::new(table).ok_or(ENOMEM)?,
@@ -106,7 +106,7 @@ impl Scatter {
     ) -> Result {
         self.parts.reserve(1, GFP_KERNEL)?;
         let quiet = bindings::DMA_ATTR_NO_WARN as c_ulong;
-        // SAFETY: The device is live, and by the contract the entries are valid and unmapped.
+        // SAFETY: The device is live, and the entries are of the table that this owns, and unmapped.
         to_result(unsafe {
             bindings::dma_map_sgtable(raw_device(device), &mut table, TO_DEVICE, quiet)
         })?;
@@ -171,7 +171,7 @@ unsafe fn entries(table: &bindings::sg_table) -> impl Iterator<Item = *mut bindi
     let mut next = table.sgl;
     (0..table.nents).map(move |_| {
         let entry = next;
-        // SAFETY: `entry` is one of the first `nents`, which are allocated by the contract.
+        // SAFETY: `entry` is one of the first `nents`, which the caller keeps allocated.
         next = unsafe { bindings::sg_next(entry) };
         entry
     })

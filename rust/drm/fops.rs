@@ -119,7 +119,7 @@ impl<T: Lifecycle> FileOperations<T> {
         command: c_uint,
         argument: c_ulong,
     ) -> c_long {
-        // SAFETY: The VFS is running a native ioctl on the file, which is what `drm_ioctl()` serves.
+        // SAFETY: The VFS is running a native ioctl on the file, as `drm_ioctl()` expects.
         unsafe { Self::route(filp, command, argument, bindings::drm_ioctl) }
     }
 

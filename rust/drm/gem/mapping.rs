@@ -127,7 +127,7 @@ impl Mapping {
         self.scatter.iter().flat_map(Scatter::segments)
     }
 
-    /// Like [`ScanoutMemory::sync_for_device`], but may skip ranges of bytes that were not `written`.
+    /// Like [`ScanoutMemory::sync_for_device`], but may skip the bytes that were not `written`.
     pub(crate) fn sync_where(&self, written: impl Fn(&Range<usize>) -> bool) {
         if let Some(scatter) = &self.scatter {
             scatter.sync(written);

@@ -190,7 +190,7 @@ impl Crtc {
         let offset = offset_of!(Self, work)
             + ITEM * size_of::<bindings::delayed_work>()
             + offset_of!(bindings::delayed_work, work);
-        // SAFETY: That is where the item is. The registration holds the device until it is cancelled.
+        // SAFETY: That is where the item is. Unplugging cancels it before the device can go.
         let crtc = unsafe { Self::from_raw(work.wrapping_byte_sub(offset).cast()) };
         // SAFETY: The caller vouches for the type of the device.
         let device = unsafe { Device::<T>::from_raw(crtc.device().as_raw()) };

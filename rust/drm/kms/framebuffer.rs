@@ -202,7 +202,7 @@ impl<T: Kms> Callbacks<T> {
         let framebuffer = unsafe { &*this };
         for (buffer, import) in framebuffer.buffers().zip(&framebuffer.imports) {
             match buffer.vmap_import() {
-                // SAFETY: Only `destroy_framebuffer()` uses the field, after our reference has gone.
+                // SAFETY: Only `destroy_framebuffer()` uses the field, once our reference is gone.
                 Ok(map) => unsafe { import.get().write(map) },
                 Err(error) => {
                     // SAFETY: This gives up the first reference.

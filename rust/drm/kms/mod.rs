@@ -90,7 +90,7 @@ pub(crate) struct Config<'a> {
 pub(crate) enum CommitMode {
     /// By the time that [`Kms::commit`] returns. The buffers that it replaces are then reused.
     Blocking,
-    /// As soon as the hardware can. The buffers that it replaces are reused as after a blocking one.
+    /// As soon as the hardware can. Replaced buffers are reused as after a blocking one.
     Nonblocking,
     /// Within a refresh. The caller holds the head's locks, so do not wait for the hardware.
     AsyncCursor,

@@ -60,7 +60,7 @@ unsafe extern "C" fn read_edid(
     block: c_uint,
     length: usize,
 ) -> c_int {
-    // SAFETY: By the contract on `context`.
+    // SAFETY: `context` points to a slice that outlives the read.
     let monitor = unsafe { &mut *context.cast::<MonitorEdid<'_>>() };
     monitor.read = true;
     let rest = monitor.bytes.get(block as usize * EDID_BLOCK..);

@@ -106,7 +106,7 @@ impl Scatter {
     ) -> Result {
         self.parts.reserve(1, GFP_KERNEL)?;
         let quiet = bindings::DMA_ATTR_NO_WARN as c_ulong;
-        // SAFETY: The device is live, and the entries are of the table that this owns, and unmapped.
+        // SAFETY: The device is live, and these are unmapped entries of the table that this owns.
         to_result(unsafe {
             bindings::dma_map_sgtable(raw_device(device), &mut table, TO_DEVICE, quiet)
         })?;

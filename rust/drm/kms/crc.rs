@@ -98,9 +98,8 @@ impl<T: Kms> Callbacks<T> {
         let crtc = unsafe { Crtc::from_raw(raw) };
         // SAFETY: The caller vouches for the type of the device.
         let device = unsafe { Device::<T>::from_raw(crtc.device().as_raw()) };
-        // SAFETY: Each call below gives up the reference that was taken when enabling.
+        // SAFETY: Each call below gives up a reference that was taken when enabling.
         let put_vblank = || unsafe { bindings::drm_crtc_vblank_put(raw) };
-        // The core has one reader at a time, and sets a source and then none for each.
         from_result(|| {
             if source.is_null() {
                 if crtc.crc.enabled.xchg(false, Relaxed) {
@@ -113,7 +112,10 @@ impl<T: Kms> Callbacks<T> {
             crtc.set_crc(None);
             T::enable_crc(device, crtc.head(), true).inspect_err(|_| put_vblank())?;
             crtc.crc.reported.store(crtc.vblank_count(), Relaxed);
-            crtc.crc.enabled.store(true, Release);
+            // The core admits the next reader before it has taken the source from the last.
+            if crtc.crc.enabled.xchg(true, Release) {
+                put_vblank();
+            }
             Ok(0)
         })
     }

@@ -75,6 +75,11 @@ void ochre_init_commit_work(struct work_struct *work, work_func_t func)
 	INIT_WORK(work, func);
 }
 
+void ochre_init_overdue_commit_work(struct delayed_work *work, work_func_t func)
+{
+	INIT_DELAYED_WORK(work, func);
+}
+
 void ochre_init_config_work(struct work_struct *work, work_func_t func)
 {
 	INIT_WORK(work, func);

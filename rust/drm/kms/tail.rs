@@ -3,9 +3,17 @@
 //! The tail of a commit: all that happens once it can no longer fail.
 
 use super::{fence::Fences, CommitMode, Crtc, Kms};
-use crate::kapi::{bindings, drm::Device};
-use core::ptr::null_mut;
-use kernel::{prelude::*, types::Opaque};
+use crate::kapi::{bindings, drm::Device, signal::jiffies, work::system_queue};
+use core::{mem::offset_of, ptr::null_mut};
+use kernel::{prelude::*, time::Delta, types::Opaque};
+
+/// How long a tail waits for its own task before a worker carries it out.
+const OVERDUE: Delta = Delta::from_millis(100);
+
+// A tail, its delayed work and the work in that are all at one address.
+static_assert!(offset_of!(bindings::delayed_work, work) == 0);
+
+type WorkFunction = unsafe extern "C" fn(*mut bindings::work_struct);
 
 /// One CRTC's share of a commit.
 pub(super) struct CrtcUpdate<T: Kms> {
@@ -18,10 +26,11 @@ pub(super) struct CrtcUpdate<T: Kms> {
 /// # Invariants
 ///
 /// From [`Tail::start`] on, this owns a reference to `commit`, which is of a `Device<T>`, has been
-/// set up and swapped, and has an entry in `crtcs` for each of its CRTCs.
+/// set up and swapped, and has an entry in `crtcs` for each of its CRTCs. Once it has been carried
+/// out, `commit` is null.
 #[repr(C)]
 pub(super) struct Tail<T: Kms> {
-    work: Opaque<bindings::work_struct>,
+    work: Opaque<bindings::delayed_work>,
     commit: *mut bindings::drm_atomic_commit,
     crtcs: KVec<CrtcUpdate<T>>,
     mode: CommitMode,
@@ -31,15 +40,39 @@ pub(super) struct Tail<T: Kms> {
 ///
 /// # Invariants
 ///
-/// `work` is the first field of a started tail that this owns, and `run` is that tail's function.
+/// `work` is the first field of a started tail that this owns, and the functions are that tail's.
+/// The work is in use only if `has_fallback`.
 pub(super) struct InlineTail {
     work: *mut bindings::work_struct,
-    run: unsafe extern "C" fn(*mut bindings::work_struct),
+    run: WorkFunction,
+    carry_out: WorkFunction,
+    has_fallback: bool,
+}
+
+impl InlineTail {
+    /// Has a worker carry the tail out if this task is held up.
+    ///
+    /// An ioctl writes its argument back after its commit, and the client decides how long that
+    /// page fault takes. The kernel's own commits would wait for it without limit, under locks.
+    pub(super) fn arm_fallback(&mut self) {
+        if core::mem::replace(&mut self.has_fallback, true) {
+            return;
+        }
+        let work = self.work.cast();
+        // SAFETY: The work is unused, and is the first field of the tail, as the function expects.
+        unsafe { bindings::ochre_init_overdue_commit_work(work, Some(self.carry_out)) };
+        // SAFETY: Nothing else touches the tail until `drop()` has cancelled the work.
+        unsafe { bindings::ochre_queue_delayed_work(system_queue(), work, jiffies(OVERDUE)) };
+    }
 }
 
 impl Drop for InlineTail {
     fn drop(&mut self) {
-        // SAFETY: By the type invariant, this is the tail's only run.
+        if self.has_fallback {
+            // SAFETY: `arm_fallback()` initialised the work.
+            unsafe { bindings::cancel_delayed_work_sync(self.work.cast()) };
+        }
+        // SAFETY: This owns the tail, and no worker has it any more.
         unsafe { (self.run)(self.work) };
     }
 }
@@ -90,6 +123,8 @@ impl<T: Kms> Tail<T> {
         (!queued).then(|| InlineTail {
             work,
             run: Self::run,
+            carry_out: Self::carry_out,
+            has_fallback: false,
         })
     }
 
@@ -97,11 +132,26 @@ impl<T: Kms> Tail<T> {
     ///
     /// `work` is the first field of a started tail, which the caller hands over.
     unsafe extern "C" fn run(work: *mut bindings::work_struct) {
+        // SAFETY: The tail is started, and is this function's alone.
+        unsafe { Self::carry_out(work) };
         // The tail keeps its address to the end. The workqueue would take another head's tail at
         // the same address for this one, and have it wait.
         // SAFETY: `start()` got the pointer from a box, and the caller hands it over.
-        let mut this = unsafe { KBox::from_raw(work.cast::<Self>()) };
+        drop(unsafe { KBox::from_raw(work.cast::<Self>()) });
+    }
+
+    /// Does nothing the second time.
+    ///
+    /// # Safety
+    ///
+    /// `work` is the first field of a started tail, of which no one else uses any other field.
+    unsafe extern "C" fn carry_out(work: *mut bindings::work_struct) {
+        // SAFETY: The tail is live. Only its work may be in use, and that is opaque.
+        let this = unsafe { &mut *work.cast::<Self>() };
         let (commit, crtcs) = (this.commit, core::mem::take(&mut this.crtcs));
+        if commit.is_null() {
+            return;
+        }
         // SAFETY: The tail holds a reference to the commit, whose device never changes.
         let raw = unsafe { (*commit).dev };
         // SAFETY: By the type invariant it is a `Device<T>`, which the commit holds a reference to.
@@ -126,6 +176,7 @@ impl<T: Kms> Tail<T> {
         unsafe { bindings::drm_atomic_helper_wait_for_flip_done(raw, commit) };
         // SAFETY: This follows `hw_done`, as it has to.
         unsafe { bindings::drm_atomic_helper_commit_cleanup_done(commit) };
+        this.commit = null_mut();
         // SAFETY: This gives up the tail's reference, after its last use.
         unsafe { bindings::ochre_drm_atomic_commit_put(commit) };
     }

@@ -114,7 +114,8 @@ impl Unlocked {
         EAGAIN
     }
 
-    pub(super) fn run_later(&self, tail: InlineTail) {
+    pub(super) fn run_later(&self, mut tail: InlineTail) {
+        tail.arm_fallback();
         self.tail.set(Some(tail));
     }
 

@@ -60,7 +60,7 @@ unsafe extern "C" fn read_edid(
     block: c_uint,
     length: usize,
 ) -> c_int {
-    // SAFETY: `context` points to a slice that outlives the read.
+    // SAFETY: The context is a `MonitorEdid`, which its owner leaves alone during the read.
     let monitor = unsafe { &mut *context.cast::<MonitorEdid<'_>>() };
     monitor.read = true;
     let rest = monitor.bytes.get(block as usize * EDID_BLOCK..);

@@ -143,7 +143,11 @@ impl Layer {
 
     /// Where in its buffer the layer has what it shows at a pixel of the screen.
     pub(crate) fn offset_at(&self, x: usize, y: usize) -> usize {
-        let (column, row) = Transform::new(&self.properties).source_of(x, y);
+        self.offset_of(Transform::new(&self.properties).source_of(x, y))
+    }
+
+    /// Where in its buffer the framebuffer has a pixel.
+    pub(super) fn offset_of(&self, (column, row): (usize, usize)) -> usize {
         self.buffer.offset + row * self.buffer.pitch + column * self.format.bytes()
     }
 }

@@ -38,6 +38,14 @@ impl Axis {
         }
     }
 
+    pub(crate) fn is_unscaled(&self) -> bool {
+        self.step == 1 << FRACTION
+    }
+
+    pub(crate) fn is_reversed(&self) -> bool {
+        self.reversed
+    }
+
     /// The coordinates that the screen shows from `position` on, as long as that is in the layer.
     #[inline(always)]
     pub(crate) fn samples(&self, position: usize) -> impl Iterator<Item = usize> {

@@ -72,10 +72,34 @@ impl<'a> Sampler<'a> {
 
     /// The buffer, and the offset in it of a pixel of the screen, if the screen's rows are its own.
     pub(super) fn rows(&self, x: usize, y: usize) -> Option<(Source<'_>, usize)> {
-        self.is_untransformed.then(|| {
-            let ((column, row), buffer) = (self.transform.source_of(x, y), &self.layer.buffer);
-            let offset = buffer.offset + row * buffer.pitch + column * self.layer.format.bytes();
-            (self.pixels.source(), offset)
+        self.is_untransformed
+            .then(|| (self.pixels.source(), self.offset_at(x, y)))
+    }
+
+    fn offset_at(&self, x: usize, y: usize) -> usize {
+        self.layer.offset_of(self.transform.source_of(x, y))
+    }
+
+    /// Turns pixels that were read as a [`Sampler::run`] into the screen's order.
+    fn orient(&self, pixels: &mut [u32]) {
+        if self.transform.across.is_reversed() {
+            pixels.reverse();
+        }
+    }
+
+    /// Like [`Sampler::rows`], for the leftmost in the buffer of `count` pixels that lie side by
+    /// side there, in either order.
+    fn run(&self, x: usize, y: usize, count: usize) -> Option<(Source<'_>, usize)> {
+        let Transform {
+            across, transposed, ..
+        } = self.transform;
+        (!transposed && across.is_unscaled()).then(|| {
+            let first = if across.is_reversed() {
+                x + count.saturating_sub(1)
+            } else {
+                x
+            };
+            (self.pixels.source(), self.offset_at(first, y))
         })
     }
 
@@ -108,12 +132,13 @@ impl<'a> Sampler<'a> {
         pixels: &mut [u32],
         decode: impl Fn(T) -> u32,
     ) -> Result {
-        if let Some((source, offset)) = self.rows(x, y) {
+        if let Some((source, offset)) = self.run(x, y, pixels.len()) {
             let words = source.load_run(offset, pixels.len())?;
             pixels
                 .iter_mut()
                 .zip(words)
                 .for_each(|(pixel, word)| *pixel = decode(word));
+            self.orient(pixels);
             return Ok(());
         }
         let (source, &Buffer { offset, pitch, .. }) = (self.pixels.source(), &self.layer.buffer);
@@ -156,8 +181,10 @@ impl<'a> Sampler<'a> {
     /// The alpha of a format that has none is undefined.
     pub(super) fn read(&self, x: usize, y: usize, pixels: &mut [u32]) -> Result {
         match self.layer.format {
-            Format::Xrgb | Format::Argb => match self.rows(x, y) {
-                Some((source, offset)) => source.read(offset, pixels.as_mut_bytes()),
+            Format::Xrgb | Format::Argb => match self.run(x, y, pixels.len()) {
+                Some((source, offset)) => source
+                    .read(offset, pixels.as_mut_bytes())
+                    .map(|()| self.orient(pixels)),
                 None => self.read_words(x, y, pixels, |word: u32| word),
             },
             Format::Xbgr | Format::Abgr => {

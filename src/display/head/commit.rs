@@ -2,7 +2,7 @@
 
 //! Changing a head's frame, by a commit or by `DIRTYFB`.
 
-use super::Head;
+use super::{Head, Output};
 use crate::{
     driver::{
         display::{color::Color, Update},
@@ -17,9 +17,28 @@ use crate::{
         uapi,
     },
 };
-use kernel::{prelude::*, sync::Arc};
+use kernel::{
+    prelude::*,
+    sync::{Arc, MutexGuard},
+    time::{delay::fsleep, Delta, Instant, Monotonic},
+};
+
+/// About two frames.
+const OUTPUT_TIMEOUT: Delta = Delta::from_millis(30);
 
 impl Head {
+    /// Gives up if the backend is busy for long. The caller holds modeset locks, for which other
+    /// heads may be waiting, and a client can make a frame take seconds to compose.
+    fn lock_output_briefly(&self) -> Option<MutexGuard<'_, Option<KBox<Output>>>> {
+        let start = Instant::<Monotonic>::now();
+        loop {
+            match self.output.try_lock() {
+                None if start.elapsed() < OUTPUT_TIMEOUT => fsleep(Delta::from_micros(200)),
+                output => return output,
+            }
+        }
+    }
+
     fn map(&self, device: &Device, buffer: &gem::Object) -> Result<Arc<Mapping>> {
         if let Some(known) = self.state.lock().pending.mapping(buffer) {
             return Ok(known);
@@ -53,7 +72,7 @@ impl Head {
             .any(|layer| layer.plane_type != PlaneType::Cursor)
             || update.frame.color != Color::default();
         if adds && mode == CommitMode::Blocking {
-            if let Some(output) = &mut *self.output.lock() {
+            if let Some(Some(output)) = self.lock_output_briefly().as_deref_mut() {
                 let mut frame = self.frame()?;
                 update.duplicate()?.apply(&mut frame, drop);
                 output

@@ -1,13 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A virtio GPU that keeps track of its resources, and misbehaves on request.
+//! A virtio GPU that behaves as one kind of host does, and misbehaves on request.
+
+mod model;
+pub(super) mod profile;
 
 use crate::{
     driver::backend::virtio::{
         channel::{Messages, Ring},
+        gpu::{Gpu, Offer},
         protocol::*,
     },
     kapi::{
+        drm::gem::DmaTarget,
         signal::Signal,
         virtio::{Message, Refused},
     },
@@ -15,9 +20,10 @@ use crate::{
 use kernel::{
     prelude::*,
     sync::{new_mutex, Arc, Mutex},
+    time::Delta,
 };
-
-const ERR_UNSPECIFIED: u32 = 0x1200;
+use model::Model;
+use profile::Profile;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Fault {
@@ -29,101 +35,30 @@ pub(super) enum Fault {
     Refuses(Command),
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct Resource {
-    pixels: u32,
-    backed: bool,
-}
-
 #[derive(Default)]
 pub(super) struct State {
     pub(super) fault: Fault,
     pub(super) stopped: bool,
     pub(super) interrupts_declined: bool,
-    /// The most messages in the queue, and the most pixels in all resources, if not zero.
+    /// The most messages in the queue, if not zero.
     pub(super) queue_size: usize,
-    pub(super) memory: u32,
-    pub(super) resources: [Option<Resource>; 8],
-    /// The resource that is on the screen, once something of it has been flushed.
-    pub(super) shown: Option<u32>,
-    scanout: u32,
     pub(super) log: KVec<u32>,
     pending: Messages,
     answered: Messages,
 }
 
 impl State {
-    fn slot(&mut self, id: u32) -> Option<&mut Option<Resource>> {
-        self.resources.get_mut(id as usize).filter(|_| id != 0)
-    }
-
-    fn backed(&mut self, id: u32) -> Option<&mut bool> {
-        Some(&mut self.slot(id)?.as_mut()?.backed)
-    }
-
-    /// Returns the type of the reply, or `None` for a command that is out of order.
-    fn execute(&mut self, command: u32, field: impl Fn(usize) -> u32) -> Option<u32> {
-        let is = |known: Command| command == known as u32;
-        if is(Command::GetDisplayInfo) {
-            return Some(OK_DISPLAY_INFO);
-        } else if is(Command::Create2d) {
-            let (pixels, used) = (
-                field(2) * field(3),
-                self.resources
-                    .iter()
-                    .flatten()
-                    .map(|resource| resource.pixels)
-                    .sum::<u32>(),
-            );
-            if self.memory != 0 && used + pixels > self.memory {
-                return Some(ERR_OUT_OF_MEMORY);
-            }
-            *self.slot(field(0)).filter(|slot| slot.is_none())? = Some(Resource {
-                pixels,
-                backed: false,
-            });
-        } else if is(Command::Unref) {
-            self.slot(field(0))?.take()?;
-            self.shown.take_if(|shown| *shown == field(0));
-        } else if is(Command::AttachBacking) {
-            *self.backed(field(0)).filter(|backed| !**backed)? = true;
-        } else if is(Command::DetachBacking) {
-            *self.backed(field(0)).filter(|backed| **backed)? = false;
-        } else if is(Command::TransferToHost2d) {
-            self.backed(field(6)).filter(|backed| **backed)?;
-        } else if is(Command::SetScanout) {
-            if field(5) != 0 {
-                self.backed(field(5)).filter(|backed| **backed)?;
-            }
-            (self.scanout, self.shown) = (field(5), None);
-        } else if is(Command::Flush) {
-            self.backed(field(4))?;
-            self.shown = Some(field(4))
-                .filter(|id| *id == self.scanout)
-                .or(self.shown);
-        }
-        Some(OK_NODATA)
-    }
-
-    fn serve(&mut self) -> Result {
+    fn serve(&mut self, model: &mut Model) -> Result {
         while self.fault != Fault::Silence && !self.pending.is_empty() {
             let mut message = self.pending.remove(0)?;
-            let word = |index: usize| {
-                message
-                    .request
-                    .chunks_exact(4)
-                    .nth(index)
-                    .and_then(|word| word.try_into().ok())
-                    .map_or(0, u32::from_le_bytes)
-            };
-            let command = word(0);
+            let command = model::word(&message.request, 0);
             self.log.push(command, GFP_KERNEL)?;
             let reply = match self.fault {
-                Fault::Refuses(refused) if refused as u32 == command => None,
-                _ => self.execute(command, |index| word(HEADER_WORDS + index)),
+                Fault::Refuses(refused) if refused as u32 == command => ERR_UNSPEC,
+                _ => model.execute(&message),
             };
             if let Some(kind) = message.reply.first_chunk_mut() {
-                *kind = reply.unwrap_or(ERR_UNSPECIFIED).to_le_bytes();
+                *kind = reply.to_le_bytes();
             }
             if matches!(self.fault, Fault::ShortReply(cut) if cut as u32 == command) {
                 message.reply.truncate(12);
@@ -134,20 +69,55 @@ impl State {
     }
 }
 
+/// One of a host's queues.
 #[pin_data]
 pub(super) struct FakeHost {
     #[pin]
     pub(super) state: Mutex<State>,
     #[pin]
     signal: Signal,
+    pub(super) model: Arc<Mutex<Model>>,
+    cursor_queue: Option<Arc<FakeHost>>,
 }
 
 impl FakeHost {
-    pub(super) fn new() -> Result<Arc<Self>> {
-        Arc::pin_init(
-            pin_init!(Self { state <- new_mutex!(State::default()), signal <- Signal::new() }),
-            GFP_KERNEL,
-        )
+    /// Returns the control queue.
+    pub(super) fn new(profile: Profile) -> Result<Arc<Self>> {
+        let model = Arc::pin_init(new_mutex!(Model::new(profile)), GFP_KERNEL)?;
+        let queue = |cursor_queue| {
+            let model = model.clone();
+            let queue = pin_init!(Self {
+                state <- new_mutex!(State::default()),
+                signal <- Signal::new(),
+                model,
+                cursor_queue,
+            });
+            Arc::pin_init(queue, GFP_KERNEL)
+        };
+        let cursor_queue = queue(None)?;
+        if !profile.serves_cursor {
+            cursor_queue.set_fault(Fault::Silence);
+        }
+        queue(Some(cursor_queue))
+    }
+
+    pub(super) fn cursor_queue(&self) -> Result<Arc<Self>> {
+        self.cursor_queue.clone().ok_or(EINVAL)
+    }
+
+    /// Has the driver meet the host. Its questions do not count as complaints.
+    pub(super) fn probe(self: &Arc<Self>, patience: Delta) -> Result<Gpu> {
+        let profile = self.model.lock().profile;
+        let offer = Offer {
+            scanouts: profile.scanouts,
+            has_edid: false,
+            has_3d: profile.has_3d,
+            on_qemu: profile.on_qemu,
+            dma: DmaTarget::Physical,
+        };
+        let gpu = Gpu::new([self.clone(), self.cursor_queue()?], offer, patience);
+        self.model.lock().complaints = 0;
+        gpu
     }
 
     /// Starts or stops misbehaving. A host that was silent catches up.
@@ -180,7 +150,7 @@ impl Ring for FakeHost {
     }
 
     fn kick(&self) -> bool {
-        let served = self.state.lock().serve();
+        let served = self.state.lock().serve(&mut self.model.lock());
         self.signal.raise();
         served.is_ok()
     }

@@ -2,8 +2,13 @@
 
 //! The virtio backend, against a host that fails in every way that a host can.
 
+mod hosts;
+
 use super::{
-    fake_host::{FakeHost, Fault},
+    fake_host::{
+        profile::{self, Profile},
+        FakeHost, Fault,
+    },
     fixture::{size, Rig},
 };
 use crate::{
@@ -22,7 +27,7 @@ use crate::{
             scene::{Changes, Scene},
         },
     },
-    kapi::drm::{gem::DmaTarget, kms::Size},
+    kapi::drm::kms::Size,
 };
 use kernel::{
     prelude::*,
@@ -42,13 +47,16 @@ struct Bench {
 
 impl Bench {
     fn new() -> Result<Self> {
-        let host = FakeHost::new()?;
-        let gpu = Gpu::new(
-            [host.clone(), FakeHost::new()?],
-            DmaTarget::Physical,
-            false,
-            PATIENCE,
-        )?;
+        Self::on(profile::QEMU)
+    }
+
+    fn on(profile: Profile) -> Result<Self> {
+        let host = FakeHost::new(profile)?;
+        Self::with(host.clone(), host.probe(PATIENCE)?)
+    }
+
+    fn with(host: Arc<FakeHost>, gpu: Gpu) -> Result<Self> {
+        let gpu = Arc::new(gpu, GFP_KERNEL)?;
         let (hardware, heads) = virtio::heads(&gpu, 1)?;
         let head = virtio::heads(&gpu, 1)?.1.pop().ok_or(EINVAL)?;
         Ok(Self {
@@ -90,10 +98,19 @@ impl Bench {
             .eq(commands.iter().map(|command| *command as u32))
     }
 
+    fn count(&self, command: Command) -> usize {
+        let state = self.host.state.lock();
+        state
+            .log
+            .iter()
+            .filter(|sent| **sent == command as u32)
+            .count()
+    }
+
     /// Whether the host shows a picture, and has no resource but that one.
     fn is_tidy(&self) -> bool {
-        let state = self.host.state.lock();
-        state.shown.is_some() && state.resources.iter().flatten().count() == 1
+        let model = self.host.model.lock();
+        model.screen.is_some() && model.resources.len() == 1
     }
 }
 
@@ -306,7 +323,7 @@ mod tests {
     #[test]
     fn a_full_host_gives_an_error_or_a_picture() -> Result {
         let mut bench = Bench::new()?;
-        bench.host.state.lock().memory = 128 * 128;
+        bench.host.model.lock().memory = 128 * 128;
         bench.present(&bench.scene(Format::Xrgb, SCREEN)?)?;
 
         let larger = bench.scene(Format::Xrgb, size(128, 129))?;

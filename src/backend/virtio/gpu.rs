@@ -69,7 +69,7 @@ impl Gpu {
     }
 
     /// Creates a resource, in place of any with that id. Those of a device in another process
-    /// outlast a reset, and so the driver that made them.
+    /// may outlast a reset, and so the driver that made them.
     pub(super) fn create(
         &self,
         head: usize,

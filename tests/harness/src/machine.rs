@@ -17,6 +17,12 @@ pub enum Device {
     VirtioVga,
     /// virtio-gpu on a memory-mapped transport.
     VirtioMmio,
+    /// virtio-gpu that reads only bounce buffers, as in a confidential guest.
+    VirtioSwiotlb,
+    /// virtio-gpu behind an IOMMU.
+    VirtioIommu,
+    /// virtio-gpu in QEMU's `vhost-user-gpu`, which has no VNC server.
+    VhostUser,
     /// QEMU's standard VGA, on which firmware leaves a console.
     Bochs,
     /// The same registers with no VGA side.
@@ -32,7 +38,25 @@ pub enum Device {
 impl Device {
     /// Whether the virtio backend drives it.
     pub fn is_virtio(self) -> bool {
-        matches!(self, Self::Virtio | Self::VirtioVga | Self::VirtioMmio)
+        matches!(self, Self::Virtio | Self::VirtioVga | Self::VirtioMmio) || self.varies_the_host()
+    }
+
+    /// Whether it is a virtio GPU whose host works otherwise, or reaches memory otherwise.
+    pub fn varies_the_host(self) -> bool {
+        matches!(
+            self,
+            Self::VirtioSwiotlb | Self::VirtioIommu | Self::VhostUser
+        )
+    }
+
+    /// Whether VNC can show its heads and their cursors, and resize or connect them.
+    pub fn has_vnc(self) -> bool {
+        self != Self::VhostUser
+    }
+
+    /// Whether a second driver can follow the first. `vhost-user-gpu` exits after a reset.
+    pub fn survives_reset(self) -> bool {
+        self != Self::VhostUser
     }
 
     /// Whether the Bochs backend drives it.
@@ -121,6 +145,11 @@ pub struct Machine {
 }
 
 impl Machine {
+    /// Whether its pixels take a way to the screen that no machine of an earlier role tests.
+    pub fn has_own_pixel_path(&self) -> bool {
+        self.role <= Role::Backend || self.device.varies_the_host()
+    }
+
     /// The name of the module that drives the display, if any does.
     pub fn module(&self) -> Option<&'static str> {
         Some(match (self.driver, self.device) {

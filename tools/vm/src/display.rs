@@ -2,6 +2,8 @@
 
 //! How each kind of display is had from QEMU and its firmware.
 
+pub mod vhost_user;
+
 use anyhow::bail;
 use harness::{Device, Machine, Result};
 
@@ -49,6 +51,10 @@ pub fn device(machine: &Machine, card: u32) -> String {
         Device::Virtio => format!("virtio-gpu-pci,{outputs}"),
         Device::VirtioVga => format!("virtio-vga,{outputs}"),
         Device::VirtioMmio => format!("virtio-gpu-device,{outputs}"),
+        Device::VirtioSwiotlb | Device::VirtioIommu => {
+            format!("virtio-gpu-pci,iommu_platform=on,{outputs}")
+        }
+        Device::VhostUser => format!("vhost-user-gpu-pci,chardev={}", vhost_user::SOCKET),
         Device::SecondaryVga => format!("secondary-vga,vgamem_mb={megabytes}"),
         Device::BochsDisplay => plain,
         // The VGA rounds widths to 8, and its BIOS has only the standard modes.
@@ -61,14 +67,20 @@ pub fn device(machine: &Machine, card: u32) -> String {
 
 /// What the kernel's command line needs for this display.
 pub fn kernel_args(machine: &Machine) -> Result<Option<String>> {
-    if machine.device != Device::Vesa {
-        return Ok(None);
-    }
+    Ok(match machine.device {
+        Device::Vesa => Some(vesa_argument(machine)?),
+        Device::VirtioSwiotlb => Some("swiotlb=force".into()),
+        Device::VirtioIommu => Some("intel_iommu=on iommu.strict=1".into()),
+        _ => None,
+    })
+}
+
+fn vesa_argument(machine: &Machine) -> Result<String> {
     let mode = match (standard_vesa_modes(machine), machine.depth) {
         (Some([mode, _, _]), 16) | (Some([_, mode, _]), 24) | (Some([_, _, mode]), 32) => mode,
         (None, 32) => VESA_NATIVE_MODE,
         (None, 16 | 24) => bail!("DEPTH: SeaBIOS has this SIZE only at 32 bits per pixel"),
         (_, depth) => bail!("DEPTH should be 16, 24 or 32, not {depth}"),
     };
-    Ok(Some(format!("vga={:#x}", LINUX_VESA_BASE + mode)))
+    Ok(format!("vga={:#x}", LINUX_VESA_BASE + mode))
 }

@@ -8,8 +8,10 @@ use std::path::Path;
 
 use harness::Result;
 
+use crate::display::vhost_user;
+
 /// How the kernel begins its reports.
-const ALARMS: [&str; 13] = [
+const ALARMS: [&str; 14] = [
     "WARNING:",
     "BUG:",
     "BUG at",
@@ -23,26 +25,27 @@ const ALARMS: [&str; 13] = [
     "detected stall",
     "suspected memory leaks",
     "ODEBUG:",
+    "DMAR: DRHD: handling fault",
 ];
 /// How many lines of a report are quoted.
 const EXCERPT: usize = 60;
 
-pub struct KernelLog {
+/// A file that another process is writing lines to.
+struct Tail {
     file: File,
     /// What has been read but not judged: at most part of a line.
     rest: Vec<u8>,
 }
 
-impl KernelLog {
-    pub fn open(path: &Path) -> Result<Self> {
+impl Tail {
+    fn open(path: &Path) -> Result<Self> {
         Ok(Self {
             file: File::open(path)?,
             rest: Vec::new(),
         })
     }
 
-    /// The start of the first report since the last call, if there is one.
-    pub fn new_report(&mut self) -> Result<Option<String>> {
+    fn new_lines(&mut self) -> Result<String> {
         self.file.read_to_end(&mut self.rest)?;
         let whole = self
             .rest
@@ -50,7 +53,34 @@ impl KernelLog {
             .rposition(|&byte| byte == b'\n')
             .map_or(0, |last| last + 1);
         let lines: Vec<u8> = self.rest.drain(..whole).collect();
-        Ok(first_report(&String::from_utf8_lossy(&lines)))
+        Ok(String::from_utf8_lossy(&lines).into_owned())
+    }
+}
+
+pub struct KernelLog {
+    console: Tail,
+    device: Option<Tail>,
+}
+
+impl KernelLog {
+    pub fn open(path: &Path) -> Result<Self> {
+        Ok(Self {
+            console: Tail::open(path)?,
+            device: None,
+        })
+    }
+
+    /// Also watches what a vhost-user device says of the kernel.
+    pub fn add_device(&mut self, path: &Path) -> Result {
+        self.device = Some(Tail::open(path)?);
+        Ok(())
+    }
+
+    /// The start of the first report since the last call, if there is one.
+    pub fn new_report(&mut self) -> Result<Option<String>> {
+        let device = self.device.as_mut().map(Tail::new_lines).transpose()?;
+        let report = first_report(&self.console.new_lines()?);
+        Ok(report.or_else(|| vhost_user::report(&device?)))
     }
 }
 

@@ -19,7 +19,8 @@ const MIN_SIDE: u32 = 64;
 /// The machine to boot.
 #[derive(clap::Args, Clone)]
 pub struct Options {
-    /// virtio, virtio-vga, virtio-mmio, bochs, bochs-display, secondary-vga, uefi or vesa
+    /// virtio, virtio-vga, virtio-mmio, virtio-swiotlb, virtio-iommu, vhost-user, bochs,
+    /// bochs-display, secondary-vga, uefi or vesa
     #[arg(long, env = "OCHRE_DEVICE", default_value = "virtio", value_parser = named::<Device>)]
     device: Device,
     /// Heads of a virtio device, all connected
@@ -133,12 +134,13 @@ impl Setup {
 impl Options {
     /// Checks the options against each other. A virtio device gets `usual_heads` unless told otherwise.
     pub fn setup(&self, usual_heads: u32) -> Result<Setup> {
-        let is_virtio = self.device.is_virtio();
+        // Further heads are connected through VNC.
+        let has_heads = self.device.is_virtio() && self.device.has_vnc();
         let heads = self
             .heads
-            .unwrap_or(if is_virtio { usual_heads } else { 1 });
+            .unwrap_or(if has_heads { usual_heads } else { 1 });
         let device = name_of(&self.device);
-        ensure!(is_virtio || heads == 1, "HEADS: {device} has one head");
+        ensure!(has_heads || heads == 1, "HEADS: {device} has one head");
         ensure!(
             self.device == Device::Virtio || self.cards == 1,
             "CARDS needs DEVICE=virtio"

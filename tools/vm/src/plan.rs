@@ -22,6 +22,9 @@ pub fn machines(kernel: Kernel) -> Vec<Setup> {
         (Role::Backend, Device::Bochs, 1, 1, 32),
         (Role::Backend, Device::Uefi, 1, 1, 32),
         (Role::Backend, Device::Vesa, 1, 1, 32),
+        (Role::Variant, Device::VirtioSwiotlb, 1, 1, 32),
+        (Role::Variant, Device::VirtioIommu, 1, 1, 32),
+        (Role::Variant, Device::VhostUser, 1, 1, 32),
         (Role::Variant, Device::Virtio, 1, 16, 32),
         (Role::Variant, Device::Virtio, 2, 1, 32),
         (Role::Variant, Device::VirtioVga, 1, 1, 32),
@@ -48,7 +51,7 @@ pub fn machines(kernel: Kernel) -> Vec<Setup> {
 pub fn role_alone(machine: &harness::Machine) -> Role {
     match (machine.device, machine.cards, machine.heads) {
         (Device::Virtio, 1, 2) => Role::Primary,
-        (_, 1, _) => Role::Backend,
+        (device, 1, _) if !device.varies_the_host() => Role::Backend,
         _ => Role::Variant,
     }
 }

@@ -3,6 +3,7 @@
 //! QEMU's command line, and the files it names.
 
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -10,9 +11,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use harness::protocol::PORT;
-use harness::{Device, Kernel, Result};
+use harness::{Device, Kernel, Machine, Result};
 
-use crate::display;
+use crate::display::{self, vhost_user};
 use crate::options::Setup;
 
 /// The files of one boot, in its own folder.
@@ -24,6 +25,11 @@ pub const INITRD: &str = "initrd";
 /// The socket on which a head's VNC server listens.
 pub fn vnc_socket(dir: &Path, head: u32) -> PathBuf {
     dir.join(format!("vnc{head}"))
+}
+
+/// The heads that have a VNC server.
+pub fn vnc_heads(machine: &Machine) -> Range<u32> {
+    0..machine.cards * machine.heads * u32::from(machine.device.has_vnc())
 }
 
 fn from_environment(name: &str) -> Result<PathBuf> {
@@ -129,18 +135,20 @@ pub fn command(setup: &Setup, dir: &Path) -> Result<Command> {
         kernel_args.push("maxcpus=1".into());
     }
     option("-smp", "2");
-    option(
-        "-m",
-        if machine.kernel == Kernel::Debug {
-            "4G"
-        } else {
-            "3G"
-        },
-    );
+    let memory = if machine.kernel == Kernel::Debug {
+        "4G"
+    } else {
+        "3G"
+    };
+    option("-m", memory);
     let bus = if machine.device == Device::VirtioMmio {
         option("-machine", "microvm,rtc=on");
         option("-global", "virtio-mmio.force-legacy=false");
         "device"
+    } else if machine.device == Device::VirtioIommu {
+        option("-machine", "q35");
+        option("-device", "intel-iommu,intremap=off");
+        "pci"
     } else {
         option("-machine", "pc");
         "pci"
@@ -149,10 +157,23 @@ pub fn command(setup: &Setup, dir: &Path) -> Result<Command> {
         option("-bios", "/usr/share/ovmf/OVMF.fd");
     }
 
+    if machine.device == Device::VhostUser {
+        option(
+            "-object",
+            &format!("memory-backend-memfd,id=ram,size={memory},share=on"),
+        );
+        option("-machine", "memory-backend=ram");
+        let name = vhost_user::SOCKET;
+        option(
+            "-chardev",
+            &format!("socket,id={name},path={here}/{name},server=on,wait=on"),
+        );
+    }
+
     for card in 0..machine.cards {
         option("-device", &display::device(machine, card));
     }
-    for head in 0..machine.cards * machine.heads {
+    for head in vnc_heads(machine) {
         let socket = escaped(&vnc_socket(dir, head));
         let (card, output) = (display::card_id(head / machine.heads), head % machine.heads);
         option(

@@ -65,8 +65,12 @@ impl Events {
         match name {
             MARK_EVENT => self.marks += 1,
             CURSOR_EVENT => self.cursors.extend(parse_cursor(details)),
-            // QEMU notes our own request to end.
-            _ => return wanted || line.ends_with("(ochre-vm)"),
+            // QEMU notes our own request to end, and its wait for a device that we start.
+            _ => {
+                return wanted
+                    || line.ends_with("(ochre-vm)")
+                    || line.contains("info: QEMU waiting for connection");
+            }
         }
         true
     }

@@ -15,10 +15,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail, ensure};
 use harness::host::Cursor;
 use harness::protocol::Frame;
-use harness::{Machine, Picture, Result};
+use harness::{Device, Machine, Picture, Result};
 use serde_json::json;
 use tempfile::TempDir;
 
+use crate::display::vhost_user;
 use crate::log::KernelLog;
 use crate::options::Setup;
 use crate::qmp::Qmp;
@@ -36,7 +37,7 @@ pub enum Event {
     Gone,
 }
 
-/// QEMU's process, which ends when this is dropped.
+/// The process of QEMU or of a device, which ends when this is dropped.
 struct Process {
     child: Child,
     stderr: Option<JoinHandle<()>>,
@@ -96,6 +97,7 @@ pub struct Vm {
     /// that comes too early aborts QEMU.
     unplugged: Arc<AtomicBool>,
     process: Process,
+    _device: Option<Process>,
     dir: TempDir,
 }
 
@@ -110,6 +112,15 @@ impl Vm {
         let trace = Trace::default();
         let stderr = child.stderr.take().map(|stderr| trace.follow(stderr));
         let mut process = Process { child, stderr };
+        let mut device = None;
+        if machine.device == Device::VhostUser {
+            let socket = process.connect(&dir.path().join(vhost_user::SOCKET))?;
+            let child = vhost_user::spawn(socket, dir.path())?;
+            device = Some(Process {
+                child,
+                stderr: None,
+            });
+        }
 
         let (sender, events) = mpsc::channel();
         let from_qmp = sender.clone();
@@ -139,7 +150,7 @@ impl Vm {
             let _ = sender.send(Event::Gone);
         });
 
-        let viewers = (0..machine.cards * machine.heads)
+        let viewers = qemu::vnc_heads(&machine)
             .map(|head| Viewer::new(process.connect(&qemu::vnc_socket(dir.path(), head))?))
             .collect::<Result<Vec<_>>>()?;
         // Only the first head of each card starts out connected.
@@ -151,7 +162,10 @@ impl Vm {
             }
         };
         let windows = (0..machine.cards * machine.heads).map(first).collect();
-        let log = KernelLog::open(&dir.path().join(qemu::LOG))?;
+        let mut log = KernelLog::open(&dir.path().join(qemu::LOG))?;
+        if device.is_some() {
+            log.add_device(&dir.path().join(vhost_user::LOG))?;
+        }
         let name = setup.name();
         let mut vm = Self {
             machine,
@@ -166,6 +180,7 @@ impl Vm {
             follows_cursor: false,
             unplugged,
             process,
+            _device: device,
             dir,
         };
         vm.restore()?;
@@ -201,14 +216,15 @@ impl Vm {
     pub fn viewer(&self, head: u32) -> Result<&Viewer> {
         self.viewers
             .get(head as usize)
-            .with_context(|| format!("there is no head {head}"))
+            .with_context(|| format!("there is no head {head} with a VNC server"))
     }
 
     /// What a head shows: on virtio what was flushed, and elsewhere what video memory holds.
     pub fn screen(&self, head: u32) -> Result<Picture> {
-        if self.machine.device.is_virtio() {
+        if self.machine.device.is_virtio() && self.machine.device.has_vnc() {
             return self.viewer(head)?.screen();
         }
+        // QEMU has only what `vhost-user-gpu` has flushed, so a dump serves there too.
         // Under emulation, VNC can miss the stores to a page that race with its own refresh.
         // The pause is that of a refresh, so that polling leaves the guest its time.
         std::thread::sleep(Duration::from_millis(30));
@@ -216,6 +232,9 @@ impl Vm {
     }
 
     pub fn screens(&self) -> Result<Vec<Picture>> {
+        if !self.machine.device.has_vnc() {
+            return Ok(vec![self.screendump(0)?]);
+        }
         self.viewers.iter().map(Viewer::screen).collect()
     }
 

@@ -7,7 +7,9 @@ use crate::fixture::*;
 pub fn tests() -> Vec<Test> {
     let composed = |m: &Machine| !virtio(m);
     vec![
-        case!(legacy_set_move_and_hide).everywhere(),
+        case!(legacy_set_move_and_hide)
+            .on(|m| m.device.has_vnc())
+            .everywhere(),
         case!(atomic_with_any_layout),
         case!(outlives_flips_damage_and_dpms),
         case!(hotspot_reaches_the_host).on(virtio),

@@ -11,7 +11,9 @@ use crate::fixture::*;
 
 pub fn tests() -> Vec<Test> {
     vec![
-        test("speed/damage/random_sequence", || play(1, 4, 60)),
+        test("speed/damage/random_sequence", || play(1, 4, 60))
+            .on(Machine::has_own_pixel_path)
+            .everywhere(),
         test("speed/damage/random_sequence_of_two_buffers", || {
             play(2, 2, 40)
         })
@@ -140,6 +142,7 @@ impl Client {
     fn check(&self) -> Outcome {
         let visible = paint::crop(&self.scene, self.window);
         match self.cursor_at {
+            _ if !machine().device.has_vnc() => screen::expect(&self.head, &visible),
             Some(at) => expect_cursor(&self.head, &visible, &self.cursor.0, at),
             None => expect_no_cursor(&self.head, &visible),
         }

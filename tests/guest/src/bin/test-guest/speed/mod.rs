@@ -4,7 +4,10 @@
 
 mod counts;
 mod damage;
+mod hosts;
 
 pub fn tests() -> impl Iterator<Item = harness::Test> {
-    [counts::tests(), damage::tests()].into_iter().flatten()
+    [counts::tests(), damage::tests(), hosts::tests()]
+        .into_iter()
+        .flatten()
 }

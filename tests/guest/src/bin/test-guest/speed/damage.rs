@@ -149,7 +149,7 @@ impl Client {
     }
 }
 
-fn play(seed: u64, buffers: usize, steps: u32) -> Outcome {
+pub fn play(seed: u64, buffers: usize, steps: u32) -> Outcome {
     let (card, Lit { head, picture, .. }) = Lit::first(520)?;
     let scene = paint::pattern((picture.width + MARGIN, picture.height + MARGIN), 521);
     let mut client = Client {

@@ -2,12 +2,15 @@
 
 //! Hosts other than QEMU's own device, and memory that the host cannot simply read.
 
+use harness::driver;
+
 use crate::fixture::*;
 
 pub fn tests() -> Vec<Test> {
     let on = |test: Test, applies| test.on(applies).everywhere();
     vec![
         on(case!(the_host_is_recognised), virtio),
+        case!(an_unknown_host_gets_exact_pixels).once(),
         on(case!(the_cursor_draws_no_complaint), |m| {
             m.device == Device::VhostUser
         }),
@@ -43,6 +46,12 @@ fn the_host_is_recognised() -> Outcome {
     };
     assert_eq!(cost_of_two_corners(530)?, [2 * 64 * 4, flushed]);
     Ok(())
+}
+
+fn an_unknown_host_gets_exact_pixels() -> Outcome {
+    driver::reload(&format!("{} virtio_shortcuts=0", machine().params))?;
+    assert_eq!(cost_of_two_corners(546)?, [600 * 400 * 4, 590 * 380]);
+    super::damage::play(1, 4, 60)
 }
 
 /// This host's cursor cannot be seen from outside, but whatever it logs fails the test.

@@ -70,7 +70,7 @@ fn the_cursor_draws_no_complaint() -> Outcome {
     screen::expect_off(&lit.head)
 }
 
-/// Two such frames would fill the pool.
+/// Three such frames would overfill the pool.
 fn ultra_hd_takes_one_frame_of_bounce_buffers() -> Outcome {
     const SLOT: u64 = 2048;
     let pool = |name| -> Outcome<u64> {
@@ -80,14 +80,17 @@ fn ultra_hd_takes_one_frame_of_bounce_buffers() -> Outcome {
     assert_eq!(pool("nslabs")?, 64 << 20);
     let card = quiet_card()?;
     let mut lit = Lit::in_mode(&card, card.heads()[0], custom_mode((3840, 2160)), 534)?;
-    let (picture, front) = (lit.picture.clone(), lit.framebuffer.id);
-    let (_, back) = lit.frame(&card, 535);
-    card.flip(&lit.head, back.id)?;
-    card.flip(&lit.head, front)?;
+    let spare = card.framebuffer_of(&lit.picture, Format::Xrgb8888);
+    let (_, other) = lit.frame(&card, 535);
+    for id in [other.id, spare.id, lit.framebuffer.id].repeat(2) {
+        card.flip(&lit.head, id)?;
+    }
+    let (used, frame) = (pool("used")?, spare.layout.bytes());
+    assert!((frame..frame + (1 << 20)).contains(&used), "{used} bytes");
     lit.expect()?;
 
-    // A third buffer, with damage in the first and last bounce buffers, and across several.
-    lit.framebuffer = card.framebuffer_of(&picture, Format::Xrgb8888);
+    // Damage in the first and last bounce buffers, and across several.
+    lit.framebuffer = spare;
     let damage = [
         Rect::new((0, 0), (1, 1)),
         Rect::new((3839, 2159), (1, 1)),
@@ -96,11 +99,7 @@ fn ultra_hd_takes_one_frame_of_bounce_buffers() -> Outcome {
     damage.iter().for_each(|&area| lit.repaint(area, 536));
     let commit = card.commit().flip(&lit.head, &lit.framebuffer);
     commit.damage(&lit.head, &damage).apply()?;
-    lit.expect()?;
-
-    let (used, frame) = (pool("used")?, lit.framebuffer.layout.bytes());
-    assert!((frame..frame + (1 << 20)).contains(&used), "{used} bytes");
-    Ok(())
+    lit.expect()
 }
 
 /// The machine unmaps at once, so a host that read a buffer too late would fault.

@@ -278,6 +278,18 @@ mod tests {
     }
 
     #[test]
+    fn one_garbled_answer_fails_no_commit() -> Result {
+        let mut bench = Bench::new()?;
+        let scene = bench.scene(Format::Xrgb, SCREEN)?;
+        bench.host.set_fault(Fault::ShortReply(Create2d));
+        assert_eq!(bench.head.reserve(bench.rig.device.core(), &scene), Ok(()));
+        bench.host.set_fault(Fault::None);
+        bench.present(&scene)?;
+        assert!(bench.is_tidy());
+        Ok(())
+    }
+
+    #[test]
     fn no_one_waits_for_a_host_that_was_reset() -> Result {
         let mut bench = Bench::new()?;
         bench.host.set_fault(Fault::Silence);

@@ -367,6 +367,8 @@ impl Backend for Scanout {
             self.reserve_staging(device, shape)?;
         }
         match self.reserve_resource(shape) {
+            // A garbled answer leaves the head in doubt, which presenting makes up for.
+            Err(error) if error == EIO => Ok(()),
             // There will be room when the old resource makes way.
             Err(error)
                 if error == ENOMEM

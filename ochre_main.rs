@@ -62,6 +62,10 @@ module! {
             default: true,
             description: "Drive virtio-gpu devices",
         },
+        virtio_shortcuts: bool {
+            default: true,
+            description: "Take the shortcuts that a recognised virtio host allows",
+        },
         bochs: bool {
             default: true,
             description: "Drive Bochs VGA devices",

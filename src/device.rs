@@ -75,7 +75,7 @@ impl Ochre {
             cursor_formats: &[Format::Argb as u32],
             max_framebuffer: display::MAX_FRAMEBUFFER,
             cursor_size: display::CURSOR_SIZE,
-            host_cursor: hardware.host_cursor,
+            cursor_hotspot: hardware.cursor_hotspot,
             preferred_depth: hardware.depth,
         };
         let data = try_pin_init!(Self {

@@ -105,7 +105,7 @@ pub(super) fn card(
         kind,
         modes,
         depth: if packing == Packing::RGB565 { 16 } else { 24 },
-        host_cursor: false,
+        cursor_hotspot: false,
         dma: None,
         stats: Arc::new(Stats::default(), GFP_KERNEL)?,
     };

@@ -56,8 +56,8 @@ pub(crate) struct Hardware {
     pub(crate) modes: ModeRange,
     /// The colour depth that needs no conversion.
     pub(crate) depth: u32,
-    /// Whether a host can draw the cursor, and so needs its hotspot.
-    pub(crate) host_cursor: bool,
+    /// Whether the cursor plane has a hotspot, for a host that draws the cursor.
+    pub(crate) cursor_hotspot: bool,
     /// How the hardware reads clients' buffers, if it does.
     pub(crate) dma: Option<DmaTarget>,
     pub(crate) stats: Arc<Stats>,

@@ -87,7 +87,7 @@ impl Rig {
             kind: 0,
             modes: ModeRange::only(size(64, 64)),
             depth: 24,
-            host_cursor: false,
+            cursor_hotspot: false,
             dma: None,
             stats: Arc::new(Default::default(), GFP_KERNEL)?,
         };

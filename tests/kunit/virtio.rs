@@ -36,6 +36,7 @@ struct Bench {
     head: KBox<dyn Backend>,
     host: Arc<FakeHost>,
     rig: Rig,
+    draws_cursor: bool,
 }
 
 impl Bench {
@@ -56,6 +57,7 @@ impl Bench {
             head,
             rig: Rig::new(hardware, heads)?,
             host,
+            draws_cursor: gpu.draws_cursor,
         })
     }
 
@@ -263,6 +265,18 @@ mod tests {
         bench.start(&front)?;
         assert!(bench.is_tidy());
         assert!(bench.host.state.lock().log.contains(&(Create2d as u32)));
+        Ok(())
+    }
+
+    #[test]
+    fn one_garbled_answer_fails_no_commit() -> Result {
+        let mut bench = Bench::new()?;
+        let frame = bench.frame(Format::Xrgb, SCREEN)?;
+        bench.host.set_fault(Fault::ShortReply(Create2d));
+        assert_eq!(bench.head.prepare(bench.rig.device.core(), &frame), Ok(()));
+        bench.host.set_fault(Fault::None);
+        bench.present(&frame)?;
+        assert!(bench.is_tidy());
         Ok(())
     }
 

@@ -36,9 +36,6 @@ static PIXELS: [u8; PAGE_SIZE] = [0; PAGE_SIZE];
 unsafe extern "C" fn vmap(buffer: *mut bindings::dma_buf, map: *mut bindings::iosys_map) -> c_int {
     // SAFETY: The core passes a live buffer.
     let memory = unsafe { (*buffer).priv_.addr() };
-    if memory == Memory::Unmappable as usize {
-        return EOPNOTSUPP.to_errno();
-    }
     // SAFETY: The core passes a map for this call to fill.
     let map = unsafe { &mut *map };
     map.__bindgen_anon_1.vaddr = PIXELS.as_ptr().cast_mut().cast();
@@ -71,6 +68,11 @@ const OPERATIONS: &bindings::dma_buf_ops = &bindings::dma_buf_ops {
     ..unsafe { core::mem::zeroed() }
 };
 
+const WITHOUT_VMAP: &bindings::dma_buf_ops = &bindings::dma_buf_ops {
+    vmap: None,
+    ..*OPERATIONS
+};
+
 impl Memory {
     /// Imports such a buffer, and returns what `ADDFB2` would say to a framebuffer in it.
     pub(crate) fn add_framebuffer(self, device: &Core) -> Result<Result> {
@@ -78,7 +80,11 @@ impl Memory {
         let export = bindings::dma_buf_export_info {
             exp_name: c"ochre-kunit".as_char_ptr(),
             owner: kernel::module::this_module::<crate::LocalModule>().as_ptr(),
-            ops: OPERATIONS,
+            ops: if self == Self::Unmappable {
+                WITHOUT_VMAP
+            } else {
+                OPERATIONS
+            },
             size: PAGE_SIZE,
             priv_: core::ptr::without_provenance_mut(self as usize),
             ..Default::default()

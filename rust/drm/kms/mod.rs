@@ -80,8 +80,8 @@ pub(crate) struct Config<'a> {
     pub(crate) max_framebuffer: Size,
     /// The size that clients are told to make their cursors.
     pub(crate) cursor_size: Size,
-    /// Whether a host draws the cursor, and so needs to know its hotspot.
-    pub(crate) host_cursor: bool,
+    /// Whether the cursor plane has a hotspot, for a host that draws the cursor.
+    pub(crate) cursor_hotspot: bool,
     pub(crate) preferred_depth: u32,
 }
 
@@ -179,7 +179,7 @@ impl<T: Kms> Callbacks<T> {
 /// allocated for `config`.
 pub(super) unsafe fn init<T: Kms>(device: &Device<T>, config: &Config<'_>) -> Result {
     let (core, raw) = (device.core(), device.core().as_raw());
-    if !config.host_cursor {
+    if !config.cursor_hotspot {
         // SAFETY: No one else is using the device.
         unsafe { (*raw).driver_features &= !bindings::drm_driver_feature_DRIVER_CURSOR_HOTSPOT };
     }

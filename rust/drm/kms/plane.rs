@@ -176,7 +176,7 @@ impl Plane {
         // SAFETY: No one else is using the plane, and the table is static.
         unsafe { (*raw).helper_private = helper };
         // SAFETY: The plane is initialised. The core does not report a failure to create this.
-        if is_cursor && config.host_cursor && unsafe { (*raw).hotspot_y_property }.is_null() {
+        if is_cursor && config.cursor_hotspot && unsafe { (*raw).hotspot_y_property }.is_null() {
             return Err(ENOMEM);
         }
         // SAFETY: The plane is initialised, and its device is not registered.

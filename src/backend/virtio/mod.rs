@@ -55,7 +55,8 @@ pub(crate) fn heads(gpu: &Arc<Gpu>, count: usize) -> Result<(Hardware, KVec<KBox
             max_pixels: usize::MAX,
         },
         depth: 24,
-        host_cursor: gpu.draws_cursor,
+        // Whoever draws the cursor: Mutter expects hotspots of any card named `virtio_gpu`.
+        cursor_hotspot: true,
         // The pool of bounce buffers has no room for clients' buffers, and each would be copied
         // whole. A head's staging buffer takes their damage instead.
         dma: Some(gpu.dma.clone()).filter(|dma| !dma.is_bounced()),
@@ -99,7 +100,7 @@ impl virtio::Driver for Driver {
             scanouts: count,
             has_edid: device.has_feature(protocol::FEATURE_EDID),
             has_3d: device.read_config::<{ config::NUM_CAPSETS }>() != 0,
-            on_qemu: device.is_on_qemu(),
+            on_qemu: device.is_on_qemu() && crate::module_parameters::virtio_shortcuts.value(),
             dma: device.dma_target(),
         };
         let gpu = Arc::new(Gpu::new([control, cursor], offer, PATIENCE)?, GFP_KERNEL)?;

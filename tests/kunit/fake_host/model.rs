@@ -272,7 +272,7 @@ impl Model {
         let resource = self.resource(id)?;
         let format = if assumes_xrgb { 2 } else { resource.format };
         let [left, top, width, height] = if presents_whole {
-            [0, 0, pitch, screen.len() / pitch]
+            [0, 0, pitch, screen.len().checked_div(pitch).unwrap_or(0)]
         } else {
             rect
         };

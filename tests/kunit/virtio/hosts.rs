@@ -121,7 +121,7 @@ impl Client {
             (layer.properties.position, layer.properties.hotspot) = ((x, y), (1, 2));
             self.frame.insert(layer);
         }
-        if !self.bench.rig.device.hardware.host_cursor {
+        if !self.bench.draws_cursor {
             for cursor in [old.as_ref(), self.frame.cursor()].into_iter().flatten() {
                 damage.add(cursor.destination(SCREEN));
             }

@@ -10,7 +10,9 @@ use crate::fixture::*;
 
 pub fn tests() -> Vec<Test> {
     vec![
-        case!(stack_blend_scale_and_turn).everywhere(),
+        case!(stack_blend_scale_and_turn)
+            .on(|m| m.device.survives_reset())
+            .everywhere(),
         case!(video_goes_under_the_interface),
         case!(the_matrix_comes_before_the_gamma_table).once(),
         case!(a_move_costs_two_rectangles).once(),

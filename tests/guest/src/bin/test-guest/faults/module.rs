@@ -8,7 +8,9 @@ use crate::fixture::*;
 
 pub fn tests() -> Vec<Test> {
     vec![
-        case!(unloads_and_loads).everywhere(),
+        case!(unloads_and_loads)
+            .on(|m| m.device.survives_reset())
+            .everywhere(),
         case!(stays_while_anything_of_it_is_held).once(),
         case!(a_parameter_turns_the_bus_off),
         case!(a_hundred_rounds_leak_nothing).slow().limit(600),

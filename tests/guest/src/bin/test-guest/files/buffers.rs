@@ -122,8 +122,11 @@ fn legacy_addfb_maps_depths() -> Outcome {
         card.set_crtc(&lit.head, &lit.mode, fb_id, (0, 0))?;
         screen::expect(&lit.head, &paint::quantize(&picture, format))?;
     }
+    let (fb_id, _) = add(8, 8)?;
+    let indexed = ioctl::GETFB2.call(&card, with!(drm_mode_fb_cmd2 { fb_id }))?;
+    assert_eq!(indexed.pixel_format.to_le_bytes(), *b"C8  ");
     // Xorg tries some of these, and falls back when they fail.
-    for (bpp, depth) in [(8, 8), (16, 15), (24, 24), (32, 30), (32, 16)] {
+    for (bpp, depth) in [(16, 15), (24, 24), (32, 30), (32, 16)] {
         refused!(add(bpp, depth), INVAL, "depth {depth} at {bpp} bpp");
     }
     Ok(())

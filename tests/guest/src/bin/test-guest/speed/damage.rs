@@ -11,7 +11,9 @@ use crate::fixture::*;
 
 pub fn tests() -> Vec<Test> {
     vec![
-        test("speed/damage/random_sequence", || play(1, 4, 60)),
+        test("speed/damage/random_sequence", || play(1, 4, 60))
+            .on(Machine::has_own_pixel_path)
+            .everywhere(),
         test("speed/damage/random_sequence_of_two_buffers", || {
             play(2, 2, 40)
         })
@@ -140,13 +142,14 @@ impl Client {
     fn check(&self) -> Outcome {
         let visible = paint::crop(&self.scene, self.window);
         match self.cursor_at {
+            _ if !machine().device.has_vnc() => screen::expect(&self.head, &visible),
             Some(at) => expect_cursor(&self.head, &visible, &self.cursor.0, at),
             None => expect_no_cursor(&self.head, &visible),
         }
     }
 }
 
-fn play(seed: u64, buffers: usize, steps: u32) -> Outcome {
+pub fn play(seed: u64, buffers: usize, steps: u32) -> Outcome {
     let (card, Lit { head, picture, .. }) = Lit::first(520)?;
     let scene = paint::pattern((picture.width + MARGIN, picture.height + MARGIN), 521);
     let mut client = Client {

@@ -71,64 +71,39 @@ fn a_known_panel_is_turned() -> Outcome {
 
 /// The machine has a firmware framebuffer on a Bochs adapter, and a virtio GPU.
 fn nomodeset_keeps_the_firmware_mode() -> Outcome {
-    driver::reload("bochs=1")?;
+    driver::unload()?;
+    // The machine's own settings would keep Ochre off the adapter.
+    process::run("modprobe", &["--config", "/dev/null", "ochre"])?;
     assert_eq!(Node::all().len(), 1);
     let (card, lit) = Lit::first(491)?;
     assert_eq!(card.backend(), Backend::Firmware);
     lit.expect()
 }
 
-/// Does coreboot's part on the Bochs adapter: sets a mode, and writes a table that describes it.
-fn play_coreboot((width, height): (u32, u32)) -> Outcome {
-    const ENTRY_SIZE: u32 = 40;
-    // Where the machine's ACPI tables say that it is, which is in video memory.
-    const TABLE_ADDRESS: u64 = 0xfdff_f000;
+/// Sets the Bochs adapter to the mode that the machine's coreboot table speaks of.
+fn set_mode((width, height): (u32, u32)) -> Outcome {
     let is_bochs = |path: &String| node::read(format!("{path}/vendor")).trim() == "0x1234";
     let names = node::names_in("/sys/bus/pci/devices");
     let mut paths = names
         .iter()
         .map(|name| format!("/sys/bus/pci/devices/{name}"));
-    let adapter = paths.find(is_bochs).expect("a Bochs adapter");
-    let start = u64::from_str_radix(&node::read(format!("{adapter}/resource"))[2..18], 16)?;
-    let map = |bar: u32, offset| -> Outcome<Mapping> {
-        let path = format!("{adapter}/resource{bar}");
-        let file = OpenOptions::new().read(true).write(true).open(path)?;
-        Ok(Mapping::new(file, offset, 4096)?)
-    };
-
-    let mut registers = map(2, 0)?;
+    let path = paths.find(is_bochs).expect("a Bochs adapter") + "/resource2";
+    let file = OpenOptions::new().read(true).write(true).open(path)?;
+    let mut registers = Mapping::new(file, 0, 4096)?;
     // Width, height, depth, and on with a linear frame.
     for (offset, value) in [(0x502, width), (0x504, height), (0x506, 32), (0x508, 0x41)] {
+        let register = registers[offset..].as_mut_ptr().cast::<u16>();
         // SAFETY: the register is within the mapping, and is aligned.
-        unsafe {
-            registers[offset..]
-                .as_mut_ptr()
-                .cast::<u16>()
-                .write_volatile(value as u16)
-        };
+        unsafe { register.write_volatile(value as u16) };
     }
-
-    let words =
-        |words: &[u32]| -> Vec<u8> { words.iter().flat_map(|word| word.to_le_bytes()).collect() };
-    let mut table = b"LBIO".to_vec();
-    table.extend(words(&[24, 0, ENTRY_SIZE, 0, 1]));
-    table.extend(words(&[
-        0x12,
-        ENTRY_SIZE,
-        start as u32,
-        0,
-        width,
-        height,
-        width * 4,
-    ]));
-    table.extend([32, 16, 8, 8, 8, 0, 8, 24, 8, LEFT_SIDE_UP as u8, 0, 0]);
-    map(0, TABLE_ADDRESS - start)?[..table.len()].copy_from_slice(&table);
+    // The VGA's attribute controller starts with the picture blanked.
+    registers[0x400] = 0x20;
     Ok(())
 }
 
 fn coreboot_describes_the_frame() -> Outcome {
     const SIZE: (u32, u32) = (648, 480);
-    play_coreboot(SIZE)?;
+    set_mode(SIZE)?;
     process::run(
         "modprobe",
         &["-a", "coreboot_table", "framebuffer-coreboot"],

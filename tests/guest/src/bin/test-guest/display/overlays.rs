@@ -3,6 +3,7 @@
 //! What `overlays=N` adds.
 
 use guest::camera::Camera;
+use guest::crc::Crcs;
 use guest::video::Yuv;
 use harness::driver;
 
@@ -17,6 +18,7 @@ pub fn tests() -> Vec<Test> {
         case!(the_matrix_comes_before_the_gamma_table).once(),
         case!(a_move_costs_two_rectangles).once(),
         case!(limits).once(),
+        case!(whatever_passes_the_check_is_shown).once(),
         case!(are_leased_like_any_plane).once(),
         case!(the_last_close_resets_them).once(),
         case!(are_recorded).once(),
@@ -298,6 +300,80 @@ fn limits() -> Outcome {
         INVAL
     );
     lit.expect_unchanged()
+}
+
+/// Seeded planes at the edges of every limit.
+fn whatever_passes_the_check_is_shown() -> Outcome {
+    const PLACES: [i32; 8] = [0, 0, 1, -1, 63, -32700, i32::MIN, i32::MAX - 70];
+    const SIDES: [u32; 8] = [1, 2, 3, 35, 70, 8960, 32768, 0x7fff_ffff];
+    let (card, lit, mut planes) = with_overlays("overlays=2", 534)?;
+    let (head, size) = (lit.head, (34, 19));
+    card.show(&head, &custom_mode((70, 66)), &lit.framebuffer)?;
+    planes.push(head.primary);
+    let framebuffers = [
+        card.nv12_framebuffer(size, |x, y| video_pixel(x, y).0)?,
+        card.yuyv_framebuffer(size, |x, y| video_pixel(x, y).0)?,
+        card.framebuffer_of(&paint::pattern(size, 535), Format::Abgr8888)
+            .id,
+        card.framebuffer_of(&paint::pattern(size, 536), Format::Rgb565)
+            .id,
+    ];
+    let (mut random, mut crcs) = (
+        fastrand::Rng::with_seed(7),
+        Crcs::open(Node::first(), &head)?,
+    );
+    let mut shown = 0;
+    while shown < 100 {
+        let plane = planes[random.usize(..planes.len())];
+        let framebuffer = framebuffers[random.usize(..framebuffers.len())];
+        let mut commit = card
+            .commit()
+            .set(plane, "FB_ID", framebuffer)
+            .set(plane, "CRTC_ID", head.crtc);
+        for (start, length, pixels) in [("X", "W", size.0), ("Y", "H", size.1)] {
+            // The source often ends at the last fraction of the last pixel.
+            let first = random.u32(..pixels << 16);
+            let rest = (pixels << 16) - first;
+            commit = commit
+                .set(plane, &format!("SRC_{start}"), first)
+                .set(
+                    plane,
+                    &format!("SRC_{length}"),
+                    if random.bool() {
+                        rest
+                    } else {
+                        random.u32(..=rest)
+                    },
+                )
+                .set_signed(
+                    plane,
+                    &format!("CRTC_{start}"),
+                    PLACES[random.usize(..PLACES.len())],
+                )
+                .set(
+                    plane,
+                    &format!("CRTC_{length}"),
+                    SIDES[random.usize(..SIDES.len())],
+                );
+        }
+        let commit = commit
+            .set(
+                plane,
+                "rotation",
+                (1 << random.u32(..4)) | (random.u32(..4) << 4),
+            )
+            .set(plane, "alpha", random.u16(..))
+            .set(plane, "zpos", random.u32(..3));
+        let verdict = commit.test();
+        assert_eq!(commit.send(DRM_MODE_PAGE_FLIP_EVENT), verdict);
+        if verdict.is_ok() {
+            crcs.after(card.next_flip().sequence as u32)?;
+            shown += 1;
+        }
+    }
+    let log = process::run("dmesg", &[])?;
+    assert!(!log.contains("cannot update the screen"), "{log}");
+    Ok(())
 }
 
 fn are_leased_like_any_plane() -> Outcome {

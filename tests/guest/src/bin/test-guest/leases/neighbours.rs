@@ -4,6 +4,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::thread;
+use std::time::Instant;
 
 use guest::fence::ManualFence;
 use guest::process::Unprivileged;
@@ -16,6 +17,7 @@ pub fn tests() -> Vec<Test> {
             .with_sw_sync()
             .once(),
         case!(a_slow_mode_slows_no_neighbour).once(),
+        case!(a_long_composition_stops_no_neighbour).once().slow(),
         case!(exclusive_pictures_are_private).once(),
         case!(the_next_holder_copies_the_picture).once(),
     ]
@@ -125,6 +127,35 @@ fn a_slow_mode_slows_no_neighbour() -> Outcome {
     })?;
     let commits = commits.into_inner();
     assert!((1..FLIPS * 5 / 6).contains(&commits), "{commits} commits");
+    Ok(())
+}
+
+/// A blocking commit finds the head busy with the frame that `DIRTYFB` asked for.
+fn a_long_composition_stops_no_neighbour() -> Outcome {
+    const SIZE: (u32, u32) = (5120, 5120);
+    let (_owner, [(heavy, large), (busy, lit)]) = two_lessees([0, 0])?;
+    let framebuffer = heavy.framebuffer(Layout::packed(SIZE, Format::Rgb565))?;
+    heavy.show(&large.head, &custom_mode(SIZE), &framebuffer)?;
+    let start = Instant::now();
+    heavy.set_gamma(&large.head, &inverting_ramps())?;
+    let composition = start.elapsed();
+
+    heavy.dirty(framebuffer.id, &[])?;
+    let longest = thread::scope(|scope| -> Outcome<_> {
+        let waiting = scope.spawn(|| heavy.set_gamma(&large.head, &inverting_ramps()));
+        let mut longest = Duration::ZERO;
+        while !waiting.is_finished() {
+            let start = Instant::now();
+            keep_flipping(&busy, &lit, 1)?;
+            longest = longest.max(start.elapsed());
+        }
+        waiting.join().unwrap()?;
+        Ok(longest)
+    })?;
+    assert!(
+        longest < composition / 2,
+        "a flip took {longest:?} of {composition:?}"
+    );
     Ok(())
 }
 

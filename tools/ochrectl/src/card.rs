@@ -108,19 +108,23 @@ fn card_index(name: &str) -> Option<u32> {
     name.strip_prefix("card")?.parse().ok()
 }
 
+/// The bus driver behind a card. The name that a card reports will not do: with `drop_in`,
+/// Ochre reports that of the C driver.
+fn driver_of(card: &str) -> Option<String> {
+    let device = Path::new(DRM_CLASS).join(card).join("device");
+    // A virtio card may hang off its transport, one level above the virtio device.
+    let children = names_in(&device)
+        .into_iter()
+        .filter(|name| name.starts_with("virtio"));
+    children
+        .map(|child| device.join(child))
+        .chain([device.clone()])
+        .find_map(|device| link_name(device.join("driver")))
+}
+
 /// Asks sysfs, because opening another driver's card could make us its master.
 fn first_ochre_node() -> Result<PathBuf> {
-    let is_ochre = |card: &String| {
-        let device = Path::new(DRM_CLASS).join(card).join("device");
-        // A virtio card may hang off its transport, one level above the virtio device.
-        let children = names_in(&device)
-            .into_iter()
-            .filter(|name| name.starts_with("virtio"));
-        children
-            .map(|child| device.join(child))
-            .chain([device.clone()])
-            .any(|device| link_name(device.join("driver")).as_deref() == Some(DRIVER))
-    };
+    let is_ochre = |card: &String| driver_of(card).as_deref() == Some(DRIVER);
     let cards = names_in(DRM_CLASS).into_iter().filter(is_ochre);
     match cards.filter_map(|name| card_index(&name)).min() {
         Some(index) => Ok(format!("/dev/dri/card{index}").into()),
@@ -181,13 +185,12 @@ impl Card {
     pub fn open(node: &Node) -> Result<Self> {
         let shown = node.path.display();
         let card = Self::open_any(&node.path).with_context(|| format!("cannot open {shown}"))?;
-        let driver = card
-            .get_driver()
-            .with_context(|| format!("cannot identify {shown}"))?;
+        // Asked only now, since the open file keeps the card's number from passing to another.
+        let driver = driver_of(&node.name);
         ensure!(
-            driver.name() == DRIVER,
+            driver.as_deref() == Some(DRIVER),
             "{shown} is driven by {}, not by Ochre; `ochrectl take-over` changes that",
-            driver.name().to_string_lossy()
+            driver.as_deref().unwrap_or("another driver")
         );
         card.set_client_capability(ClientCapability::Atomic, true)
             .context("cannot use atomic mode setting")?;

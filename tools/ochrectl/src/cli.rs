@@ -34,7 +34,7 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Action {
-    /// Show heads, modes, programs and the lease tree
+    /// Show heads, modes, programs, the lease tree and the driver of the next boot
     Status,
     /// Run a program on a lease of some outputs
     Run(Run),
@@ -70,6 +70,21 @@ pub enum Action {
     HandBack {
         /// Its name in sysfs [default: all that Ochre drives]
         hardware: Option<String>,
+    },
+    /// Make Ochre the display driver from the next boot on (root only)
+    Enable {
+        /// Names in sysfs, such as efi-framebuffer.0 or virtio0 [default: all that Ochre can drive]
+        hardware: Vec<String>,
+    },
+    /// Undo `enable`, from the next boot on (root only)
+    Disable,
+    /// Give new hardware the driver that `enable` chose for it; udev runs this
+    #[command(hide = true)]
+    Assign {
+        /// Its name in sysfs
+        hardware: String,
+        /// The addresses that are Ochre's [default: all]
+        chosen: Vec<String>,
     },
 }
 

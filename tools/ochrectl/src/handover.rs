@@ -4,54 +4,13 @@
 use std::fmt::{self, Display, Formatter};
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
-use crate::card::{Card, DRIVER, SYSTEM_RUNTIME_DIR, link_name, names_in};
-
-/// Hardware that Ochre can drive.
-struct Kind {
-    bus: &'static str,
-    modalias_prefix: &'static str,
-    /// What else drives it: the driver's name on the bus, and the module that may hold it.
-    usual_driver: (&'static str, &'static str),
-}
-
-/// Real devices come first: binding one removes the firmware framebuffer that lay on it.
-const KINDS: &[Kind] = &[
-    Kind {
-        bus: "virtio",
-        modalias_prefix: "virtio:d00000010v",
-        usual_driver: ("virtio_gpu", "virtio_gpu"),
-    },
-    Kind {
-        bus: "pci",
-        modalias_prefix: "pci:v00001234d00001111",
-        usual_driver: ("bochs-drm", "bochs"),
-    },
-    Kind {
-        bus: "platform",
-        modalias_prefix: "platform:efi-framebuffer",
-        usual_driver: ("efi-framebuffer", "efidrm"),
-    },
-    Kind {
-        bus: "platform",
-        modalias_prefix: "platform:vesa-framebuffer",
-        usual_driver: ("vesa-framebuffer", "vesadrm"),
-    },
-    Kind {
-        bus: "platform",
-        modalias_prefix: "platform:simple-framebuffer",
-        usual_driver: ("simple-framebuffer", "simpledrm"),
-    },
-];
-
-struct Hardware {
-    kind: &'static Kind,
-    name: String,
-}
+use crate::card::{Card, DRIVER, SYSTEM_RUNTIME_DIR, names_in};
+use crate::hardware::{Hardware, KINDS, Kind};
+use crate::system;
 
 #[derive(Serialize)]
 struct Change {
@@ -60,7 +19,7 @@ struct Change {
     to: String,
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Changes {
     changes: Vec<Change>,
 }
@@ -74,14 +33,7 @@ pub fn take_over(name: Option<&str>) -> Result<Changes> {
     }
     load_module(DRIVER)?;
     let present = chosen.iter().filter(|hardware| hardware.dir().exists());
-    let changes = present.map(|hardware| {
-        if let Some(former) = hardware.driver().filter(|driver| driver != DRIVER) {
-            fs::create_dir_all(SYSTEM_RUNTIME_DIR)
-                .and_then(|()| fs::write(hardware.record(), former))
-                .with_context(|| format!("cannot write {}", hardware.record().display()))?;
-        }
-        hardware.rebind(DRIVER)
-    });
+    let changes = present.map(Hardware::give_to_ochre);
     Ok(Changes {
         changes: changes.collect::<Result<_>>()?,
     })
@@ -105,80 +57,91 @@ pub fn hand_back(name: Option<&str>) -> Result<Changes> {
     })
 }
 
-fn choose(name: Option<&str>) -> Result<Vec<Hardware>> {
+/// Gives hardware that has just appeared to Ochre, or takes it from Ochre if it is not `wanted`.
+///
+/// Other drivers are loading at this time, so the buses' probing must not be paused.
+pub fn assign(hardware: &Hardware, wanted: bool) -> Result<Changes> {
+    let (usual, module) = hardware.kind.usual_driver;
+    let to_usual = || {
+        if !hardware.kind.driver_dir(usual).exists() {
+            modprobe(module)?;
+        }
+        hardware.rebind(usual)
+    };
+    let change = if wanted {
+        modprobe(DRIVER)?;
+        // Binding a real device removes the firmware framebuffer that lay on it.
+        let is_left = hardware.dir().exists();
+        let outcome = is_left.then(|| hardware.give_to_ochre()).transpose();
+        // So may a probe that fails, which makes even a blacklisted driver better than none.
+        let was_probed = hardware.kind.driver_dir(DRIVER).exists();
+        match outcome {
+            Err(error) if was_probed && hardware.driver().is_none() => {
+                to_usual().with_context(|| format!("{error:#}"))?;
+                return Err(error);
+            }
+            outcome => outcome?,
+        }
+    } else {
+        let is_taken = hardware.driver().as_deref() == Some(DRIVER);
+        is_taken.then(to_usual).transpose()?
+    };
+    Ok(Changes {
+        changes: change.into_iter().collect(),
+    })
+}
+
+pub fn require_root() -> Result<()> {
     ensure!(
         rustix::process::geteuid().is_root(),
         "only root may change a device's driver"
     );
-    let mut found = Vec::new();
-    for kind in KINDS {
-        let all = names_in(bus_dir(kind.bus).join("devices"))
-            .into_iter()
-            .map(|name| Hardware { kind, name });
-        found.extend(all.filter(|hardware| {
-            fs::read_to_string(hardware.dir().join("modalias"))
-                .is_ok_and(|alias| alias.starts_with(kind.modalias_prefix))
-        }));
-    }
-    ensure!(
-        !found.is_empty(),
-        "there is no virtio GPU, Bochs VGA or firmware framebuffer here"
-    );
-    if let Some(name) = name {
-        let known: Vec<_> = found.iter().map(|hardware| hardware.name.clone()).collect();
-        found.retain(|hardware| hardware.name == name);
-        ensure!(
-            !found.is_empty(),
-            "{name:?} is not among what Ochre can drive here: {}",
-            known.join(", ")
-        );
-    }
-    Ok(found)
+    Ok(())
 }
 
-fn bus_dir(bus: &str) -> PathBuf {
-    Path::new("/sys/bus").join(bus)
+fn choose(name: Option<&str>) -> Result<Vec<Hardware>> {
+    require_root()?;
+    match name {
+        Some(name) => Ok(vec![Hardware::named(name)?]),
+        None => Hardware::all(),
+    }
 }
 
 /// Loads a module without letting it bind to whatever happens to be idle.
 fn load_module(module: &str) -> Result<()> {
-    let is_registered = |kind: &Kind| bus_dir(kind.bus).join("drivers").join(module).exists();
+    let is_registered = |kind: &Kind| kind.driver_dir(module).exists();
     if KINDS.iter().any(is_registered) {
         return Ok(());
     }
     let switches = KINDS
         .iter()
-        .map(|kind| bus_dir(kind.bus).join("drivers_autoprobe"));
+        .map(|kind| kind.bus_dir().join("drivers_autoprobe"));
     let paused: Vec<_> = switches
         .filter(|switch| {
             fs::read_to_string(switch).is_ok_and(|state| state.trim() == "1")
                 && fs::write(switch, "0").is_ok()
         })
         .collect();
-    let outcome = Command::new("modprobe").arg(module).output();
+    let outcome = modprobe(module);
     for switch in paused {
         fs::write(&switch, "1").with_context(|| format!("cannot restore {}", switch.display()))?;
     }
-    let output = outcome.context("cannot run modprobe")?;
-    ensure!(
-        output.status.success(),
-        "cannot load {module}: {}",
-        String::from_utf8_lossy(&output.stderr).trim()
-    );
+    outcome
+}
+
+fn modprobe(module: &str) -> Result<()> {
+    system::run("modprobe", &[module]).with_context(|| format!("cannot load {module}"))?;
     Ok(())
 }
 
 impl Hardware {
-    fn dir(&self) -> PathBuf {
-        bus_dir(self.kind.bus).join("devices").join(&self.name)
-    }
-
-    fn driver_dir(&self, driver: &str) -> PathBuf {
-        bus_dir(self.kind.bus).join("drivers").join(driver)
-    }
-
-    fn driver(&self) -> Option<String> {
-        link_name(self.dir().join("driver"))
+    fn give_to_ochre(&self) -> Result<Change> {
+        if let Some(former) = self.driver().filter(|driver| driver != DRIVER) {
+            fs::create_dir_all(SYSTEM_RUNTIME_DIR)
+                .and_then(|()| fs::write(self.record(), former))
+                .with_context(|| format!("cannot write {}", self.record().display()))?;
+        }
+        self.rebind(DRIVER)
     }
 
     /// The file that remembers which driver it had.
@@ -188,11 +151,11 @@ impl Hardware {
 
     fn former_driver(&self) -> Result<String> {
         let recorded = fs::read_to_string(self.record()).ok();
-        if let Some(driver) = recorded.filter(|driver| self.driver_dir(driver).exists()) {
+        if let Some(driver) = recorded.filter(|driver| self.kind.driver_dir(driver).exists()) {
             return Ok(driver);
         }
         let (driver, module) = self.kind.usual_driver;
-        if !self.driver_dir(driver).exists() {
+        if !self.kind.driver_dir(driver).exists() {
             load_module(module)
                 .with_context(|| format!("{} has no other driver to go back to", self.name))?;
         }
@@ -214,11 +177,12 @@ impl Hardware {
         let from = self.driver();
         if from.as_deref() != Some(driver) {
             ensure!(
-                self.driver_dir(driver).exists(),
+                self.kind.driver_dir(driver).exists(),
                 "{driver} is not registered on the {} bus",
                 kind.bus
             );
-            let write = |driver: &str, file| fs::write(self.driver_dir(driver).join(file), name);
+            let write =
+                |driver: &str, file| fs::write(self.kind.driver_dir(driver).join(file), name);
             if let Some(former) = &from {
                 let _held = (former == "virtio_gpu").then(|| self.silence_virtio_gpu());
                 write(former, "unbind")

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Runs unmodified programs on leased outputs of an Ochre display device.
 
+mod boot;
 mod card;
 mod channel;
 mod cli;
@@ -8,10 +9,12 @@ mod client;
 mod credentials;
 mod events;
 mod handover;
+mod hardware;
 mod owner;
 mod protocol;
 mod run;
 mod status;
+mod system;
 mod uapi;
 
 use std::io::{self, Write};
@@ -55,7 +58,14 @@ fn perform(cli: &Cli) -> Result<ExitCode> {
     match &cli.action {
         Action::Run(arguments) => return run::run(&node()?, arguments).map(ExitCode::from),
         Action::Serve(arguments) => owner::serve(&node()?, arguments),
-        Action::Status => print(cli, &status::Status::read(&node()?)?),
+        Action::Status => match node() {
+            Ok(node) => print(cli, &status::Status::read(&node)?),
+            // What the next boot brings matters most while Ochre drives nothing.
+            Err(error) if cli.device.is_none() => {
+                print(cli, &boot::Report::read()?).and(Err(error))
+            }
+            Err(error) => Err(error),
+        },
         Action::Grant { outputs, to } => change(Request::Grant {
             outputs: outputs.names.clone(),
             to: to.name.clone(),
@@ -70,6 +80,9 @@ fn perform(cli: &Cli) -> Result<ExitCode> {
         Action::Reclaim => print(cli, &reclaim(&node()?)?),
         Action::TakeOver { hardware } => print(cli, &handover::take_over(hardware.as_deref())?),
         Action::HandBack { hardware } => print(cli, &handover::hand_back(hardware.as_deref())?),
+        Action::Enable { hardware } => print(cli, &boot::enable(hardware)?),
+        Action::Disable => print(cli, &boot::disable()?),
+        Action::Assign { hardware, chosen } => print(cli, &boot::assign(hardware, chosen)?),
     }?;
     Ok(ExitCode::SUCCESS)
 }

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use drm::control::Device as _;
 use serde::Serialize;
 
+use crate::boot;
 use crate::card::{Card, Head, Node};
 use crate::client::{Client, OwnerGone};
 use crate::protocol::{Program, Request};
@@ -22,6 +23,8 @@ pub struct Status {
     /// Whether `leases` is the kernel's whole tree, or only what the owner has made.
     all_leases: bool,
     leases: Vec<Lease>,
+    #[serde(flatten)]
+    boot: boot::Report,
 }
 
 #[derive(Serialize)]
@@ -105,6 +108,7 @@ impl Status {
             programs,
             all_leases: tree.is_some(),
             leases,
+            boot: boot::Report::read()?,
         })
     }
 
@@ -275,7 +279,8 @@ impl Display for Status {
         } else if !self.leases.is_empty() {
             writeln!(out, "Leases")?;
         }
-        self.write_leases(out, 0, 1)
+        self.write_leases(out, 0, 1)?;
+        self.boot.fmt(out)
     }
 }
 

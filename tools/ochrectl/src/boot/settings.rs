@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+//! What `enable` tells modprobe and udev.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+
+use crate::card::DRIVER;
+use crate::hardware::{Hardware, KINDS, Kind};
+
+const HEADER: &str = "# Written by `ochrectl enable`, and removed by `ochrectl disable`.";
+/// What follows the program in a rule, and comes before the addresses. `%k` is the device's name.
+const ASSIGN: &str = " assign %k";
+
+/// The hardware that is to be Ochre's.
+pub struct Choice {
+    /// Without any, it is all that Ochre can drive.
+    addresses: BTreeSet<String>,
+    backends: BTreeSet<&'static str>,
+    /// Backends that would also bind a device which is to keep its C driver.
+    shared: BTreeSet<&'static str>,
+}
+
+impl Choice {
+    /// Naming nothing chooses everything, even what is not yet `present`.
+    pub fn new(named: &[Hardware], present: &[Hardware]) -> Self {
+        if named.is_empty() {
+            return Self {
+                addresses: BTreeSet::new(),
+                backends: KINDS.iter().map(|kind| kind.backend).collect(),
+                shared: BTreeSet::new(),
+            };
+        }
+        let addresses: BTreeSet<_> = named.iter().map(Hardware::address).collect();
+        let others = present
+            .iter()
+            .filter(|hardware| !addresses.contains(&hardware.address()));
+        Self {
+            backends: named.iter().map(|hardware| hardware.kind.backend).collect(),
+            shared: others.map(|hardware| hardware.kind.backend).collect(),
+            addresses,
+        }
+    }
+
+    fn kinds(&self) -> impl Iterator<Item = &'static Kind> {
+        KINDS
+            .iter()
+            .filter(|kind| self.backends.contains(kind.backend))
+    }
+
+    /// A soft dependency loads Ochre just before the C driver, which loads even if that fails.
+    /// Where Ochre would take too much that way, the C driver comes first and udev hands over.
+    pub fn modprobe_options(&self) -> String {
+        let all: BTreeSet<_> = KINDS.iter().map(|kind| kind.backend).collect();
+        let mut text = format!("{HEADER}\noptions {DRIVER} drop_in=1");
+        for backend in all.difference(&self.backends) {
+            text += &format!(" {backend}=0");
+        }
+        for kind in self.kinds() {
+            if !self.shared.contains(kind.backend) {
+                text += &format!("\nsoftdep {} pre: {DRIVER}", kind.usual_driver.1);
+            }
+        }
+        text + "\n"
+    }
+
+    pub fn udev_rules(&self, program: &Path) -> Result<String> {
+        let program = program.to_string_lossy();
+        let mut command = plain(&program)?.to_owned() + ASSIGN;
+        for address in &self.addresses {
+            command += &format!(" {}", plain(address)?);
+        }
+        let mut text = format!("{HEADER}\n");
+        for kind in self.kinds() {
+            // The rules are copied into an initramfs, and the program is not.
+            text += &format!(
+                "ACTION==\"add\", SUBSYSTEM==\"{}\", ENV{{MODALIAS}}==\"{}*\", \
+                 TEST==\"{program}\", RUN+=\"{command}\"\n",
+                kind.bus, kind.modalias_prefix
+            );
+        }
+        Ok(text)
+    }
+}
+
+/// Refuses a word that udev would split or expand, or that would be read as an option.
+fn plain(word: &str) -> Result<&str> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._:@+-".contains(c);
+    ensure!(
+        word.chars().all(is_plain) && !word.starts_with('-'),
+        "{word:?} has characters that a udev rule cannot hold"
+    );
+    Ok(word)
+}
+
+/// The addresses that [`Choice::udev_rules`] wrote.
+pub fn addresses_in(rules: &str) -> Vec<String> {
+    let list = || Some(rules.split_once(ASSIGN)?.1.split_once('"')?.0);
+    let words = list().unwrap_or_default().split_whitespace();
+    words.map(str::to_owned).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PROGRAM: &str = "/usr/bin/ochrectl";
+
+    fn bochs(name: &str) -> Hardware {
+        let kind = KINDS.iter().find(|kind| kind.backend == "bochs").unwrap();
+        let name = name.into();
+        Hardware { kind, name }
+    }
+
+    fn settings(text: &str) -> Vec<&str> {
+        text.lines().filter(|line| !line.starts_with('#')).collect()
+    }
+
+    #[test]
+    fn ochre_comes_first_only_where_it_takes_nothing_unchosen() {
+        let present = [bochs("0000:00:02.0"), bochs("0000:00:03.0")];
+        let options = "options ochre drop_in=1 firmware=0 virtio=0";
+        let both = Choice::new(&present, &present).modprobe_options();
+        assert_eq!(settings(&both), [options, "softdep bochs pre: ochre"]);
+        let one = Choice::new(&present[1..], &present).modprobe_options();
+        assert_eq!(settings(&one), [options]);
+    }
+
+    #[test]
+    fn addresses_are_read_back_from_the_rules() -> Result<()> {
+        let present = [bochs("0000:00:02.0"), bochs("0000:00:03.0")];
+        let rules = |named| Choice::new(named, &present).udev_rules(PROGRAM.as_ref());
+        assert_eq!(
+            addresses_in(&rules(&present)?),
+            ["0000:00:02.0", "0000:00:03.0"]
+        );
+        assert!(addresses_in(&rules(&[])?).is_empty());
+        Ok(())
+    }
+
+    #[test]
+    fn words_that_udev_would_interpret_are_refused() {
+        for word in ["a b", "a\"", "a'", "$kernel", "%k", "a\nb", "a\\", "-x"] {
+            let path = Choice::new(&[], &[]).udev_rules(word.as_ref());
+            let address = Choice::new(&[bochs(word)], &[]).udev_rules(PROGRAM.as_ref());
+            assert!(path.is_err() && address.is_err(), "{word}");
+        }
+    }
+}

@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0
+//! Running the system's administration tools.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use anyhow::{Context, Result, ensure};
+
+/// Neither an ordinary user's `PATH` nor udev's need have these.
+const USUAL_DIRS: [&str; 4] = ["/usr/sbin", "/usr/bin", "/sbin", "/bin"];
+
+fn search_path() -> Vec<PathBuf> {
+    let own = env::var_os("PATH").unwrap_or_default();
+    env::split_paths(&own)
+        .filter(|dir| dir.is_absolute())
+        .chain(USUAL_DIRS.map(PathBuf::from))
+        .collect()
+}
+
+pub fn has(tool: impl AsRef<Path>) -> bool {
+    search_path().iter().any(|dir| dir.join(&tool).is_file())
+}
+
+/// If the tool fails, the error has its complaint.
+pub fn run(tool: &str, arguments: &[&str]) -> Result<Output> {
+    let output = Command::new(tool)
+        .args(arguments)
+        .env("PATH", env::join_paths(search_path())?)
+        .output()
+        .with_context(|| format!("cannot run {tool}"))?;
+    ensure!(
+        output.status.success(),
+        "{} ({})",
+        String::from_utf8_lossy(&output.stderr).trim(),
+        output.status
+    );
+    Ok(output)
+}

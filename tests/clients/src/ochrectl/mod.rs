@@ -3,6 +3,7 @@
 //! Tests of `ochrectl`, and the means to drive it.
 
 mod changes;
+mod drop_in;
 mod handover;
 mod owner;
 mod run;
@@ -26,6 +27,7 @@ pub fn tests() -> Vec<Test> {
         changes::tests(),
         owner::tests(),
         handover::tests(),
+        drop_in::tests(),
     ]
     .into_iter()
     .flatten()

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `ochrectl` on cards that the name does not tell apart: Ochre's under `drop_in`, and the C driver's.
+
+use std::fs;
+
+use guest::node::names_in;
+use guest::{Node, Outcome, case};
+use harness::{Test, driver, machine};
+use serde_json::{Value, json};
+
+use super::{Painter, expect_painted, fails, holders, ochrectl, status, succeeds};
+
+pub fn tests() -> Vec<Test> {
+    vec![
+        case!(leases_whatever_the_name),
+        case!(the_c_driver_is_not_taken_for_ochre).on(|m| m.device.is_virtio()),
+        case!(finds_its_card_beside_the_c_drivers)
+            .on(|m| m.cards >= 2)
+            .everywhere(),
+    ]
+}
+
+fn name_of(node: Node) -> Outcome<String> {
+    Ok(node.open_legacy().version()?.name)
+}
+
+fn expect_foreign(node: Node) -> Outcome {
+    assert_eq!(name_of(node)?, "virtio_gpu");
+    let device = format!("--device {}", node.primary_path().display());
+    for (command, code) in [
+        ("status", 1),
+        ("reclaim", 1),
+        ("serve", 1),
+        ("run --output Virtual-1 -- true", 125),
+    ] {
+        let mut command = ochrectl(&format!("{device} {command}"));
+        fails(&mut command, code, "driven by virtio_gpu, not by Ochre");
+    }
+    Ok(())
+}
+
+/// Leaves the machine without the C driver, which would race Ochre for the device.
+fn take_back() -> Outcome {
+    succeeds(&mut ochrectl("take-over"));
+    guest::process::run("rmmod", &["virtio_gpu"])?;
+    Ok(())
+}
+
+fn leases_whatever_the_name() -> Outcome {
+    driver::reload("drop_in=1")?;
+    let is_virtio = machine().device.is_virtio();
+    let name = if is_virtio { "virtio_gpu" } else { "ochre" };
+    assert_eq!(name_of(Node::first())?, name);
+    assert_eq!(status()["backend"] == "virtio", is_virtio);
+
+    let mut painter = Painter::on("Virtual-1", "painter")?;
+    painter.paint(1);
+    expect_painted(0, 1)?;
+    assert_eq!(holders()[0], "painter");
+    assert_eq!(status()["leases"][0]["outputs"], json!(["Virtual-1"]));
+    succeeds(&mut ochrectl("reclaim"));
+    assert!(holders()[0].is_null());
+    painter.finish()
+}
+
+fn the_c_driver_is_not_taken_for_ochre() -> Outcome {
+    driver::reload("drop_in=1")?;
+    succeeds(&mut ochrectl("hand-back"));
+    expect_foreign(Node::first())?;
+    fails(&mut ochrectl("status"), 1, "Ochre drives no device");
+    // It still says what the next boot brings.
+    let report: Value = serde_json::from_slice(&ochrectl("status --json").output()?.stdout)?;
+    assert_eq!(report["boot"]["enabled"], false);
+    take_back()?;
+    assert_eq!(status()["boot"]["enabled"], false);
+    Ok(())
+}
+
+fn finds_its_card_beside_the_c_drivers() -> Outcome {
+    driver::reload("drop_in=1")?;
+    let transport = fs::canonicalize(Node(0).sysfs().join("device"))?;
+    let names = names_in(transport);
+    let first = names.iter().find(|name| name.starts_with("virtio"));
+    succeeds(ochrectl("hand-back").arg(first.expect("a virtio device")));
+    expect_foreign(Node(0))?;
+    assert_eq!(name_of(Node(1))?, "virtio_gpu");
+    assert_eq!(status()["device"], "/dev/dri/card1");
+    take_back()
+}

@@ -46,6 +46,12 @@ pub const KINDS: &[Kind] = &[
     },
     Kind {
         bus: "platform",
+        modalias_prefix: "platform:coreboot-framebuffer",
+        usual_driver: ("coreboot-framebuffer", "corebootdrm"),
+        backend: "firmware",
+    },
+    Kind {
+        bus: "platform",
         modalias_prefix: "platform:simple-framebuffer",
         usual_driver: ("simple-framebuffer", "simpledrm"),
         backend: "firmware",

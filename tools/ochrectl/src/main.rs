@@ -58,9 +58,9 @@ fn perform(cli: &Cli) -> Result<ExitCode> {
     match &cli.action {
         Action::Run(arguments) => return run::run(&node()?, arguments).map(ExitCode::from),
         Action::Serve(arguments) => owner::serve(&node()?, arguments),
-        Action::Status => match node() {
-            Ok(node) => print(cli, &status::Status::read(&node)?),
-            // What the next boot brings matters most while Ochre drives nothing.
+        Action::Status => match node().and_then(|node| status::Status::read(&node)) {
+            Ok(status) => print(cli, &status),
+            // What the next boot brings needs no card.
             Err(error) if cli.device.is_none() => {
                 print(cli, &boot::Report::read()?).and(Err(error))
             }

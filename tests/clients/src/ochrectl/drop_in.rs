@@ -54,11 +54,20 @@ fn leases_whatever_the_name() -> Outcome {
     assert_eq!(name_of(Node::first())?, name);
     assert_eq!(status()["backend"] == "virtio", is_virtio);
 
-    let mut painter = Painter::on("Virtual-1", "painter")?;
+    // As with efidrm.
+    let is_firmware = machine().device.is_firmware();
+    let output = if is_firmware {
+        "Unknown-1"
+    } else {
+        "Virtual-1"
+    };
+    let run = ochrectl(&format!("run --output {output} --name painter --"));
+    let mut painter = Painter::start(run)?;
+    painter.open();
     painter.paint(1);
     expect_painted(0, 1)?;
     assert_eq!(holders()[0], "painter");
-    assert_eq!(status()["leases"][0]["outputs"], json!(["Virtual-1"]));
+    assert_eq!(status()["leases"][0]["outputs"], json!([output]));
     succeeds(&mut ochrectl("reclaim"));
     assert!(holders()[0].is_null());
     painter.finish()

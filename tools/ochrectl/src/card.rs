@@ -227,26 +227,51 @@ impl Card {
         list().context("cannot list the heads")
     }
 
-    /// Turns a head off, so that its next holder inherits no picture, cursor or gamma.
+    /// Turns a head off, so that its next holder inherits no picture, colours or plane settings.
     pub fn turn_off(&self, head: &Head) -> io::Result<()> {
+        const ROTATE_0: u64 = 1;
+        let zero = |name| (name, 0);
         let mut request = AtomicModeReq::new();
-        self.clear(&mut request, head.connector, &["CRTC_ID"])?;
-        self.clear(&mut request, head.crtc, &["ACTIVE", "MODE_ID", "GAMMA_LUT"])?;
-        for &plane in &head.planes {
-            self.clear(&mut request, plane, &["CRTC_ID", "FB_ID"])?;
+        self.reset(&mut request, head.connector, &[zero("CRTC_ID")])?;
+        self.reset(
+            &mut request,
+            head.crtc,
+            &["ACTIVE", "MODE_ID", "GAMMA_LUT", "CTM"].map(zero),
+        )?;
+        for (zpos, &plane) in (0..).zip(&head.planes) {
+            let zeroed = [
+                "CRTC_ID",
+                "FB_ID",
+                "pixel blend mode",
+                "COLOR_ENCODING",
+                "COLOR_RANGE",
+            ];
+            self.reset(&mut request, plane, &zeroed.map(zero))?;
+            self.reset(
+                &mut request,
+                plane,
+                &[
+                    ("zpos", zpos),
+                    ("alpha", u16::MAX.into()),
+                    ("rotation", ROTATE_0),
+                ],
+            )?;
         }
         self.atomic_commit(AtomicCommitFlags::ALLOW_MODESET, request)
     }
 
-    fn clear(
+    /// Sets those of the properties that the object has, and that can be set.
+    fn reset(
         &self,
         request: &mut AtomicModeReq,
         object: impl ResourceHandle,
-        names: &[&str],
+        values: &[(&str, u64)],
     ) -> io::Result<()> {
         let properties = self.get_properties(object)?.as_hashmap(self)?;
-        for property in names.iter().filter_map(|&name| properties.get(name)) {
-            request.add_raw_property(object.into(), property.handle(), 0);
+        for &(name, value) in values {
+            if let Some(property) = properties.get(name).filter(|property| property.mutable()) {
+                request.add_raw_property(object.into(), property.handle(), value);
+            }
         }
         Ok(())
     }

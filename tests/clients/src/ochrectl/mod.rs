@@ -5,6 +5,7 @@
 mod changes;
 mod drop_in;
 mod handover;
+mod overlays;
 mod owner;
 mod run;
 
@@ -25,6 +26,7 @@ pub fn tests() -> Vec<Test> {
     [
         run::tests(),
         changes::tests(),
+        overlays::tests(),
         owner::tests(),
         handover::tests(),
         drop_in::tests(),

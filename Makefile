@@ -28,7 +28,8 @@ The machine of run, vm, check and igt:
   PARAMS=           module parameters
   KERNEL=fast       or debug, or debian
   KERNEL_ARGS=      appended to the kernel's command line
-  IMAGE=full        or base, which is quicker to make but has no compositors or players
+  IMAGE=full        or base, which is quicker to make but has no compositors or players;
+                    or desktop, which boots systemd and GDM, and has GNOME Shell and KWin
   SHARE=DIR         seen at /share
   QEMU_ARGS=        appended to QEMU's; ACCEL=tcg keeps it off KVM
   TIMEOUT=SECONDS   stop the machine after that long

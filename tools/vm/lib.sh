@@ -64,6 +64,7 @@ make_kit() {
 	fi
 	depmod -b "$root/usr" "$release"
 	stage_programs "$root" "$3"
+	[[ ${OCHRE_IMAGE:-} != desktop ]] || cp -R "$TOP/tools/vm/guest/desktop/." "$root"
 	mv "$root/usr/local/bin/ochre-vm" "$KIT"
 	stage_initrd "$KIT/initrd" "$root/usr" "$release"
 	[[ $2 != installed ]] || rm -r "$root/usr/lib/modules"

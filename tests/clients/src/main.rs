@@ -2,8 +2,10 @@
 
 //! Guest tests of `ochrectl` and of real, unmodified clients.
 
+mod by_name;
 mod desktops;
 mod kmscube;
+mod login;
 mod ochrectl;
 mod painter;
 mod program;
@@ -19,6 +21,8 @@ fn main() -> ExitCode {
             ochrectl::tests()
                 .into_iter()
                 .chain(desktops::tests())
+                .chain(by_name::tests())
+                .chain(login::tests())
                 .chain(recorders::tests())
                 .collect(),
         ),

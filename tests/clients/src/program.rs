@@ -2,11 +2,13 @@
 
 //! Programs that run beside a test. The runner kills any that are left when the test ends.
 
+use std::fs::File;
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use anyhow::Context;
 use guest::{Card, Format, Outcome, Picture, paint, screen};
-use harness::machine;
+use harness::{Driver, driver, machine};
 use rustix::process::{Pid, Signal, kill_process};
 
 pub struct Program(pub Child);
@@ -22,6 +24,24 @@ pub fn command(line: &str) -> Command {
 /// A picture that fills a head in its preferred mode.
 pub fn wallpaper(seed: u32) -> Picture {
     paint::pattern(machine().size, seed)
+}
+
+pub fn save_png(picture: &Picture, path: &Path) -> Outcome {
+    let mut encoder = png::Encoder::new(File::create(path)?, picture.width, picture.height);
+    encoder.set_color(png::ColorType::Rgb);
+    encoder.set_compression(png::Compression::Fast);
+    let rgb = |pixel: &u32| [16, 8, 0].map(|shift| (pixel >> shift) as u8);
+    let bytes: Vec<_> = picture.pixels.iter().flat_map(rgb).collect();
+    Ok(encoder.write_header()?.write_image_data(&bytes)?)
+}
+
+/// Loads Ochre as `ochrectl enable` has it loaded. A C driver stays as it is.
+pub fn load_as_drop_in() -> Outcome {
+    let params = &machine().params;
+    if machine().driver == Driver::Ochre && !params.contains("drop_in=1") {
+        driver::reload(&format!("{params} drop_in=1"))?;
+    }
+    Ok(())
 }
 
 /// Repeats a wait that times out: a large program, compiling shaders under emulation on a busy

@@ -152,12 +152,17 @@ pub fn suspend() -> Result {
     enter_sleep_state("mem")
 }
 
-/// Writes `state` to `/sys/power/state` with the link idle, since a reset loses what is under way.
+/// Writes `state` to `/sys/power/state`.
 pub fn enter_sleep_state(state: &str) -> Result {
+    with_link_idle(|| std::fs::write("/sys/power/state", state))?
+        .with_context(|| format!("cannot sleep in state {state}"))
+}
+
+/// Keeps the link idle while `sleep` runs, since a reset loses what is under way.
+pub fn with_link_idle<T>(sleep: impl FnOnce() -> T) -> Result<T> {
     let mut held = relay()?;
     exchange_on::<()>(&mut held, &Request::Hold, Vec::new())?;
-    std::fs::write("/sys/power/state", state)
-        .with_context(|| format!("cannot sleep in state {state}"))
+    Ok(sleep())
 }
 
 /// The CPU time that QEMU has used, the guest's included.

@@ -29,6 +29,7 @@ pub struct Test {
     slow: bool,
     last: bool,
     needs_sw_sync: bool,
+    in_desktop_image: bool,
     limit: Duration,
 }
 
@@ -43,6 +44,7 @@ impl Test {
             slow: false,
             last: false,
             needs_sw_sync: false,
+            in_desktop_image: false,
             limit: Duration::from_secs(120),
         }
     }
@@ -83,6 +85,14 @@ impl Test {
     pub fn with_sw_sync(self) -> Self {
         Self {
             needs_sw_sync: true,
+            ..self
+        }
+    }
+
+    /// The test runs in the desktop image, where no others do: they expect the card to themselves.
+    pub fn in_desktop_image(self) -> Self {
+        Self {
+            in_desktop_image: true,
             ..self
         }
     }
@@ -153,11 +163,13 @@ fn run_selected(tests: &[Test], options: &Options) -> Result {
     let program = executable.file_name().unwrap_or_default().to_string_lossy();
     let suite = program.trim_start_matches("test-");
     ensure!(!tests.is_empty(), "{program} has no tests");
+    let is_desktop_image = env::var("OCHRE_IMAGE").is_ok_and(|image| image == "desktop");
     let mut failed = 0;
     for test in tests {
         let name = format!("{suite}/{}", test.name);
         let selected = (test.applies)(machine())
             && !(test.needs_sw_sync && machine().kernel == Kernel::Debian)
+            && test.in_desktop_image == is_desktop_image
             && test.last == options.last
             && machine().role <= test.last_role
             && (options.slow || test.slow == options.slow_only)

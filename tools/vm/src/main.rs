@@ -23,7 +23,7 @@ use anyhow::{bail, ensure};
 use clap::{Parser, Subcommand};
 use harness::Result;
 
-use options::Options;
+use options::{Options, Setup};
 use session::{Ending, Session};
 
 /// Boots Ochre in QEMU. The Makefile builds what it boots, and is the usual way in.
@@ -99,7 +99,7 @@ fn run(action: Action) -> Result<u8> {
         Action::Shell { options, cmd } => shell(&options, cmd),
         Action::Demo(options) => demo::run(options.setup(2)?).map(|()| 0),
         Action::Check { options, tests } => {
-            let mut setup = options.setup(2)?;
+            let mut setup = setup_for_tests(&options)?;
             setup.machine.role = plan::role_alone(&setup.machine);
             let (passed, failed) = plan::run_tests(setup, &tests_command(&tests)?, false)?;
             println!("{passed} passed, {failed} failed");
@@ -117,6 +117,17 @@ fn run(action: Action) -> Result<u8> {
             Ok((!plan::run_all(machines, &tests_command(&tests)?, jobs.get(), sparse)).into())
         }
     }
+}
+
+fn setup_for_tests(options: &Options) -> Result<Setup> {
+    let mut setup = options.setup(1)?;
+    let is_desktop = setup.tablet;
+    if !is_desktop {
+        return options.setup(2);
+    }
+    // The tests start the display manager themselves.
+    setup.kernel_args.push("systemd.unit=multi-user.target".into());
+    Ok(setup)
 }
 
 fn tests_command(arguments: &str) -> Result<String> {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail};
 use harness::protocol::{Frame, Reply, Request, View};
-use harness::{Picture, Result};
+use harness::{Driver, Picture, Result};
 use serde_json::{Value, json};
 
 use crate::options::Setup;
@@ -46,7 +46,10 @@ pub struct Session {
 
 impl Session {
     pub fn start(setup: &Setup) -> Result<Self> {
-        let vm = Vm::boot(setup)?;
+        let mut vm = Vm::boot(setup)?;
+        if setup.machine.driver == Driver::Upstream {
+            vm.name += "-upstream";
+        }
         let mut session = Self {
             vm,
             labelled: false,

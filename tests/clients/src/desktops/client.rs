@@ -2,18 +2,20 @@
 
 //! Starts each client so that it shows a known picture and nothing else.
 
-use std::fs::{self, File};
-use std::path::Path;
+use std::fs;
 
 use guest::{Outcome, Picture};
-use harness::{host, machine};
+use harness::{Device, host, machine};
 
 use super::session::Session;
-use crate::program::{Program, patiently, wallpaper};
+use super::vt;
+use crate::program::{Program, patiently, save_png, wallpaper};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Client {
-    Weston { renderer: &'static str },
+    Weston,
+    /// It draws into dumb buffers and reports damage, which plain Weston leaves to Mesa.
+    WestonPixman,
     Sway,
     Xorg { depth: u32 },
     Mpv,
@@ -40,26 +42,33 @@ impl Client {
         let mut picture = wallpaper(seed);
         save_png(&picture, &image)?;
         let (image, config_name) = (image.display(), config.display());
-        let vt = session.active_vt()?;
+        let vt = vt::active()?;
+        // A microvm has no keyboard, without which a compositor stops on any driver.
+        let without_input = |words| match machine().device {
+            Device::VirtioMmio => words,
+            _ => "",
+        };
         let line = match self {
-            Self::Weston { renderer } => {
+            Self::Weston | Self::WestonPixman => {
                 let shell = "background-type=tile\npanel-position=none\nstartup-animation=none";
                 fs::write(
                     &config,
                     format!("[shell]\nbackground-image={image}\n{shell}\n[input-method]\npath=\n"),
                 )?;
-                format!(
-                    "weston --backend=drm --renderer={renderer} --config={config_name} --idle-time=0 --continue-without-input"
-                )
+                let renderer = match self {
+                    Self::WestonPixman => "--renderer=pixman",
+                    _ => "",
+                };
+                let input = without_input("--continue-without-input");
+                format!("weston {renderer} {input} --config={config_name} --idle-time=0")
             }
             Self::Sway => {
                 fs::write(
                     &config,
                     format!("xwayland disable\nswaynag_command -\noutput * bg {image} tile\n"),
                 )?;
-                format!(
-                    "env WLR_RENDERER=pixman WLR_LIBINPUT_NO_DEVICES=1 sway --config {config_name}"
-                )
+                let input = without_input("env WLR_LIBINPUT_NO_DEVICES=1");
+                format!("{input} sway --config {config_name}")
             }
             Self::Xorg { depth } => {
                 let share = if wrapper.is_empty() {
@@ -110,13 +119,4 @@ fn draw_grid(session: &Session, display: u32) -> Outcome<Picture> {
             FIELD
         }
     }))
-}
-
-fn save_png(picture: &Picture, path: &Path) -> Outcome {
-    let mut encoder = png::Encoder::new(File::create(path)?, picture.width, picture.height);
-    encoder.set_color(png::ColorType::Rgb);
-    encoder.set_compression(png::Compression::Fast);
-    let rgb = |pixel: &u32| [16, 8, 0].map(|shift| (pixel >> shift) as u8);
-    let bytes: Vec<_> = picture.pixels.iter().flat_map(rgb).collect();
-    Ok(encoder.write_header()?.write_image_data(&bytes)?)
 }

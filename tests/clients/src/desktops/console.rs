@@ -22,18 +22,20 @@ pub fn tests() -> Vec<Test> {
 fn bars_from(row: u32) -> Picture {
     let (width, height) = machine().size;
     Picture::from_fn(width, height, |x, y| match (x / CELL.0, y / CELL.1) {
+        // What is left below the last whole line is margin.
+        (_, line) if line == height / CELL.1 => 0,
         (0..10, line) if line == row => RED,
         (0..10, line) if line == row + 1 => GREEN,
         _ => BLUE,
     })
 }
 
-/// Draws on the first VT, which must be in front, and returns what it then shows.
+/// Draws on the VT in front, and returns what it then shows.
 pub fn paint() -> Outcome<Picture> {
     let reset_and_hide_cursor = "\x1bc\x1b[?25l";
     let bar = " ".repeat(10);
     fs::write(
-        "/dev/tty1",
+        "/dev/tty0",
         format!(
             "{reset_and_hide_cursor}\x1b[44m\x1b[2J\x1b[4;1H\x1b[41m{bar}\x1b[5;1H\x1b[42m{bar}\x1b[44m"
         ),

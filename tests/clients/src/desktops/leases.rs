@@ -12,17 +12,16 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, pidfd_getfd, pid
 
 use super::client::Client;
 use super::session::Session;
+use super::vt;
 use crate::kmscube;
 use crate::ochrectl::{CARD, ochrectl, succeeds};
 use crate::program::{Program, wallpaper};
-
-const WESTON: Client = Client::Weston { renderer: "pixman" };
 
 pub fn tests() -> Vec<Test> {
     let mut tests = Vec::new();
     let name = |what| format!("desktops/leases/{what}");
     for (label, client) in [
-        ("weston", WESTON),
+        ("weston", Client::Weston),
         ("sway", Client::Sway),
         ("xorg", Client::Xorg { depth: 24 }),
         ("mpv", Client::Mpv),
@@ -31,7 +30,7 @@ pub fn tests() -> Vec<Test> {
             beside_kmscube(client)
         }));
     }
-    for (label, client) in [("weston", WESTON), ("sway", Client::Sway)] {
+    for (label, client) in [("weston", Client::Weston), ("sway", Client::Sway)] {
         tests.push(test(name(format!("{label}_as_lessor")), move || {
             as_lessor(client)
         }));
@@ -105,7 +104,7 @@ fn master_file_of(program: &Program) -> Outcome<Card> {
 
 fn as_lessor(client: Client) -> Outcome {
     let session = Session::new()?;
-    session.switch_to(2)?;
+    vt::switch_to(2)?;
     let mut compositor = client.start(&session, "", 1)?;
     compositor.expect_on(0)?;
     compositor.expect_on(1)?;

@@ -3,14 +3,16 @@
 //! Weston, sway, Xorg, mpv and the console, with their pixels checked.
 
 mod client;
-mod console;
+pub mod console;
 mod leases;
 mod session;
+pub mod vt;
 
 use guest::{Outcome, test};
 use harness::{Test, host};
 use rustix::process::Signal;
 
+use crate::program::load_as_drop_in;
 use client::Client;
 use session::Session;
 
@@ -19,9 +21,14 @@ const LIMIT_SECONDS: u64 = 400;
 pub fn tests() -> Vec<Test> {
     let alone = |name, client| test(format!("desktops/{name}"), move || shows_and_leaves(client));
     let slow = [
-        alone("weston", Client::Weston { renderer: "pixman" }),
-        alone("weston_gl", Client::Weston { renderer: "gl" }).once(),
-        alone("sway", Client::Sway),
+        alone("weston", Client::Weston),
+        alone("weston_pixman", Client::WestonPixman),
+        // Where Mesa cannot use a card's render node, wlroots needs the card to have none.
+        alone("sway", Client::Sway).on(|m| m.device.is_virtio()),
+        test("desktops/sway_drop_in", || {
+            load_as_drop_in()?;
+            shows_and_leaves(Client::Sway)
+        }),
         alone("xorg_24", Client::Xorg { depth: 24 }),
         alone("xorg_16", Client::Xorg { depth: 16 }),
         alone("mpv", Client::Mpv),
@@ -36,11 +43,11 @@ pub fn tests() -> Vec<Test> {
 fn shows_and_leaves(client: Client) -> Outcome {
     let console = console::paint()?;
     let session = Session::new()?;
-    session.switch_to(2)?;
+    vt::switch_to(2)?;
     let mut running = client.start(&session, "", 1)?;
     running.expect_on(0)?;
     running.program.end(Signal::TERM)?;
-    session.switch_to(1)?;
+    vt::switch_to(1)?;
     Ok(host::expect_screen(0, &console)?)
 }
 
@@ -48,14 +55,14 @@ fn vt_switches_among_them_all() -> Outcome {
     let console = console::paint()?;
     let session = Session::new()?;
     let clients = [
-        Client::Weston { renderer: "pixman" },
+        Client::Weston,
         Client::Sway,
         Client::Xorg { depth: 24 },
         Client::Mpv,
     ];
     let mut running = Vec::new();
     for (vt, client) in (2..).zip(clients) {
-        session.switch_to(vt)?;
+        vt::switch_to(vt)?;
         let started = client.start(&session, "", vt)?;
         started.expect_on(0)?;
         running.push(started);
@@ -63,17 +70,17 @@ fn vt_switches_among_them_all() -> Outcome {
     // Every ordered pair of the five.
     for vt in [1, 2, 3, 4, 5, 2, 4, 1, 3, 5, 3, 1, 4, 2, 5, 4, 3, 2, 1, 5] {
         println!("switching to VT {vt}");
-        session.switch_to(vt)?;
+        vt::switch_to(vt)?;
         match vt {
             1 => host::expect_screen(0, &console)?,
             _ => running[vt as usize - 2].expect_on(0)?,
         }
     }
     for (vt, client) in (2..).zip(&mut running) {
-        session.switch_to(vt)?;
+        vt::switch_to(vt)?;
         client.expect_on(0)?;
         client.program.end(Signal::TERM)?;
     }
-    session.switch_to(1)?;
+    vt::switch_to(1)?;
     Ok(host::expect_screen(0, &console)?)
 }

@@ -11,12 +11,12 @@ use guest::Outcome;
 use harness::wait_until;
 use tempfile::TempDir;
 
+use super::vt;
+use crate::ochrectl::succeeds;
 use crate::program::{Program, command};
 
-const ACTIVE_VT: &str = "/sys/class/tty/tty0/active";
 const SEATD_SOCKET: &str = "/run/seatd.sock";
 const UDEV_SOCKET: &str = "/run/udev/control";
-const VT_ACTIVATE: libc::Ioctl = 0x5606;
 
 pub struct Session {
     dir: TempDir,
@@ -33,6 +33,8 @@ impl Session {
             Program::start(&mut command(daemon))?;
             wait_until(socket, || Ok(fs::exists(socket)?))?;
         }
+        // As at boot: libinput ignores a device that udev has not seen.
+        succeeds(&mut command("udevadm trigger --action=add --subsystem-match=input --settle"));
         Ok(Self {
             dir: tempfile::tempdir()?,
         })
@@ -48,22 +50,6 @@ impl Session {
             .env("XDG_RUNTIME_DIR", self.dir.path())
             .env("HOME", self.dir.path());
         command
-    }
-
-    pub fn active_vt(&self) -> Outcome<u32> {
-        Ok(fs::read_to_string(ACTIVE_VT)?
-            .trim()
-            .trim_start_matches("tty")
-            .parse()?)
-    }
-
-    pub fn switch_to(&self, vt: u32) -> Outcome {
-        let console = File::open("/dev/tty0")?;
-        // SAFETY: this ioctl takes a number.
-        guest::check(unsafe { libc::ioctl(console.as_raw_fd(), VT_ACTIVATE, vt) })?;
-        Ok(wait_until("the VT switch", || {
-            Ok(self.active_vt().is_ok_and(|active| active == vt))
-        })?)
     }
 }
 
@@ -81,7 +67,7 @@ impl Drop for Session {
                 libc::ioctl(console.as_raw_fd(), KDSETMODE, KD_TEXT);
             }
         }
-        let _ = self.switch_to(1);
+        let _ = vt::switch_to(1);
         let _ = fs::write("/dev/tty1", "\x1bc");
     }
 }

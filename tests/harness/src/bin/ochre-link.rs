@@ -5,7 +5,7 @@
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Command, ExitStatus, Stdio};
@@ -111,6 +111,9 @@ fn relay(listener: &UnixListener, mut port: File) -> Result {
 fn run_machine() -> Result<u8> {
     driver::start()?;
     host::call::<()>(&Request::Booted)?;
+    if let Some(systemd) = std::env::var_os("NOTIFY_SOCKET") {
+        finish_boot(Path::new(&systemd))?;
+    }
     let status = if Path::new(COMMAND).exists() {
         run_command()?
     } else {
@@ -130,9 +133,26 @@ fn run_machine() -> Result<u8> {
         .unwrap_or(1) as u8)
 }
 
+/// Lets systemd go on, now that the driver is loaded, and waits until it has started everything.
+fn finish_boot(systemd: &Path) -> Result {
+    UnixDatagram::unbound()?.send_to(b"READY=1", systemd)?;
+    // A unit that has failed is no reason to withhold the shell.
+    Command::new("systemctl")
+        .args(["is-system-running", "--wait", "--quiet"])
+        .env_remove("NOTIFY_SOCKET")
+        .status()?;
+    Ok(())
+}
+
+fn setsid() -> Command {
+    let mut setsid = Command::new("setsid");
+    setsid.env_remove("NOTIFY_SOCKET");
+    setsid
+}
+
 fn run_shell() -> Result<ExitStatus> {
     let terminal = File::options().read(true).write(true).open("/dev/hvc0")?;
-    let mut shell = Command::new("setsid");
+    let mut shell = setsid();
     shell.args(["--ctty", "--wait", "bash"]);
     Ok(shell
         .stdin(terminal.try_clone()?)
@@ -143,7 +163,7 @@ fn run_shell() -> Result<ExitStatus> {
 
 fn run_command() -> Result<ExitStatus> {
     fs::create_dir(CGROUP)?;
-    let mut child = Command::new("setsid")
+    let mut child = setsid()
         .args([
             "sh",
             "-c",

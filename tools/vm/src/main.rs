@@ -126,7 +126,9 @@ fn setup_for_tests(options: &Options) -> Result<Setup> {
         return options.setup(2);
     }
     // The tests start the display manager themselves.
-    setup.kernel_args.push("systemd.unit=multi-user.target".into());
+    setup
+        .kernel_args
+        .push("systemd.unit=multi-user.target".into());
     Ok(setup)
 }
 

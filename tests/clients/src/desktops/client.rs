@@ -17,7 +17,9 @@ pub enum Client {
     /// It draws into dumb buffers and reports damage, which plain Weston leaves to Mesa.
     WestonPixman,
     Sway,
-    Xorg { depth: u32 },
+    Xorg {
+        depth: u32,
+    },
     Mpv,
 }
 

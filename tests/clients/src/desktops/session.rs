@@ -34,7 +34,9 @@ impl Session {
             wait_until(socket, || Ok(fs::exists(socket)?))?;
         }
         // As at boot: libinput ignores a device that udev has not seen.
-        succeeds(&mut command("udevadm trigger --action=add --subsystem-match=input --settle"));
+        succeeds(&mut command(
+            "udevadm trigger --action=add --subsystem-match=input --settle",
+        ));
         Ok(Self {
             dir: tempfile::tempdir()?,
         })

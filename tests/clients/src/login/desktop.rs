@@ -149,7 +149,9 @@ impl Desktop {
 }
 
 fn as_user(line: &str) -> Command {
-    let mut command = command(&format!("setpriv --reuid user --regid user --init-groups {line}"));
+    let mut command = command(&format!(
+        "setpriv --reuid user --regid user --init-groups {line}"
+    ));
     command
         .env("HOME", "/home/user")
         .env("XDG_RUNTIME_DIR", RUNTIME_DIR);
@@ -162,7 +164,9 @@ fn start_gnome(wallpaper: &str) -> Outcome {
     fs::create_dir_all("/tmp/settings")?;
     fs::write("/tmp/settings/all", settings)?;
     succeeds(&mut as_user("mkdir -p /home/user/.config/dconf"));
-    succeeds(&mut as_user("dconf compile /home/user/.config/dconf/user /tmp/settings"));
+    succeeds(&mut as_user(
+        "dconf compile /home/user/.config/dconf/user /tmp/settings",
+    ));
     let starts = || succeeds(command("journalctl --quiet --output=cat").arg(SHELL_STARTED));
     let before = starts();
     succeeds(&mut command("systemctl start gdm"));

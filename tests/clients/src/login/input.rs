@@ -14,7 +14,10 @@ pub fn press(key: &str) -> Outcome {
         let key = json!({ "type": "qcode", "data": key });
         json!({ "type": "key", "data": { "down": down, "key": key } })
     };
-    host::qmp("input-send-event", json!({ "events": [event(true), event(false)] }))?;
+    host::qmp(
+        "input-send-event",
+        json!({ "events": [event(true), event(false)] }),
+    )?;
     Ok(())
 }
 

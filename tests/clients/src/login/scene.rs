@@ -69,9 +69,13 @@ fn find_fault(seen: &Picture, wallpaper: &Picture, bar_height: u32) -> Option<St
     let (black, white) = (0, 0xff_ffff);
     if let Some(difference) = seen.difference(&expected) {
         Some(difference)
-    } else if bar_height > 0 && !(count(seen, bar, black) > bar.area() * 3 / 4 && paint::crop(seen, bar).colours() > 10) {
+    } else if bar_height > 0
+        && !(count(seen, bar, black) > bar.area() * 3 / 4 && paint::crop(seen, bar).colours() > 10)
+    {
         Some("the bar is not black with text on it".into())
-    } else if has_pointer && (count(seen, AROUND_POINTER, black) < 10 || count(seen, AROUND_POINTER, white) == 0) {
+    } else if has_pointer
+        && (count(seen, AROUND_POINTER, black) < 10 || count(seen, AROUND_POINTER, white) == 0)
+    {
         Some("there is no black and white pointer".into())
     } else {
         None

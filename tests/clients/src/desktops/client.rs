@@ -69,8 +69,15 @@ impl Client {
                     &config,
                     format!("xwayland disable\nswaynag_command -\noutput * bg {image} tile\n"),
                 )?;
-                let input = without_input("env WLR_LIBINPUT_NO_DEVICES=1");
-                format!("{input} sway --config {config_name}")
+                let input = without_input("WLR_LIBINPUT_NO_DEVICES=1");
+                // On virtio it draws with llvmpipe, and flips while that one's threads are still at
+                // work. The host then keeps a half-drawn frame, from the C driver as from Ochre.
+                let threads = if machine().device.is_virtio() {
+                    "LP_NUM_THREADS=0"
+                } else {
+                    ""
+                };
+                format!("env {input} {threads} sway --config {config_name}")
             }
             Self::Xorg { depth } => {
                 let share = if wrapper.is_empty() {

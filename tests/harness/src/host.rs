@@ -154,14 +154,15 @@ pub fn suspend() -> Result {
 
 /// Writes `state` to `/sys/power/state`.
 pub fn enter_sleep_state(state: &str) -> Result {
-    with_link_idle(|| std::fs::write("/sys/power/state", state))?
+    with_link_idle(false, || std::fs::write("/sys/power/state", state))?
         .with_context(|| format!("cannot sleep in state {state}"))
 }
 
-/// Keeps the link idle while `sleep` runs, since a reset loses what is under way.
-pub fn with_link_idle<T>(sleep: impl FnOnce() -> T) -> Result<T> {
+/// Keeps the link idle while `sleep` runs, since a reset loses what is under way. The host wakes
+/// the machine from S3 unasked. With `wake_by_key`, it also presses Shift if the machine falls idle.
+pub fn with_link_idle<T>(wake_by_key: bool, sleep: impl FnOnce() -> T) -> Result<T> {
     let mut held = relay()?;
-    exchange_on::<()>(&mut held, &Request::Hold, Vec::new())?;
+    exchange_on::<()>(&mut held, &Request::Hold { wake_by_key }, Vec::new())?;
     Ok(sleep())
 }
 

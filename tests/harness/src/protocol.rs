@@ -59,7 +59,10 @@ pub enum Request {
     },
     TraceStop,
     /// After the reply, the relay keeps the link idle until this client hangs up.
-    Hold,
+    Hold {
+        /// The guest is about to suspend to idle, from which only a key wakes it.
+        wake_by_key: bool,
+    },
     /// The machine's command is about to start.
     Booted,
     /// The payload is what it has written.

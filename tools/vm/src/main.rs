@@ -15,6 +15,7 @@ mod session;
 mod trace;
 mod vm;
 mod vnc;
+mod waker;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;

@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use crate::options::Setup;
 use crate::output;
 use crate::vm::{Event, Vm};
+use crate::waker::Waker;
 
 const TICK: Duration = Duration::from_millis(500);
 
@@ -42,6 +43,8 @@ pub struct Session {
     deadline: Option<Instant>,
     unfinished_line: Vec<u8>,
     ending: Option<Ending>,
+    /// Until the guest's next request.
+    waker: Option<Waker>,
 }
 
 impl Session {
@@ -63,6 +66,7 @@ impl Session {
                 .map(|seconds| Instant::now() + Duration::from_secs(seconds.into())),
             unfinished_line: Vec::new(),
             ending: None,
+            waker: None,
         };
         session.allow(Duration::ZERO);
         Ok(session)
@@ -109,6 +113,9 @@ impl Session {
                 Err(RecvTimeoutError::Timeout) if enough(&self.vm)? => return Ok(Ending::Stopped),
                 Err(RecvTimeoutError::Timeout) => {}
             }
+            if let Some(waker) = &mut self.waker {
+                waker.press_if_idle(&self.vm)?;
+            }
             if let Some(ending) = self.ending.take() {
                 return Ok(ending);
             }
@@ -125,6 +132,7 @@ impl Session {
 
     fn reply_to(&mut self, frame: Frame) -> Result {
         let request = serde_json::from_slice(&frame.header).context("the guest sent nonsense")?;
+        self.waker = None;
         let mut pixels = Vec::new();
         let reply: Reply = match request {
             // If our own output is closed, there is no one to go on for.
@@ -179,7 +187,11 @@ impl Session {
                 self.ending = Some(Ending::Exited(status));
                 Value::Null
             }
-            Request::Hold | Request::Output { .. } => Value::Null,
+            Request::Hold { wake_by_key } => {
+                self.waker = wake_by_key.then(|| Waker::new(vm)).transpose()?;
+                Value::Null
+            }
+            Request::Output { .. } => Value::Null,
         })
     }
 

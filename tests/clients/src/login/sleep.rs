@@ -2,8 +2,7 @@
 
 //! Suspending through logind, which tells the desktop before and after.
 
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs;
 
 use guest::{Outcome, node};
 use harness::{host, machine, wait_until};
@@ -11,25 +10,21 @@ use harness::{host, machine, wait_until};
 use crate::ochrectl::succeeds;
 use crate::program::{command, patiently};
 
-const HOOKS: &str = "/usr/lib/systemd/system-sleep";
-const SET_ALARM: &str = "#!/bin/sh\n[ $1 = post ] || echo +20 >/sys/class/rtc/rtc0/wakealarm\n";
+const KEYBOARD_WAKES: &str = "/sys/bus/serio/devices/serio0/power/wakeup";
 
 /// Returns once the machine has slept and woken.
 pub fn suspend() -> Outcome {
     // S3 resets the adapter behind a firmware framebuffer, and only its own driver could set it up.
-    if machine().device.is_firmware() {
+    let only_to_idle = machine().device.is_firmware();
+    if only_to_idle {
         fs::write("/sys/power/mem_sleep", "s2idle")?;
-        // The host cannot tell that a guest is in that state, so the guest's clock wakes it.
-        let hook = format!("{HOOKS}/alarm");
-        fs::create_dir_all(HOOKS)?;
-        fs::write(&hook, SET_ALARM)?;
-        fs::set_permissions(hook, Permissions::from_mode(0o755))?;
+        fs::write(KEYBOARD_WAKES, "enabled")?;
     } else {
         fs::write("/sys/power/mem_sleep", "deep")?;
     }
     let sleeps = || node::read("/sys/power/suspend_stats/success");
     let before = sleeps();
-    host::with_link_idle(|| {
+    host::with_link_idle(only_to_idle, || {
         succeeds(&mut command("systemctl suspend"));
         patiently(|| wait_until("the machine to sleep and wake", || Ok(sleeps() != before)))
     })?

@@ -102,7 +102,10 @@ fn relay(listener: &UnixListener, mut port: File) -> Result {
         request.write(&mut port)?;
         // A client that has gone needs no reply.
         let _ = Frame::read(&mut port)?.write(&mut client);
-        if matches!(serde_json::from_slice(&request.header), Ok(Request::Hold)) {
+        if matches!(
+            serde_json::from_slice(&request.header),
+            Ok(Request::Hold { .. })
+        ) {
             let _ = io::copy(&mut client, &mut io::sink());
         }
     }

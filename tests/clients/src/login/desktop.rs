@@ -158,7 +158,7 @@ fn as_user(line: &str) -> Command {
     command
 }
 
-/// GNOME Shell never finishes starting if its wallpaper changes meanwhile, so that is set first.
+/// The wallpaper is set first: a change during its start can leave GNOME Shell half started.
 fn start_gnome(wallpaper: &str) -> Outcome {
     let settings = format!("{GNOME_SETTINGS}picture-uri='file://{wallpaper}'\n");
     fs::create_dir_all("/tmp/settings")?;

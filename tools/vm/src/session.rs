@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail};
 use harness::protocol::{Frame, Reply, Request, View};
-use harness::{Picture, Result};
+use harness::{Driver, Picture, Result};
 use serde_json::{Value, json};
 
 use crate::options::Setup;
 use crate::output;
 use crate::vm::{Event, Vm};
+use crate::waker::Waker;
 
 const TICK: Duration = Duration::from_millis(500);
 
@@ -42,11 +43,16 @@ pub struct Session {
     deadline: Option<Instant>,
     unfinished_line: Vec<u8>,
     ending: Option<Ending>,
+    /// Until the guest's next request.
+    waker: Option<Waker>,
 }
 
 impl Session {
     pub fn start(setup: &Setup) -> Result<Self> {
-        let vm = Vm::boot(setup)?;
+        let mut vm = Vm::boot(setup)?;
+        if setup.machine.driver == Driver::Upstream {
+            vm.name += "-upstream";
+        }
         let mut session = Self {
             vm,
             labelled: false,
@@ -60,6 +66,7 @@ impl Session {
                 .map(|seconds| Instant::now() + Duration::from_secs(seconds.into())),
             unfinished_line: Vec::new(),
             ending: None,
+            waker: None,
         };
         session.allow(Duration::ZERO);
         Ok(session)
@@ -106,6 +113,9 @@ impl Session {
                 Err(RecvTimeoutError::Timeout) if enough(&self.vm)? => return Ok(Ending::Stopped),
                 Err(RecvTimeoutError::Timeout) => {}
             }
+            if let Some(waker) = &mut self.waker {
+                waker.press_if_idle(&self.vm)?;
+            }
             if let Some(ending) = self.ending.take() {
                 return Ok(ending);
             }
@@ -122,6 +132,7 @@ impl Session {
 
     fn reply_to(&mut self, frame: Frame) -> Result {
         let request = serde_json::from_slice(&frame.header).context("the guest sent nonsense")?;
+        self.waker = None;
         let mut pixels = Vec::new();
         let reply: Reply = match request {
             // If our own output is closed, there is no one to go on for.
@@ -176,7 +187,11 @@ impl Session {
                 self.ending = Some(Ending::Exited(status));
                 Value::Null
             }
-            Request::Hold | Request::Output { .. } => Value::Null,
+            Request::Hold { wake_by_key } => {
+                self.waker = wake_by_key.then(|| Waker::new(vm)).transpose()?;
+                Value::Null
+            }
+            Request::Output { .. } => Value::Null,
         })
     }
 

@@ -9,7 +9,8 @@ make test-all       the same, and the slow suites: desktops, debug kernel, all I
                     SUITES='power debug' picks some, JOBS=2 is the number of machines at a time
 make check          the guest tests on one machine; TESTS='part-of-a-name --slow --verbose'
 make kunit          the KUnit suites
-make igt            IGT on one machine; TESTS='part-of-a-name'
+make igt            IGT on one machine; TESTS='part-of-a-name', PARAMS=overlays=2 adds the planes'
+                    programs
 make bench          Ochre beside the kernel's C drivers
 make lint           rustfmt, clippy, shellcheck, checkpatch and the manual; make fmt reformats
 make module         out/ochre.ko for KERNEL
@@ -20,7 +21,8 @@ make rust-analyzer  rust-project.json, for the module
 make clean          remove this checkout's build products; make distclean, the whole cache too
 
 The machine of run, vm, check and igt:
-  DEVICE=virtio     or virtio-vga, virtio-mmio, bochs, bochs-display, secondary-vga, uefi, vesa
+  DEVICE=virtio     or virtio-vga, virtio-mmio, virtio-swiotlb, virtio-iommu, vhost-user,
+                    bochs, bochs-display, secondary-vga, uefi, vesa
   HEADS=1           up to 16 on virtio, all connected (2 for run, check and igt)
   CARDS=1           up to 4 virtio devices
   SIZE=1024x768     the preferred mode; DEPTH=32 is the bits per pixel on vesa

@@ -182,6 +182,18 @@ impl Plane {
         // SAFETY: The plane is initialised, and its device is not registered.
         unsafe { bindings::drm_plane_enable_fb_damage_clips(raw) };
 
+        if config.overlays != 0 {
+            let rotations = bindings::DRM_MODE_ROTATE_MASK | bindings::DRM_MODE_REFLECT_MASK;
+            // SAFETY: The plane is initialised, its device is not registered, and the default is
+            // among the rotations.
+            to_result(unsafe {
+                bindings::drm_plane_create_rotation_property(
+                    raw,
+                    bindings::DRM_MODE_ROTATE_0,
+                    rotations,
+                )
+            })?;
+        }
         let mut blend_modes = 1 << bindings::DRM_MODE_BLEND_PREMULTI;
         if config.overlays != 0 && is_cursor {
             // SAFETY: The plane is initialised, and its device is not registered.
@@ -209,15 +221,6 @@ impl Plane {
         })?;
         // SAFETY: The plane may gain properties.
         to_result(unsafe { bindings::drm_plane_create_alpha_property(raw) })?;
-        let rotations = bindings::DRM_MODE_ROTATE_MASK | bindings::DRM_MODE_REFLECT_MASK;
-        // SAFETY: The plane may gain properties, and the default is among the rotations.
-        to_result(unsafe {
-            bindings::drm_plane_create_rotation_property(
-                raw,
-                bindings::DRM_MODE_ROTATE_0,
-                rotations,
-            )
-        })?;
         // SAFETY: The plane may gain properties, and the masks have every value.
         to_result(unsafe {
             bindings::drm_plane_create_color_properties(

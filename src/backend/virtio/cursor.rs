@@ -117,10 +117,12 @@ impl HostCursor {
         }
     }
 
-    /// Whether a cursor fits in the host's.
+    /// Whether the host's cursor can show the layer as it is.
     pub(super) fn takes(cursor: &Layer) -> bool {
         let (width, height) = cursor.properties.size;
-        width.max(height) as usize <= SIDE && cursor.buffer.mapping.is_some()
+        width.max(height) as usize <= SIDE
+            && cursor.is_untransformed()
+            && cursor.buffer.mapping.is_some()
     }
 
     pub(super) fn has_resource(&self) -> bool {

@@ -14,6 +14,7 @@ pub fn tests() -> Vec<Test> {
         case!(stack_blend_scale_and_turn)
             .on(|m| m.device.survives_reset())
             .everywhere(),
+        case!(a_turned_cursor_is_composed),
         case!(video_goes_under_the_interface),
         case!(the_matrix_comes_before_the_gamma_table).once(),
         case!(a_move_costs_two_rectangles).once(),
@@ -167,6 +168,24 @@ fn stack_blend_scale_and_turn() -> Outcome {
     }
     card.commit().detach(upper).apply()?;
     lit.expect()
+}
+
+fn a_turned_cursor_is_composed() -> Outcome {
+    let (card, lit, _) = with_overlays("overlays=1", 540)?;
+    let (head, at) = (lit.head, (70, 33));
+    let (image, buffer) = cursor_image(&card, (64, 64), 541);
+    let turn = |rotation: u32| {
+        card.commit()
+            .cursor(&head, &buffer, at)
+            .set(head.cursor, "rotation", rotation)
+            .apply()
+    };
+    turn(DRM_MODE_ROTATE_0)?;
+    expect_cursor(&head, &lit.picture, &image, at)?;
+    turn(DRM_MODE_ROTATE_90)?;
+    expect_no_cursor(&head, &paint::compose(&lit.picture, &turned(&image), at))?;
+    turn(DRM_MODE_ROTATE_0)?;
+    expect_cursor(&head, &lit.picture, &image, at)
 }
 
 /// Codes that lie so far outside the RGB cube that each channel is at an end of its range, and

@@ -3,7 +3,8 @@
 //! Composing several planes, beside `vkms`.
 //!
 //! `vkms` composes only while its CRC is read, and then a whole frame each time that it can. So it
-//! is charged for the frames that it gets through, and Ochre for the flips that it shows.
+//! is charged for the frames that it gets through, and Ochre for the flips that it shows. It has
+//! no `FB_DAMAGE_CLIPS`, so a small change costs it the same.
 
 use guest::crc::Crcs;
 use guest::sys::DRM_MODE_PAGE_FLIP_EVENT;
@@ -74,19 +75,19 @@ impl Planes {
         })
     }
 
-    /// Flips to a frame, and returns the number of the vblank that showed it.
-    fn flip(&self, index: usize, damage: Rect) -> Outcome<u32> {
+    fn flip(&self, index: usize, damage: Rect) -> Outcome {
         let commit = self.card.commit().flip(&self.head, &self.frames[index % 2]);
         commit
             .damage(&self.head, &[damage])
             .send(DRM_MODE_PAGE_FLIP_EVENT)?;
-        Ok(self.card.next_flip().sequence as u32)
+        self.card.next_flip();
+        Ok(())
     }
 
     /// The CPU time of a flip on Ochre, in µs. It fails unless the screen is right.
     fn on_ochre(&self, damage: Rect, flips: usize) -> Outcome<f64> {
         self.flip(1, damage)?;
-        let spent = cost(|| (0..flips).try_for_each(|index| self.flip(index, damage).map(drop)))?;
+        let spent = cost(|| (0..flips).try_for_each(|index| self.flip(index, damage)))?;
         let picture = paint::compose(&self.pictures[(flips - 1) % 2], &self.window, WINDOW_AT);
         let video = Picture::filled(VIDEO.0, VIDEO.1, u32::MAX);
         guest::screen::expect(&self.head, &paint::compose(&picture, &video, VIDEO_AT))?;
@@ -96,9 +97,9 @@ impl Planes {
     /// The CPU time of a frame that `vkms` composes, in µs.
     ///
     /// It gives all the vblanks that passed while it composed their entries at once.
-    fn on_vkms(&self, damage: Rect, frames: usize) -> Outcome<f64> {
+    fn on_vkms(&self, frames: usize) -> Outcome<f64> {
         let mut crcs = Crcs::open(Node::first(), &self.head)?;
-        crcs.after(self.flip(1, damage)?)?;
+        crcs.next_burst()?;
         crcs.next_burst()?;
         let spent = cost(|| (0..frames).try_for_each(|_| crcs.next_burst()))?;
         Ok(micros(spent.cpu) / frames as f64)
@@ -109,7 +110,8 @@ pub fn compose() -> Outcome<Vec<Sample>> {
     let planes = Planes::new()?;
     let whole = Rect::of_size(machine().size);
     let (frame, patch) = if planes.card.version()?.name == "vkms" {
-        (planes.on_vkms(whole, 4)?, planes.on_vkms(DAMAGE, 4)?)
+        let frame = planes.on_vkms(8)?;
+        (frame, frame)
     } else {
         (planes.on_ochre(whole, 20)?, planes.on_ochre(DAMAGE, 100)?)
     };

@@ -11,8 +11,10 @@ fn swap_red_and_blue(pixel: u32) -> u32 {
 
 #[inline(always)]
 fn encode<const N: usize>(pixels: &[u32], bytes: &mut [u8], convert: impl Fn(u32) -> u32) {
-    for (word, pixel) in bytes.chunks_exact_mut(N).zip(pixels) {
-        word.copy_from_slice(&convert(*pixel).to_le_bytes()[..N]);
+    // A zip with `chunks_exact_mut` divides, with a panic that objtool takes to return.
+    let count = pixels.len().min(bytes.len() / N);
+    for (index, pixel) in pixels[..count].iter().enumerate() {
+        bytes[index * N..][..N].copy_from_slice(&convert(*pixel).to_le_bytes()[..N]);
     }
 }
 

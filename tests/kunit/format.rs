@@ -40,7 +40,7 @@ fn encoded(packing: Packing, pixel: u32) -> u32 {
     u32::from_le_bytes(bytes)
 }
 
-fn table(level: impl Fn(u16) -> [u16; 3]) -> Result<KVec<drm_color_lut>> {
+pub(super) fn table(level: impl FnMut(u16) -> [u16; 3]) -> Result<KVec<drm_color_lut>> {
     let mut entries = KVec::new();
     for [red, green, blue] in (0..256).map(level) {
         entries.push(

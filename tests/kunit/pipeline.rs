@@ -27,7 +27,6 @@ use crate::{
             Core,
         },
         memory::Sink,
-        uapi::drm_color_lut,
     },
 };
 use kernel::{
@@ -258,18 +257,7 @@ impl Client {
     }
 
     fn recolor(&mut self) -> Result<Update> {
-        let mut table = KVec::new();
-        for [red, green, blue] in (0..256).map(|_| [(); 3].map(|()| self.random.word() as u16)) {
-            table.push(
-                drm_color_lut {
-                    red,
-                    green,
-                    blue,
-                    reserved: 0,
-                },
-                GFP_KERNEL,
-            )?;
-        }
+        let table = super::format::table(|_| [(); 3].map(|()| self.random.word() as u16))?;
         let matrix = [(); 9]
             .map(|()| u64::from(self.random.word()) | (u64::from(self.random.one_in(4)) << 63));
         let mut update = Update {

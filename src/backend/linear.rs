@@ -28,6 +28,9 @@ use crate::{
 };
 use kernel::{device::Device, prelude::*, sync::Arc};
 
+/// The most pixels that are composed on a client's own thread.
+const QUICK_PIXELS: usize = 256 * 256;
+
 /// The display controller, which scans the frame out.
 pub(super) trait Controller: Send + 'static {
     fn monitor(&mut self) -> Result<Monitor>;
@@ -76,6 +79,16 @@ impl<S: Controller> Backend for Linear<S> {
         frame
             .size
             .map_or(Ok(()), |size| self.compose(frame, size, damage))
+    }
+
+    fn try_present(&mut self, _: &Core, frame: &Frame, damage: &[Rect]) -> Result {
+        let area: usize = damage.iter().map(|rect| rect.area()).sum();
+        match frame.size {
+            Some(size) if frame.size == self.size && area <= QUICK_PIXELS => {
+                self.compose(frame, size, damage)
+            }
+            _ => Err(EAGAIN),
+        }
     }
 
     fn panic_screen(&self) -> Option<PanicScreen> {

@@ -40,6 +40,12 @@ pub(crate) trait Backend: Send {
     /// this is called again with everything damaged.
     fn present(&mut self, device: &Core, frame: &Frame, damage: &[Rect]) -> Result;
 
+    /// Like [`Backend::present`], for a client's own thread. If that would take any waiting, or
+    /// more than a moment of work, this gives `EAGAIN`, and the same damage comes again.
+    fn try_present(&mut self, _device: &Core, _frame: &Frame, _damage: &[Rect]) -> Result {
+        Err(EAGAIN)
+    }
+
     /// Waits until the last frame is shown. An error counts as one from [`Backend::present`].
     fn wait_until_shown(&mut self) -> Result {
         Ok(())

@@ -89,6 +89,12 @@ impl Layer {
         self.buffers().map(|buffer| &buffer.mapping)
     }
 
+    /// Whether the CPU can read its pixels without waiting for a host or for another driver.
+    pub(crate) fn is_local(&self) -> bool {
+        self.buffers()
+            .all(|buffer| buffer.image.is_none() && !buffer.mapping.is_imported())
+    }
+
     /// Fetches `area` of the framebuffer from a host that has rendered it, for the CPU to read.
     pub(crate) fn read_back(&self, area: Rect) -> Result {
         self.buffers().try_for_each(|buffer| match &buffer.image {

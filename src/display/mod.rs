@@ -161,6 +161,12 @@ impl Kms for Ochre {
         }
     }
 
+    fn try_commit(device: &Device, head: usize, update: &mut Update) -> bool {
+        device
+            .head(head)
+            .is_some_and(|head| head.try_commit(device, update))
+    }
+
     fn enable_crc(device: &Device, head: usize, enabled: bool) -> Result {
         device.head(head).ok_or(EINVAL)?.enable_crc(device, enabled)
     }

@@ -114,6 +114,18 @@ impl PendingFrame {
         self.stale
     }
 
+    pub(super) fn is_lost(&self) -> bool {
+        self.lost
+    }
+
+    /// Notes that the backend has been given the frame as it is.
+    pub(super) fn caught_up(&mut self) {
+        self.stale = false;
+        for layer in self.frame.layers_mut() {
+            layer.damage.clear();
+        }
+    }
+
     /// Copies the frame to `copy` and moves its damage there, if the backend is behind. The result
     /// then says whether the whole screen has to be shown afresh.
     pub(super) fn take(&mut self, copy: &mut Frame) -> Option<bool> {

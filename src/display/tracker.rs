@@ -19,6 +19,8 @@ pub(crate) struct DamageTracker {
     has_palette: bool,
     layers: [Option<(PlaneProperties, Rect)>; MAX_PLANES_PER_HEAD],
     damage: Damage,
+    /// Whether `damage` has yet to be composed.
+    is_postponed: bool,
 }
 
 /// A layer's own damage, on the screen.
@@ -40,11 +42,19 @@ impl DamageTracker {
         self.size = None;
     }
 
+    /// Makes the last frame's damage a part of the next one's.
+    pub(crate) fn postpone(&mut self) {
+        self.is_postponed = true;
+    }
+
     /// Where composing `planes` of this frame gives something else than it did for the last one.
     pub(crate) fn advance(&mut self, frame: &Frame, planes: PlaneMask) -> &Damage {
-        self.damage.clear();
+        if !core::mem::take(&mut self.is_postponed) || self.size != frame.size {
+            self.damage.clear();
+        }
         let Some(size) = frame.size else {
             self.reset();
+            self.damage.clear();
             self.color = Color::default();
             return &self.damage;
         };

@@ -47,20 +47,23 @@ pub(crate) fn reach(file: &File, objects: ObjectSet) -> ObjectSet {
 /// The core checked the lease when it looked the objects up. That no longer counts for those that
 /// have `moved` since.
 pub(crate) fn authorize(file: &File, objects: ObjectSet, moved: ObjectSet) -> Result {
-    let stale = objects & moved;
-    if !barred(file, objects).is_empty() {
+    let Some(member) = file.member() else {
+        return Ok(());
+    };
+    let (records, id, stale) = (member.records(), member.id(), objects & moved);
+    if !rules::barred(&records, id, objects).is_empty() {
         Err(refuse!(
             Lease,
             EACCES,
             "an object of the commit is leased exclusively to another"
         ))
-    } else if !merely_seen(file, objects).is_empty() {
+    } else if id != OWNER && !rules::merely_seen(&records, id, objects).is_empty() {
         Err(refuse!(
             Lease,
             EACCES,
             "an object of the commit is not in the lease"
         ))
-    } else if !stale.is_empty() && reach(file, stale) != stale {
+    } else if !stale.is_empty() && records.held(id, stale) != stale {
         Err(refuse!(
             Lease,
             EACCES,

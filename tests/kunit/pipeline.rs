@@ -43,6 +43,7 @@ const IMAGE: Size = size(50, 33);
 struct Screen {
     pixels: KVec<u32>,
     broken: bool,
+    busy: bool,
 }
 
 struct Fake(Arc<Mutex<Screen>>, Composer);
@@ -55,7 +56,7 @@ impl Backend for Fake {
     fn present(&mut self, _: &Core, frame: &Frame, damage: &[Rect]) -> Result {
         let mut screen = self.0.lock();
         if screen.broken {
-            return Err(EAGAIN);
+            return Err(EIO);
         }
         let canvas = Canvas {
             memory: &Sink::from(screen.pixels.as_mut_bytes()),
@@ -63,6 +64,13 @@ impl Backend for Fake {
             packing: Packing::XRGB,
         };
         self.1.compose(frame, PlaneMask::ALL, damage, &canvas)
+    }
+
+    fn try_present(&mut self, device: &Core, frame: &Frame, damage: &[Rect]) -> Result {
+        if self.0.lock().busy {
+            return Err(EAGAIN);
+        }
+        self.present(device, frame, damage)
     }
 
     fn panic_screen(&self) -> Option<PanicScreen> {
@@ -91,7 +99,8 @@ impl Client {
         let screen = Arc::pin_init(
             new_mutex!(Screen {
                 pixels,
-                broken: false
+                broken: false,
+                busy: false,
             }),
             GFP_KERNEL,
         )?;
@@ -320,6 +329,28 @@ mod tests {
                 assert!(late || broken || client.is_exact()?);
             }
         }
+        Ok(())
+    }
+
+    #[test]
+    fn what_is_not_shown_at_once_is_shown_later() -> Result {
+        let (mut client, mut at_once) = (Client::new(0x7e57)?, 0);
+        for _ in 0..300 {
+            let mut update = client.random_update()?;
+            let (busy, broken) = (client.random.one_in(2), client.random.one_in(20));
+            client.screen.lock().busy = busy;
+            client.screen.lock().broken = broken;
+            let device = &client.rig.device;
+            if device.heads[0].try_commit(device, &mut update) {
+                assert!(!busy && !broken);
+                at_once += 1;
+            } else {
+                client.screen.lock().broken = false;
+                client.commit(update, CommitMode::Nonblocking);
+            }
+            assert!(client.is_exact()?);
+        }
+        assert!(at_once > 100);
         Ok(())
     }
 

@@ -2,6 +2,7 @@
 
 //! The virtio backend, against a host that fails in every way that a host can.
 
+mod at_once;
 mod hosts;
 
 use super::{

@@ -90,6 +90,11 @@ impl Mapping {
         self.object.as_ptr() == object.as_raw()
     }
 
+    /// Whether it is another driver's, which [`Mapping::begin_read`] may then wait for.
+    pub(crate) fn is_imported(&self) -> bool {
+        self.object().imported().is_some()
+    }
+
     /// Opens the buffer for reading, with the cache maintenance that its exporter needs.
     pub(crate) fn begin_read(&self) -> CpuAccess<'_> {
         // Commits have done their own bounded wait, so a buffer that is still busy is read as it

@@ -111,16 +111,17 @@ impl<'a, T: Kms> AtomicCommit<'a, T> {
             }
         }
 
-        let unfinished = self
-            .predecessors(objects)
-            .find(|commit| !commit.is_hw_done());
-        if let Some((previous, unlocked)) = unfinished.zip(unlocked) {
-            return Err(if nonblocking && !previous.is_flip_done() {
-                refuse!(Atomic, EBUSY, "busy with a previous commit")
-            } else {
-                unlocked.retry_after(Obstacle::Commit(previous))
-            });
+        for previous in self.predecessors(objects) {
+            // The helpers forget a CRTC's commit when it is cleaned up, which may be before its flip.
+            if nonblocking && !previous.is_flip_done() {
+                return Err(refuse!(Atomic, EBUSY, "busy with a previous commit"));
+            }
+            if let Some(unlocked) = unlocked.filter(|_| !previous.is_hw_done()) {
+                return Err(unlocked.retry_after(Obstacle::Commit(previous)));
+            }
         }
+        let is_modeset = self.crtc_states().any(|state| state.modeset);
+        let is_ready = nonblocking && !is_modeset && matches!(fences[..], [None]);
         // SAFETY: The commit has been checked, and this task holds its locks.
         to_result(unsafe { bindings::drm_atomic_helper_setup_commit(self.raw, nonblocking) })?;
 
@@ -140,6 +141,11 @@ impl<'a, T: Kms> AtomicCommit<'a, T> {
             // SAFETY: The plane is part of the commit, so this task holds its lock.
             let state = unsafe { plane.state() };
             plane.framebuffer.store(state.fb, Release);
+        }
+        // SAFETY: The commit was set up and swapped above, and the tail has each of its CRTCs. If
+        // it is ready, the check and the swap have seen all commits before it done.
+        if is_ready && unsafe { tail.try_now(device) } {
+            return Ok(());
         }
         // SAFETY: The commit was set up and swapped above, and the tail has each of its CRTCs.
         if let Some((tail, unlocked)) = unsafe { Tail::start(tail, device) }.zip(unlocked) {

@@ -165,6 +165,11 @@ pub(crate) trait Kms: Driver {
     /// Shows an update. The updates of any one plane arrive in the order of their commits.
     fn commit(device: &Device<Self>, head: usize, update: Self::Update, mode: CommitMode);
 
+    /// Shows the update of a nonblocking commit if that takes no waiting and little work, and
+    /// returns whether it has. If not, what is left of `update` goes to [`Kms::commit`] on a worker.
+    /// The caller holds the head's locks.
+    fn try_commit(device: &Device<Self>, head: usize, update: &mut Self::Update) -> bool;
+
     /// Starts or stops keeping [`Crtc::set_crc`] up to date. Stopping cannot fail.
     fn enable_crc(device: &Device<Self>, head: usize, enabled: bool) -> Result;
 

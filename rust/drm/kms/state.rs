@@ -97,28 +97,37 @@ impl<'a, T: Driver> AtomicCommit<'a, T> {
         let planes = core
             .planes()
             .filter(|plane| !this.new_plane_state(plane).is_null());
-        let connectors = core.connectors().enumerate().filter(|(_, connector)| {
-            // SAFETY: The commit is live, and the connector is of its device.
-            !unsafe { bindings::ochre_drm_atomic_get_new_connector_state(raw, connector.as_raw()) }
-                .is_null()
+        // SAFETY: The commit is live, and only this task moves its arrays.
+        let entries = unsafe { (*raw).connectors };
+        // SAFETY: As above.
+        let count = unsafe { (*raw).num_connector } as usize;
+        let connectors = (0..count).filter(|head| {
+            let entry = entries.wrapping_add(*head);
+            // SAFETY: The array has that many entries. The core numbers connectors as we do.
+            !unsafe { (*entry).new_state }.is_null()
         });
         this.objects = crtcs
             .map(|crtc| ModeObject::Crtc(crtc.head()))
-            .chain(connectors.map(|(head, _)| ModeObject::Connector(head)))
+            .chain(connectors.map(ModeObject::Connector))
             .chain(planes.map(Plane::object))
             .collect();
         this
     }
 
+    /// Each commit looks at every object, which a call into C for each would make dear.
     fn new_crtc_state(&self, crtc: &Crtc) -> *mut bindings::drm_crtc_state {
-        // SAFETY: The commit is live, and the CRTC is of its device.
-        unsafe { bindings::ochre_drm_atomic_get_new_crtc_state(self.raw, crtc.as_raw()) }
+        // SAFETY: The commit is live, and the place of the array is constant.
+        let entry = unsafe { (*self.raw).crtcs }.wrapping_add(crtc.head());
+        // SAFETY: It has an entry for each CRTC of its device, which the core numbers as we do.
+        unsafe { (*entry).new_state }
     }
 
     /// Null if the plane is not part of the commit.
     pub(super) fn new_plane_state(&self, plane: &Plane) -> *mut bindings::drm_plane_state {
-        // SAFETY: The commit is live, and the plane is of its device.
-        unsafe { bindings::ochre_drm_atomic_get_new_plane_state(self.raw, plane.as_raw()) }
+        // SAFETY: The commit is live, and the place of the array is constant.
+        let entry = unsafe { (*self.raw).planes }.wrapping_add(plane.index());
+        // SAFETY: It has an entry for each plane of its device, which the core numbers as we do.
+        unsafe { (*entry).new_state }
     }
 
     /// The latest commits of those of `objects` that are part of this one.

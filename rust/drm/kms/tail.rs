@@ -101,6 +101,32 @@ impl<T: Kms> Tail<T> {
         let _ = self.crtcs.push_within_capacity(crtc);
     }
 
+    /// Finishes the commit on this task if the driver can show it at once, which saves waking a
+    /// worker. The tail must then not be started.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Tail::start`]. The commit has no mode set, no fence and no earlier one to wait for.
+    pub(super) unsafe fn try_now(&mut self, device: &Device<T>) -> bool {
+        let [CrtcUpdate { head, update, .. }] = &mut self.crtcs[..] else {
+            return false;
+        };
+        let crtc = device.core().crtc(*head);
+        let Some(crtc) = crtc.filter(|_| T::try_commit(device, *head, update)) else {
+            return false;
+        };
+        let (raw, commit) = (device.core().as_raw(), self.commit);
+        // SAFETY: It is this commit's turn, so no other writes its objects' legacy fields.
+        unsafe { bindings::drm_atomic_helper_update_legacy_modeset_state(raw, commit) };
+        // SAFETY: The CRTC is part of the commit, whose turn it is until `hw_done`.
+        unsafe { self.send_event(crtc) };
+        // SAFETY: The only event has been passed on, and the new states are not used again.
+        unsafe { bindings::drm_atomic_helper_commit_hw_done(commit) };
+        // SAFETY: This follows `hw_done`, as it has to.
+        unsafe { bindings::drm_atomic_helper_commit_cleanup_done(commit) };
+        true
+    }
+
     /// Queues a nonblocking tail. Any other is returned, as is one that can no longer be queued.
     ///
     /// # Safety
@@ -172,8 +198,11 @@ impl<T: Kms> Tail<T> {
         }
         // SAFETY: Every event has been passed on, and the new states are not used again.
         unsafe { bindings::drm_atomic_helper_commit_hw_done(commit) };
-        // SAFETY: This reads only the commit's own references, not its new states.
-        unsafe { bindings::drm_atomic_helper_wait_for_flip_done(raw, commit) };
+        // The driver holds on to what the hardware still reads, so only a caller has to wait.
+        if this.mode == CommitMode::Blocking {
+            // SAFETY: This reads only the commit's own references, not its new states.
+            unsafe { bindings::drm_atomic_helper_wait_for_flip_done(raw, commit) };
+        }
         // SAFETY: This follows `hw_done`, as it has to.
         unsafe { bindings::drm_atomic_helper_commit_cleanup_done(commit) };
         this.commit = null_mut();
@@ -211,6 +240,19 @@ impl<T: Kms> Tail<T> {
             // SAFETY: Vblanks were stopped above, or have been off, and the mode passed the check.
             unsafe { crtc.start_vblank(mode) };
         }
+        // SAFETY: The caller vouches for the same.
+        unsafe { self.send_event(crtc) };
+    }
+
+    /// # Safety
+    ///
+    /// The CRTC is part of the commit, whose turn it is, and which has not signalled `hw_done`.
+    unsafe fn send_event(&self, crtc: &Crtc) {
+        // SAFETY: The commit is live, and the CRTC is of its device.
+        let new =
+            unsafe { bindings::ochre_drm_atomic_get_new_crtc_state(self.commit, crtc.as_raw()) };
+        // SAFETY: No later commit frees the new state before `hw_done`, and the flag is constant.
+        let is_async = unsafe { (*new).async_flip };
         // SAFETY: The event belongs to this commit, and no other looks at it.
         let event = unsafe { (*new).event };
         if !event.is_null() {

@@ -3,8 +3,9 @@
 //! Vertical blanking, from a timer.
 //!
 //! The core's timer helper starts a new phase each time that it is enabled, so it has to keep
-//! running to stay regular. Here vblanks lie on a fixed grid from the moment of the mode set. The
-//! core can then count those that it did not see, and the timer runs only while someone waits.
+//! running to stay regular. Here vblanks lie at the multiples of the refresh period. The core can
+//! then count those that it did not see, and the timer runs only while someone waits. Heads with
+//! the same rate also share their interrupts.
 
 use super::Crtc;
 use crate::kapi::bindings;
@@ -19,7 +20,6 @@ use kernel::{
 /// The grid of a head's vblanks, in nanoseconds. It changes only while vblanks are off.
 pub(super) struct Clock {
     timer: Opaque<bindings::hrtimer>,
-    epoch: Atomic<i64>,
     period: Atomic<i64>,
 }
 
@@ -27,7 +27,6 @@ impl Clock {
     pub(super) fn new() -> Self {
         Self {
             timer: Opaque::zeroed(),
-            epoch: Atomic::new(0),
             period: Atomic::new(0),
         }
     }
@@ -50,7 +49,7 @@ impl Clock {
 
     fn last_vblank(&self) -> i64 {
         let now = Monotonic::ktime_get();
-        now - (now - self.epoch.load(Relaxed)).max(0) % self.period()
+        now - now % self.period()
     }
 
     fn arm(&self) {
@@ -129,7 +128,6 @@ impl Crtc {
         // SAFETY: The struct lives as long as the device, and only the call above writes the field.
         let period = unsafe { (*vblank).framedur_ns };
         self.clock.period.store(period.into(), Relaxed);
-        self.clock.epoch.store(Monotonic::ktime_get(), Relaxed);
         // Any positive delay, with `disable_immediate`, stops them at the first unwanted one.
         let config = bindings::drm_vblank_crtc_config {
             offdelay_ms: 1,

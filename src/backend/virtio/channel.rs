@@ -109,6 +109,16 @@ struct Lane {
     answered: Messages,
 }
 
+impl Lane {
+    /// `answered` is empty, and has room for every answer.
+    fn new(answered: Messages) -> Self {
+        Self {
+            answered,
+            ..Self::default()
+        }
+    }
+}
+
 /// A queue that is shared: whoever is waiting sorts all the answers.
 #[pin_data]
 pub(crate) struct Channel {
@@ -142,10 +152,7 @@ impl Channel {
             // The lane of the jobs needs its room.
             let mut answered = core::mem::take(&mut lane.answered);
             answered.clear();
-            *lane = Lane {
-                answered,
-                ..Lane::default()
-            };
+            *lane = Lane::new(answered);
         }
     }
 
@@ -216,6 +223,50 @@ impl Channel {
             .map(drop)
     }
 
+    /// Like [`Channel::post`], but gives `EAGAIN` and sends nothing if the ring may lack room.
+    pub(super) fn try_post(&self, head: usize, mut messages: Messages) -> Result {
+        let tag = MAX_HEADS + head;
+        // Without indirect descriptors, a request, its reply and each further part take one.
+        let parts = messages.iter().map(|message| 2 + message.payload.len());
+        let mut lanes = self.lanes.lock();
+        if is_stalled(&lanes) || self.ring.room().0 < parts.sum() {
+            return Err(EAGAIN);
+        }
+        self.spare_interrupts(&lanes);
+        let lane = lanes.get_mut(tag).ok_or(EINVAL)?;
+        let mut outstanding = 0;
+        let added = messages.drain_all().try_for_each(|mut message| {
+            self.label(&mut message, tag);
+            self.ring.add(message).map_err(|(error, _)| error)?;
+            outstanding += 1;
+            Ok(())
+        });
+        *lane = Lane {
+            outstanding,
+            // No one will collect a part of a batch.
+            abandoned: added.is_err(),
+            ..Lane::new(messages)
+        };
+        self.stats.commands.add(outstanding);
+        self.kick(&mut lanes);
+        added
+    }
+
+    /// The answers to what `head` has posted, if all have come.
+    pub(super) fn try_collect(&self, head: usize) -> Option<Messages> {
+        let mut lanes = self.lanes.lock();
+        self.sort_answers(&mut lanes);
+        let lane = lanes.get_mut(MAX_HEADS + head)?;
+        (lane.outstanding == 0).then(|| core::mem::take(&mut lane.answered))
+    }
+
+    /// Turns the interrupt off, unless someone may be waiting for it.
+    fn spare_interrupts(&self, lanes: &[Lane; LANES]) {
+        if lanes[JOBS].outstanding == 0 && !lanes.iter().any(|lane| lane.awaited) {
+            self.ring.decline_interrupts();
+        }
+    }
+
     /// Waits for the answers to what `head` has posted.
     pub(super) fn collect(&self, head: usize) -> Result<Messages> {
         self.drive(
@@ -234,10 +285,7 @@ impl Channel {
         if is_stalled(&lanes) {
             return Err(ETIMEDOUT);
         }
-        *lanes.get_mut(tag).ok_or(EINVAL)? = Lane {
-            answered,
-            ..Lane::default()
-        };
+        *lanes.get_mut(tag).ok_or(EINVAL)? = Lane::new(answered);
         Ok(())
     }
 
@@ -260,8 +308,8 @@ impl Channel {
             let late = late || is_stalled(&lanes);
             lanes.get_mut(tag).ok_or(EINVAL)?.awaited = false;
             let has_jobs = lanes[JOBS].outstanding != 0;
-            if until == Until::Sent && !has_jobs && !lanes.iter().any(|lane| lane.awaited) {
-                self.ring.decline_interrupts();
+            if until == Until::Sent {
+                self.spare_interrupts(&lanes);
             }
             let lane = lanes.get_mut(tag).ok_or(EINVAL)?;
 

@@ -26,6 +26,8 @@ struct Image {
     backing: Mapping,
     /// What `backing` holds. Compositors commit an unchanged cursor with every frame.
     copy: KVec<u8>,
+    /// Whether the host's resource lacks some of it.
+    is_unsent: bool,
     _memory: HostMemory,
 }
 
@@ -38,12 +40,13 @@ impl Image {
         Ok(Self {
             backing,
             copy: KVec::zeroed(SIDE * PITCH, GFP_KERNEL)?,
+            is_unsent: true,
             _memory: HostMemory::new(gpu, SIDE * PITCH),
         })
     }
 
-    /// Takes a cursor's pixels, padded with transparent ones, and returns whether any differ.
-    fn load(&mut self, cursor: Option<&Layer>) -> Result<bool> {
+    /// Takes a cursor's pixels, padded with transparent ones.
+    fn load(&mut self, cursor: Option<&Layer>) -> Result {
         let Some(cursor) = cursor else {
             return self.fill(|_, _| Ok(()));
         };
@@ -63,19 +66,18 @@ impl Image {
         })
     }
 
-    /// Has `draw` draw each row over a transparent one, and returns whether any differs.
-    fn fill(&mut self, draw: impl Fn(usize, &mut [u8]) -> Result) -> Result<bool> {
-        let mut changed = false;
+    /// Has `draw` draw each row over a transparent one.
+    fn fill(&mut self, draw: impl Fn(usize, &mut [u8]) -> Result) -> Result {
         for (y, known) in self.copy.chunks_exact_mut(PITCH).enumerate() {
             let mut row = [0; PITCH];
             draw(y, &mut row)?;
             if *known != row {
                 known.copy_from_slice(&row);
                 self.backing.sink().write(y * PITCH, &row)?;
-                changed = true;
+                self.is_unsent = true;
             }
         }
-        Ok(changed)
+        Ok(())
     }
 }
 
@@ -83,6 +85,17 @@ impl Image {
 struct Place {
     position: (i32, i32),
     hotspot: (u32, u32),
+}
+
+impl Place {
+    fn of(cursor: &Layer) -> Self {
+        let within = |offset: i32| offset.clamp(0, SIDE as i32 - 1) as u32;
+        let (x, y) = cursor.properties.hotspot;
+        Self {
+            position: cursor.properties.position,
+            hotspot: (within(x), within(y)),
+        }
+    }
 }
 
 /// What the host shows.
@@ -139,6 +152,17 @@ impl HostCursor {
             && matches!(self.shown, Shown::Current(_) | Shown::Outdated)
     }
 
+    /// Whether the host shows just this already.
+    pub(super) fn is_current(&mut self, cursor: Option<&Layer>) -> bool {
+        match (cursor, &mut self.image) {
+            (None, _) => self.shown == Shown::Nothing,
+            (Some(layer), Some(image)) if self.shown == Shown::Current(Place::of(layer)) => {
+                (layer.damage.is_empty() || image.load(cursor).is_ok()) && !image.is_unsent
+            }
+            _ => false,
+        }
+    }
+
     /// Gives the host the pixels that [`HostCursor::place`] needs. After an error, the state of the
     /// host's resource is not known.
     pub(super) fn upload(&mut self, gpu: &Gpu, device: &Core, cursor: Option<&Layer>) -> Result {
@@ -165,12 +189,15 @@ impl HostCursor {
         let is_loaded = !created
             && cursor.is_some_and(|cursor| cursor.damage.is_empty())
             && matches!(self.shown, Shown::Current(_));
-        let differs = !is_loaded && image.load(cursor)?;
-        if created || differs {
+        if !is_loaded {
+            image.load(cursor)?;
+        }
+        if image.is_unsent {
             self.shown = Shown::Outdated;
             image.backing.sync_for_device();
             batch.transfer(self.resource, Rect::whole(CURSOR_SIZE), 0)?;
             gpu.run(self.head, batch)?;
+            image.is_unsent = false;
             gpu.stats.transferred_bytes.add(SIDE * PITCH);
         }
         Ok(())
@@ -178,15 +205,8 @@ impl HostCursor {
 
     /// Shows, moves or hides the cursor that was uploaded.
     pub(super) fn place(&mut self, gpu: &Gpu, cursor: Option<&Layer>) -> Result {
-        let within = |offset: i32| offset.clamp(0, SIDE as i32 - 1) as u32;
         let wanted = cursor.map_or(Shown::Nothing, |cursor| {
-            self.place = Place {
-                position: cursor.properties.position,
-                hotspot: (
-                    within(cursor.properties.hotspot.0),
-                    within(cursor.properties.hotspot.1),
-                ),
-            };
+            self.place = Place::of(cursor);
             Shown::Current(self.place)
         });
         let (update, shift) = (Command::UpdateCursor, Command::MoveCursor);

@@ -74,7 +74,7 @@ impl Gpu {
 
     /// Runs commands that return no data. If this fails, any of them may have had its effect.
     pub(super) fn run(&self, head: usize, batch: Batch) -> Result {
-        all_succeeded(&self.control.exchange(head, self.seal(batch))?)
+        all_succeeded(self.control.exchange(head, self.seal(batch))?).map(drop)
     }
 
     /// Creates a resource, in place of any with that id. Those of a device in another process
@@ -106,9 +106,19 @@ impl Gpu {
         self.control.post(head, self.seal(batch))
     }
 
-    /// Waits for the commands that `head` has posted.
-    pub(super) fn collect(&self, head: usize) -> Result {
-        all_succeeded(&self.control.collect(head)?)
+    /// Waits for the commands that `head` has posted, and returns them for [`Batch::reusing`].
+    pub(super) fn collect(&self, head: usize) -> Result<Messages> {
+        all_succeeded(self.control.collect(head)?)
+    }
+
+    /// Like [`Gpu::post`], but gives `EAGAIN` in place of waiting for room.
+    pub(super) fn try_post(&self, head: usize, batch: Batch) -> Result {
+        self.control.try_post(head, self.seal(batch))
+    }
+
+    /// Like [`Gpu::collect`], but gives `None` in place of waiting.
+    pub(super) fn try_collect(&self, head: usize) -> Option<Result<Messages>> {
+        self.control.try_collect(head).map(all_succeeded)
     }
 
     fn query<R>(
@@ -145,10 +155,11 @@ impl Gpu {
     }
 }
 
-fn all_succeeded(answers: &Messages) -> Result {
+fn all_succeeded(answers: Messages) -> Result<Messages> {
     answers
         .iter()
-        .try_for_each(|answer| protocol::body(&answer.reply, protocol::OK_NODATA).map(drop))
+        .try_for_each(|answer| protocol::body(&answer.reply, protocol::OK_NODATA).map(drop))?;
+    Ok(answers)
 }
 
 /// Counts the host's memory for a resource, for as long as the driver knows of the resource.

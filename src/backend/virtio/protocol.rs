@@ -4,6 +4,10 @@
 //!
 //! Every field is little-endian. Replies are not trusted.
 
+mod batch;
+
+pub(super) use batch::Batch;
+
 use super::channel::Messages;
 use crate::{
     driver::display::{format::Format, host_image::Scanout, rect::Rect},
@@ -118,6 +122,14 @@ pub(crate) fn ask_for_fence(message: &mut Message, ring: Option<u8>) {
     }
 }
 
+fn write_request(request: &mut [u8], kind: u32, context: u32, fields: &[u32]) {
+    let header: [u32; HEADER_WORDS] = [kind, 0, 0, 0, context, 0];
+    let words = [&header, fields].into_iter().flatten();
+    for (bytes, word) in request.chunks_exact_mut(WORD).zip(words) {
+        bytes.copy_from_slice(&word.to_le_bytes());
+    }
+}
+
 /// A command of some `kind`, with room for its reply.
 pub(crate) fn message(
     kind: u32,
@@ -126,14 +138,8 @@ pub(crate) fn message(
     reply_size: usize,
     flags: Flags,
 ) -> Result<KBox<Message>> {
-    let mut request = KVec::<u8>::zeroed(HEADER_SIZE + size_of_val(fields), flags)?;
-    let header: [u32; HEADER_WORDS] = [kind, 0, 0, 0, context, 0];
-    for (bytes, word) in request
-        .chunks_exact_mut(WORD)
-        .zip([&header, fields].into_iter().flatten())
-    {
-        bytes.copy_from_slice(&word.to_le_bytes());
-    }
+    let mut request = KVec::zeroed(HEADER_SIZE + size_of_val(fields), flags)?;
+    write_request(&mut request, kind, context, fields);
     let message = Message {
         request,
         payload: KVec::new(),
@@ -144,7 +150,18 @@ pub(crate) fn message(
 }
 
 /// The payload that lists `count` pieces of memory, each an address and a length.
+#[cfg(CONFIG_DRM_OCHRE_3D)]
 pub(crate) fn entries(
+    count: usize,
+    segments: impl Iterator<Item = (u64, u32)>,
+    flags: Flags,
+) -> Result<KVec<KVec<u8>>> {
+    rewrite_entries(KVec::new(), count, segments, flags)
+}
+
+/// Lists pieces of memory in an old payload, as far as that has the room.
+fn rewrite_entries(
+    mut payload: KVec<KVec<u8>>,
     count: usize,
     mut segments: impl Iterator<Item = (u64, u32)>,
     flags: Flags,
@@ -152,219 +169,23 @@ pub(crate) fn entries(
     if count > MAX_SEGMENTS {
         return Err(E2BIG);
     }
-    let mut payload = KVec::new();
-    for first in (0..count).step_by(ENTRIES_PER_PART) {
-        let mut part = KVec::<u8>::zeroed(ENTRIES_PER_PART.min(count - first) * ENTRY_SIZE, flags)?;
+    payload.truncate(count.div_ceil(ENTRIES_PER_PART));
+    for (index, first) in (0..count).step_by(ENTRIES_PER_PART).enumerate() {
+        if index == payload.len() {
+            payload.push(KVec::new(), flags)?;
+        }
+        let part = payload.get_mut(index).ok_or(EINVAL)?;
+        let length = ENTRIES_PER_PART.min(count - first) * ENTRY_SIZE;
+        if part.capacity() < length {
+            *part = KVec::zeroed(length, flags)?;
+        }
+        part.resize(length, 0, flags)?;
         for (entry, (address, length)) in part.chunks_exact_mut(ENTRY_SIZE).zip(&mut segments) {
             entry[..8].copy_from_slice(&address.to_le_bytes());
             entry[8..12].copy_from_slice(&length.to_le_bytes());
         }
-        payload.push(part, flags)?;
     }
     Ok(payload)
-}
-
-/// Commands that are sent together.
-pub(super) struct Batch {
-    messages: Messages,
-    flags: Flags,
-}
-
-impl Batch {
-    pub(super) fn new() -> Self {
-        Self::with_flags(GFP_KERNEL)
-    }
-
-    pub(super) fn with_flags(flags: Flags) -> Self {
-        Self {
-            messages: KVec::new(),
-            flags,
-        }
-    }
-
-    /// The messages, of which the last is answered only when all are done.
-    pub(super) fn finish(mut self) -> Messages {
-        let last = self
-            .messages
-            .last_mut()
-            .filter(|message| !message.reply.is_empty());
-        if let Some(last) = last {
-            ask_for_fence(last, None);
-        }
-        self.messages
-    }
-
-    /// The messages, for a host that has finished each when it answers.
-    pub(super) fn finish_unfenced(self) -> Messages {
-        self.messages
-    }
-
-    fn push(
-        &mut self,
-        command: Command,
-        fields: &[u32],
-        reply_size: usize,
-    ) -> Result<&mut Message> {
-        let message = message(command as u32, 0, fields, reply_size, self.flags)?;
-        self.messages.push(message, self.flags)?;
-        self.messages
-            .last_mut()
-            .map(|message| &mut **message)
-            .ok_or(ENOMEM)
-    }
-
-    fn command(&mut self, command: Command, fields: &[u32]) -> Result {
-        self.push(command, fields, HEADER_SIZE).map(drop)
-    }
-
-    pub(super) fn get_display_info(&mut self) -> Result {
-        self.push(
-            Command::GetDisplayInfo,
-            &[],
-            HEADER_SIZE + MAX_HEADS * DISPLAY_WORDS * WORD,
-        )
-        .map(drop)
-    }
-
-    pub(super) fn get_edid(&mut self, scanout: u32) -> Result {
-        self.push(
-            Command::GetEdid,
-            &[scanout, 0],
-            HEADER_SIZE + 2 * WORD + EDID_CAPACITY,
-        )
-        .map(drop)
-    }
-
-    pub(super) fn create(&mut self, resource: u32, format: u32, width: u32, height: u32) -> Result {
-        self.command(Command::Create2d, &[resource, format, width, height])
-    }
-
-    pub(super) fn unref(&mut self, resource: u32) -> Result {
-        self.command(Command::Unref, &[resource, 0])
-    }
-
-    /// Shows the top left `size` of a resource, or nothing.
-    pub(super) fn set_scanout(&mut self, scanout: u32, shown: Option<(u32, Size)>) -> Result {
-        let (resource, size) = shown.unwrap_or((
-            0,
-            Size {
-                width: 0,
-                height: 0,
-            },
-        ));
-        self.command(
-            Command::SetScanout,
-            &[
-                0,
-                0,
-                size.width.into(),
-                size.height.into(),
-                scanout,
-                resource,
-            ],
-        )
-    }
-
-    /// Shows a picture that the host has rendered.
-    pub(super) fn show_image(&mut self, scanout: u32, image: &Scanout) -> Result {
-        let ([x, y, width, height], resource) = (image.area.to_xywh(), image.resource);
-        let Some((format, pitch, offset)) = image.blob else {
-            return self.command(
-                Command::SetScanout,
-                &[x, y, width, height, scanout, resource],
-            );
-        };
-        let mut fields = [0; 18];
-        fields[..9].copy_from_slice(&[
-            x,
-            y,
-            width,
-            height,
-            scanout,
-            resource,
-            x + width,
-            y + height,
-            format,
-        ]);
-        // The first of four pitches, and the first of four offsets.
-        (fields[10], fields[14]) = (pitch.try_into()?, offset.try_into()?);
-        self.command(Command::SetScanoutBlob, &fields)
-    }
-
-    /// Copies `rect` of a resource from its backing, where its top left pixel is at `offset`.
-    pub(super) fn transfer(&mut self, resource: u32, rect: Rect, offset: usize) -> Result {
-        let ([x, y, width, height], offset) = (rect.to_xywh(), offset as u64);
-        self.command(
-            Command::TransferToHost2d,
-            &[
-                x,
-                y,
-                width,
-                height,
-                offset as u32,
-                (offset >> 32) as u32,
-                resource,
-                0,
-            ],
-        )
-    }
-
-    pub(super) fn flush(&mut self, resource: u32, rect: Rect) -> Result {
-        let [x, y, width, height] = rect.to_xywh();
-        self.command(Command::Flush, &[x, y, width, height, resource, 0])
-    }
-
-    pub(super) fn attach(&mut self, resource: u32, backing: &Mapping) -> Result {
-        let count = backing.segment_count().ok_or(EINVAL)?;
-        self.attach_segments(resource, count, backing.segments())
-    }
-
-    /// Attaches `count` pieces of memory, each an address and a length.
-    pub(super) fn attach_segments(
-        &mut self,
-        resource: u32,
-        count: usize,
-        segments: impl Iterator<Item = (u64, u32)>,
-    ) -> Result {
-        let payload = entries(count, segments, self.flags)?;
-        self.push(
-            Command::AttachBacking,
-            &[resource, count as u32],
-            HEADER_SIZE,
-        )?
-        .payload = payload;
-        Ok(())
-    }
-
-    pub(super) fn detach(&mut self, resource: u32) -> Result {
-        self.command(Command::DetachBacking, &[resource, 0])
-    }
-
-    /// A command for the cursor queue, which has no replies. Resource 0 hides the cursor.
-    pub(super) fn cursor(
-        &mut self,
-        command: Command,
-        scanout: u32,
-        resource: u32,
-        position: (i32, i32),
-        hotspot: (u32, u32),
-    ) -> Result {
-        self.push(
-            command,
-            &[
-                scanout,
-                position.0 as u32,
-                position.1 as u32,
-                0,
-                resource,
-                hotspot.0,
-                hotspot.1,
-                0,
-            ],
-            0,
-        )
-        .map(drop)
-    }
 }
 
 pub(crate) fn word(bytes: &[u8], index: usize) -> Result<u32> {

@@ -9,7 +9,10 @@
 //! A flip is posted, and its answers are collected before the next one is. So the host has copied
 //! a buffer by the time that its client gets it back, and a flip costs no sleep and no interrupt.
 
+mod rendered;
+
 use super::{
+    channel::Messages,
     cursor::HostCursor,
     gpu::{Gpu, HostMemory},
     protocol::Batch,
@@ -20,28 +23,21 @@ use crate::{
     driver::display::{
         backend::Backend,
         frame::{Frame, Layer, PlaneMask},
-        host_image::{self, HostImage},
         monitor::Monitor,
         packing::Packing,
         rect::Rect,
     },
     kapi::{
-        drm::{
-            gem::Mapping,
-            kms::{PanicScreen, Size},
-            Core,
-        },
+        drm::{gem::Mapping, kms::PanicScreen, Core},
         memory::ScanoutMemory,
     },
 };
 use kernel::{prelude::*, sync::Arc};
+use rendered::Borrowed;
 
 /// A head has two ids for frames, so that a new resource can replace the old without a gap, and
 /// one for its cursor.
 const IDS_PER_HEAD: u32 = 3;
-
-/// A picture that the host has rendered, and how it shows that.
-type Borrowed = (Arc<dyn HostImage>, host_image::Scanout);
 
 pub(crate) struct Scanout {
     gpu: Arc<Gpu>,
@@ -59,6 +55,8 @@ pub(crate) struct Scanout {
     in_doubt: bool,
     /// Whether the host's answers to the last frame are still to be collected.
     posted: bool,
+    /// The last answers, whose memory the next frame uses.
+    spare: Messages,
     /// A buffer that the host may have in place of `backing`, while a batch is posted or in doubt.
     doubtful_backing: Option<Arc<Mapping>>,
 }
@@ -77,6 +75,7 @@ impl Scanout {
             cursor,
             in_doubt: false,
             posted: false,
+            spare: KVec::new(),
             doubtful_backing: None,
         }
     }
@@ -97,6 +96,37 @@ impl Scanout {
             .post(self.head, batch)
             .inspect(|()| self.posted = true)
             .inspect_err(|_| self.in_doubt = true)
+    }
+
+    fn try_post(&mut self, batch: Batch) -> Result {
+        self.gpu
+            .try_post(self.head, batch)
+            .inspect(|()| self.posted = true)
+            .inspect_err(|error| self.in_doubt |= *error != EAGAIN)
+    }
+
+    /// Takes the host's verdict on the last frame.
+    fn settle(&mut self, collected: Result<Messages>) -> Result {
+        self.posted = false;
+        self.spare = collected.inspect_err(|error| {
+            self.in_doubt = true;
+            if let Some((image, _)) = self.borrowed.as_ref().filter(|_| *error == EIO) {
+                image.refuse_scanout();
+            }
+        })?;
+        self.doubtful_backing = None;
+        Ok(())
+    }
+
+    /// Whether `frame` takes only a posted swap of the backing, of a buffer that needs no copy.
+    fn is_plain_flip(&mut self, frame: &Frame) -> bool {
+        let own = self.check(frame);
+        let shape = Shape::of(&self.gpu, frame, !own);
+        shape.is_ok_and(|(shape, direct)| direct.is_some() && self.is_shown(shape))
+            && !self.in_doubt
+            && self.reserved.is_none()
+            && self.gpu.dma.is_coherent()
+            && (!self.gpu.draws_cursor || self.cursor.is_current(frame.layers_of(own).next()))
     }
 
     /// Frees all that the host has, or may have, for this head.
@@ -190,59 +220,16 @@ impl Scanout {
         }
     }
 
-    /// The rendered picture of a layer that fills the screen, if the host can show it by itself.
-    fn lone_image(&self, frame: &Frame) -> Option<Borrowed> {
-        let layer = frame.lone_layer(!self.check(frame))?;
-        let image = layer.buffer.image.as_ref()?;
-        let area = layer.source_for(Rect::whole(frame.size?));
-        Some((
-            image.clone(),
-            image.scanout(&layer.buffer, layer.format, area)?,
-        ))
-    }
-
-    /// Shows a picture that the host has the pixels of already.
-    fn show_image(&mut self, (image, scanout): Borrowed, damage: &[Rect]) -> Result {
-        let mut batch = Batch::new();
-        let fresh = self
-            .borrowed
-            .as_ref()
-            .is_none_or(|(_, shown)| *shown != scanout);
-        if fresh {
-            image.wait_until_created()?;
-            batch.show_image(self.head as u32, &scanout)?;
-        }
-        // A flush goes by the resource's pixels, which are the screen's only from the same corner.
-        let (whole, [x, y, ..]) = ([scanout.area], scanout.area.to_xywh());
-        let is_whole = fresh || ((x, y) != (0, 0) && !damage.is_empty());
-        let flushes = self
-            .gpu
-            .host
-            .flushes(if is_whole { &whole } else { damage });
-        flushes
-            .rects()
-            .iter()
-            .try_for_each(|rect| batch.flush(scanout.resource, *rect))?;
-        // The picture that this replaces is let go only once the host has been told of the change.
-        let sent = match &self.shown {
-            Some(own) => {
-                batch.unref(own.id)?;
-                self.run(batch)
-            }
-            None if flushes.rects().is_empty() => Ok(()),
-            None => self.post(batch),
+    fn show_frame(
+        &mut self,
+        device: &Core,
+        frame: &Frame,
+        damage: &[Rect],
+        post: fn(&mut Self, Batch) -> Result,
+    ) -> Result {
+        let Some(size) = frame.size else {
+            return Ok(());
         };
-        if sent == Err(EIO) {
-            image.refuse_scanout();
-        }
-        sent?;
-        self.gpu.stats.flushed_pixels.add(flushes.area());
-        (self.shown, self.backing, self.staging, self.borrowed) =
-            (None, None, None, Some((image, scanout)));
-        self.drop_reserved()
-    }
-
-    fn show_frame(&mut self, device: &Core, frame: &Frame, size: Size, damage: &[Rect]) -> Result {
         if let Some(image) = self.lone_image(frame) {
             return self.show_image(image, damage);
         }
@@ -290,7 +277,7 @@ impl Scanout {
             }
         };
 
-        let mut batch = Batch::new();
+        let mut batch = Batch::reusing(core::mem::take(&mut self.spare));
         let swapped = !is_attached(&memory);
         let (transfers, flushes) = (gpu.host.transfers(rects), gpu.host.flushes(rects));
         if swapped {
@@ -319,7 +306,7 @@ impl Scanout {
 
         if swapped || !rects.is_empty() {
             // The old resource is forgotten below, so a new one cannot be left to chance.
-            let send = if fresh { Self::run } else { Self::post };
+            let send = if fresh { Self::run } else { post };
             send(self, batch).inspect_err(|_| self.doubtful_backing = Some(memory.clone()))?;
             gpu.stats.transferred_bytes.add(transfers.area() * PIXEL);
             gpu.stats.flushed_pixels.add(flushes.area());
@@ -390,9 +377,7 @@ impl Backend for Scanout {
         if self.in_doubt {
             self.clear()?;
         }
-        if let Some(size) = frame.size {
-            self.show_frame(device, frame, size, damage)?;
-        }
+        self.show_frame(device, frame, damage, Self::post)?;
         let cursor = self.show_cursor(device, frame.layers_of(self.check(frame)).next());
         if frame.size.is_none() {
             self.staging = None;
@@ -401,14 +386,19 @@ impl Backend for Scanout {
         cursor
     }
 
+    fn try_present(&mut self, device: &Core, frame: &Frame, damage: &[Rect]) -> Result {
+        if self.posted {
+            self.settle(self.gpu.try_collect(self.head).ok_or(EAGAIN)?)?;
+        }
+        if !self.is_plain_flip(frame) {
+            return Err(EAGAIN);
+        }
+        self.show_frame(device, frame, damage, Self::try_post)
+    }
+
     fn wait_until_shown(&mut self) -> Result {
-        if core::mem::take(&mut self.posted) {
-            let collected = self.gpu.collect(self.head);
-            if let Some((image, _)) = self.borrowed.as_ref().filter(|_| collected == Err(EIO)) {
-                image.refuse_scanout();
-            }
-            collected.inspect_err(|_| self.in_doubt = true)?;
-            self.doubtful_backing = None;
+        if self.posted {
+            self.settle(self.gpu.collect(self.head))?;
         }
         Ok(())
     }

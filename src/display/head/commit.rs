@@ -138,6 +138,25 @@ impl Head {
         drop(self.reading.lock());
     }
 
+    /// Takes `update` unless the head is busy, and returns whether the backend has it already.
+    pub(crate) fn try_commit(&self, device: &Device, update: &mut Update) -> bool {
+        let mut output = self.output.try_lock();
+        let Some(Some(output)) = output.as_deref_mut() else {
+            return false;
+        };
+        // The client may draw into the old picture once it has the event.
+        let Some(_reading) = self.reading.try_lock() else {
+            return false;
+        };
+        let mut state = self.state.lock();
+        state.pending.apply(core::mem::take(update));
+        let is_shown = self.try_present(device, output, &mut state.pending);
+        if is_shown {
+            self.queue_idle_work(device);
+        }
+        is_shown
+    }
+
     /// Takes damage from outside a commit. `allowed` is asked under the lock, so that a lease
     /// change either sees the damage or is seen.
     pub(in crate::driver::display) fn dirty(

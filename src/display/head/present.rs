@@ -4,7 +4,7 @@
 
 use super::{Head, Output, State, IDLE_WORK, REFRESH_WORK};
 use crate::driver::{
-    display::{crc::CrcSource, mapping_cache},
+    display::{crc::CrcSource, frame::Layer, mapping_cache, pending::PendingFrame},
     Device,
 };
 use kernel::{
@@ -32,6 +32,12 @@ impl Output {
         self.backend
             .present(device.core(), &self.frame, damage.rects())?;
         Ok(damage.area())
+    }
+
+    fn count_frame(&mut self, device: &Device, damaged: usize) {
+        self.failures = 0;
+        device.hardware.stats.frames.add((damaged != 0).into());
+        device.hardware.stats.damaged_pixels.add(damaged);
     }
 }
 
@@ -102,9 +108,7 @@ impl Head {
         match shown {
             Ok(None) => return,
             Ok(Some(damaged)) => {
-                output.failures = 0;
-                device.hardware.stats.frames.add((damaged != 0).into());
-                device.hardware.stats.damaged_pixels.add(damaged);
+                output.count_frame(device, damaged);
                 if let Some(source) = &mut output.crc {
                     let crc = source.advance(&output.frame);
                     let state = self.state.lock();
@@ -114,6 +118,33 @@ impl Head {
             Err(error) => self.retry_later(device, output, error),
         }
         output.frame.clear();
+    }
+
+    /// Presents if that takes no waiting, and returns whether it has. If not, the frame stays stale.
+    pub(super) fn try_present(
+        &self,
+        device: &Device,
+        output: &mut Output,
+        pending: &mut PendingFrame,
+    ) -> bool {
+        let frame = &pending.frame;
+        if pending.is_lost() || output.crc.is_some() || !frame.layers().iter().all(Layer::is_local)
+        {
+            return false;
+        }
+        let damage = output.tracker.advance(frame, !output.backend.check(frame));
+        let (damaged, backend) = (damage.area(), &mut output.backend);
+        match backend.try_present(device.core(), frame, damage.rects()) {
+            Ok(()) => {
+                self.with_crtc(device, |crtc| crtc.set_panic_screen(backend.panic_screen()));
+                output.count_frame(device, damaged);
+                pending.caught_up();
+                return true;
+            }
+            Err(error) if error == EAGAIN => output.tracker.postpone(),
+            Err(_) => pending.damage_all(),
+        }
+        false
     }
 
     pub(super) fn finish_flips(&self, device: &Device) {

@@ -8,6 +8,7 @@ use crate::fixture::*;
 
 pub fn tests() -> Vec<Test> {
     vec![
+        case!(a_commit_of_the_crtc_alone_is_busy_until_the_flip).once(),
         case!(ticks_at_the_modes_rate),
         case!(each_head_has_its_own_rate).once(),
         case!(events_come_when_due),
@@ -155,4 +156,27 @@ fn async_flips_do_not_wait() -> Outcome {
     card.page_flip(&head, lit.framebuffer.id, flags, 5)?;
     assert_eq!(card.next_flip().user_data, 5);
     lit.expect()
+}
+
+/// It has no plane in common with the flip, and the flip has long been cleaned up.
+fn a_commit_of_the_crtc_alone_is_busy_until_the_flip() -> Outcome {
+    let (card, lit) = Lit::alone(58)?;
+    let mut slow = custom_mode((64, 64));
+    slow.clock = slow.clock * 11 / 60;
+    card.show(&lit.head, &slow, &lit.framebuffer)?;
+    let flip = card.commit().flip(&lit.head, &lit.framebuffer);
+    let nothing = card.commit().set(lit.head.crtc, "ACTIVE", true);
+    wait_until("two commits within one refresh", || {
+        card.wait_vblank(&lit.head, 1)?;
+        flip.queue()?;
+        let second = nothing.queue();
+        if readable(&card, Duration::ZERO) {
+            (0..=u8::from(second.is_ok())).for_each(|_| _ = card.next_flip());
+            return Ok(false);
+        }
+        assert_eq!(second, Err(Errno::BUSY));
+        Ok(true)
+    })?;
+    card.next_flip();
+    Ok(nothing.queue()?)
 }

@@ -10,6 +10,7 @@ pub fn tests() -> Vec<Test> {
         case!(dirtyfb_sends_only_its_clips).once(),
         case!(only_damage_is_copied).on(|m| !virtio(m)),
         case!(dirtyfb_does_not_wait_for_a_refresh),
+        case!(a_small_nonblocking_flip_needs_no_worker).on(|m| m.device != Device::Raspi),
         case!(a_full_flip_notifies_once).once(),
         case!(a_cursor_move_sends_no_pixels).once(),
         case!(buffers_cost_nothing_until_shown).once(),
@@ -166,6 +167,30 @@ fn dirtyfb_does_not_wait_for_a_refresh() -> Outcome {
         Ok(card.sequence(&lit.head)?.sequence == start)
     })?;
     Ok(())
+}
+
+/// A worker would have to wait for the CPU that this test keeps.
+fn a_small_nonblocking_flip_needs_no_worker() -> Outcome {
+    let (card, mut lit, mut back) = double_buffered(514)?;
+    let (stats, mut at_once) = (Node::first(), 0);
+    system::on_one_cpu(|| {
+        let priority = libc::sched_param { sched_priority: 1 };
+        // SAFETY: this only reads its argument.
+        check(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) })?;
+        for seed in 0..10 {
+            std::mem::swap(&mut lit.framebuffer, &mut back);
+            lit.repaint(PATCH, seed);
+            let (commit, frames) = (card.commit(), stats.stat("frames"));
+            let commit = commit.flip(&lit.head, &lit.framebuffer);
+            commit.damage(&lit.head, &[PATCH]).queue()?;
+            at_once += stats.stat("frames") - frames;
+            card.next_flip();
+        }
+        Ok(())
+    })?;
+    // The others met a host that had not answered the flip before, or a head that was busy.
+    assert!(at_once > 0, "every flip was left to a worker");
+    lit.expect()
 }
 
 fn a_full_flip_notifies_once() -> Outcome {

@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Showing a picture that the host has rendered, in place of the head's own resource.
+
+use super::{Batch, Scanout};
+use crate::driver::display::{
+    backend::Backend,
+    frame::Frame,
+    host_image::{self, HostImage},
+    rect::Rect,
+};
+use kernel::{prelude::*, sync::Arc};
+
+/// A picture that the host has rendered, and how it shows that.
+pub(super) type Borrowed = (Arc<dyn HostImage>, host_image::Scanout);
+
+impl Scanout {
+    /// The rendered picture of a layer that fills the screen, if the host can show it by itself.
+    pub(super) fn lone_image(&self, frame: &Frame) -> Option<Borrowed> {
+        let layer = frame.lone_layer(!self.check(frame))?;
+        let image = layer.buffer.image.as_ref()?;
+        let area = layer.source_for(Rect::whole(frame.size?));
+        Some((
+            image.clone(),
+            image.scanout(&layer.buffer, layer.format, area)?,
+        ))
+    }
+
+    /// Shows a picture that the host has the pixels of already.
+    pub(super) fn show_image(&mut self, (image, scanout): Borrowed, damage: &[Rect]) -> Result {
+        let mut batch = Batch::new();
+        let fresh = self
+            .borrowed
+            .as_ref()
+            .is_none_or(|(_, shown)| *shown != scanout);
+        if fresh {
+            image.wait_until_created()?;
+            batch.show_image(self.head as u32, &scanout)?;
+        }
+        // A flush goes by the resource's pixels, which are the screen's only from the same corner.
+        let (whole, [x, y, ..]) = ([scanout.area], scanout.area.to_xywh());
+        let is_whole = fresh || ((x, y) != (0, 0) && !damage.is_empty());
+        let flushes = self
+            .gpu
+            .host
+            .flushes(if is_whole { &whole } else { damage });
+        flushes
+            .rects()
+            .iter()
+            .try_for_each(|rect| batch.flush(scanout.resource, *rect))?;
+        // The picture that this replaces is let go only once the host has been told of the change.
+        let sent = match &self.shown {
+            Some(own) => {
+                batch.unref(own.id)?;
+                self.run(batch)
+            }
+            None if flushes.rects().is_empty() => Ok(()),
+            None => self.post(batch),
+        };
+        if sent == Err(EIO) {
+            image.refuse_scanout();
+        }
+        sent?;
+        self.gpu.stats.flushed_pixels.add(flushes.area());
+        (self.shown, self.backing, self.staging, self.borrowed) =
+            (None, None, None, Some((image, scanout)));
+        self.drop_reserved()
+    }
+}

@@ -129,8 +129,9 @@ impl<H> Handles<H> {
         open: impl FnOnce() -> Result<H>,
         firstopen: impl FnOnce(),
     ) -> Result<Arc<Handle<H>>> {
-        let node = RBTreeNodeReservation::new(GFP_KERNEL_ACCOUNT)?;
-        let room = kernel::sync::UniqueArc::new_uninit(GFP_KERNEL_ACCOUNT)?;
+        // The `struct file` that comes with these is larger, and is charged to the caller.
+        let node = RBTreeNodeReservation::new(GFP_KERNEL)?;
+        let room = kernel::sync::UniqueArc::new_uninit(GFP_KERNEL)?;
 
         let mut list = self.list.lock();
         let serial = list.opened_ever;

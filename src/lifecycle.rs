@@ -48,15 +48,16 @@ impl Hook {
 #[derive(Default)]
 pub(crate) struct HookLog {
     counts: [u64; Hook::ALL.len()],
-    /// Oldest first.
+    /// A ring, with the oldest at `next`.
     recent: [Option<Hook>; 16],
+    next: usize,
 }
 
 impl HookLog {
     pub(crate) fn record(&mut self, hook: Hook) {
         self.counts[hook as usize] += 1;
-        self.recent[0] = Some(hook);
-        self.recent.rotate_left(1);
+        self.recent[self.next] = Some(hook);
+        self.next = (self.next + 1) % self.recent.len();
     }
 
     pub(super) fn count(&self, hook: Hook) -> u64 {
@@ -64,7 +65,8 @@ impl HookLog {
     }
 
     pub(crate) fn recent(&self) -> impl Iterator<Item = Hook> + '_ {
-        self.recent.iter().copied().flatten()
+        let ring = self.recent.iter().cycle().skip(self.next);
+        ring.take(self.recent.len()).copied().flatten()
     }
 }
 

@@ -113,8 +113,12 @@ impl Core {
         Some(result)
     }
 
+    /// The device may go right afterwards, which only [`Core::while_plugged`] holds off.
     pub(crate) fn is_unplugged(&self) -> bool {
-        self.while_plugged(|| ()).is_none()
+        // SAFETY: The device is live.
+        let flag = unsafe { &raw const (*self.as_raw()).unplugged };
+        // SAFETY: The flag is live. Another thread may be setting it, to a valid `bool`.
+        unsafe { flag.read_volatile() }
     }
 
     /// Passes the workqueue to `enqueue` if the device is registered, and returns whether it did.

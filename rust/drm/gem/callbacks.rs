@@ -138,7 +138,8 @@ pub(in crate::kapi::drm) extern "C" fn create_object<T: Driver>(
         dumb_shape: SetOnce::new(),
         extension: SetOnce::new(),
     };
-    KBox::new(object, GFP_KERNEL_ACCOUNT).map_or(ENOMEM.to_ptr(), |new| KBox::into_raw(new).cast())
+    // The shmem file that comes with each is larger, and is charged to the caller.
+    KBox::new(object, GFP_KERNEL).map_or(ENOMEM.to_ptr(), |new| KBox::into_raw(new).cast())
 }
 
 /// # Safety

@@ -7,6 +7,7 @@ use crate::kapi::{
     bindings,
     drm::{Caller, Driver},
 };
+use core::ops::RangeInclusive;
 use kernel::{
     error::to_result,
     ioctl::{_IOC_DIR, _IOC_NR, _IOC_SIZE, _IOC_TYPE},
@@ -15,6 +16,10 @@ use kernel::{
     uaccess::UserSlice,
     uapi::{_IOC_READ, _IOC_WRITE},
 };
+
+/// The ioctls that have numbers among the mode-setting ones, but only make, map and free buffers.
+const DUMB_BUFFERS: RangeInclusive<u32> = _IOC_NR(bindings::OCHRE_DRM_IOCTL_MODE_CREATE_DUMB)
+    ..=_IOC_NR(bindings::OCHRE_DRM_IOCTL_MODE_DESTROY_DUMB);
 
 /// `drm_ioctl()` or `drm_compat_ioctl()`.
 pub(in crate::kapi::drm) type Dispatcher =
@@ -59,7 +64,8 @@ impl<'a, T: Driver> Request<'a, T> {
             return self.forward();
         }
         // Commits come only from the mode-setting ioctls, which follow the private ones.
-        if _IOC_NR(self.command) < bindings::DRM_COMMAND_END {
+        let number = _IOC_NR(self.command);
+        if number < bindings::DRM_COMMAND_END || DUMB_BUFFERS.contains(&number) {
             return T::route(self);
         }
         core.used.store(true, Relaxed);

@@ -137,6 +137,21 @@ unsigned long ochre_page_to_pfn(struct page *page)
 	return page_to_pfn(page);
 }
 
+void ochre_get_page(struct page *page)
+{
+	get_page(page);
+}
+
+void ochre_put_page(struct page *page)
+{
+	put_page(page);
+}
+
+int ochre_page_count(struct page *page)
+{
+	return page_count(page);
+}
+
 #if defined(CONFIG_TRANSPARENT_HUGEPAGE) && defined(CONFIG_ARCH_SUPPORTS_PMD_PFNMAP)
 unsigned int ochre_pmd_order(void)
 {

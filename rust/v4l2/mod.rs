@@ -13,6 +13,7 @@
 //! }
 //! ```
 
+mod budget;
 pub(crate) mod file;
 mod fops;
 mod ioctl;

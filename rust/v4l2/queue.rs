@@ -2,16 +2,13 @@
 
 //! The videobuf2 queue of a node, and the worker that fills its buffers.
 
-use super::{Node, Source};
+use super::{budget::Budget, Node, Source};
 use crate::kapi::{bindings, memory::Sink, signal::jiffies, work::system_queue};
 use core::{mem::offset_of, ptr::null_mut};
 use kernel::{
     error::{from_result, to_result},
     prelude::*,
-    sync::{
-        atomic::{Atomic, Relaxed},
-        new_mutex, Mutex,
-    },
+    sync::{new_mutex, Mutex},
     time::Delta,
     types::Opaque,
 };
@@ -119,15 +116,15 @@ pub(super) struct Queue<T: Source> {
     stream: Mutex<Option<T::Stream>>,
     #[pin]
     buffers: Buffers,
-    /// The size of all buffers together. It changes under the node's lock.
-    allocated: Atomic<usize>,
+    /// It nests inside the node's lock.
+    #[pin]
+    budget: Mutex<Budget>,
 }
 
 impl<T: Source> Queue<T> {
     const OPERATIONS: &'static bindings::vb2_ops = &bindings::vb2_ops {
         queue_setup: Some(Self::negotiate),
         buf_init: Some(Self::count_buffer),
-        buf_cleanup: Some(Self::uncount_buffer),
         buf_prepare: Some(Self::prepare_buffer),
         buf_queue: Some(Self::take_buffer),
         start_streaming: Some(Self::start),
@@ -144,7 +141,7 @@ impl<T: Source> Queue<T> {
             buffers <- try_pin_init!(Buffers {
                 waiting <- new_mutex!(KVec::with_capacity(MAX_BUFFERS as usize, GFP_KERNEL)?),
             }),
-            allocated: Atomic::new(0),
+            budget <- new_mutex!(Budget::default()),
         })
     }
 
@@ -189,6 +186,7 @@ impl<T: Source> Queue<T> {
             unsafe { bindings::vb2_queue_release(raw) };
             // SAFETY: The lock protects the owner.
             unsafe { (*raw).owner = null_mut() };
+            self.budget.lock().settle();
         }
     }
 
@@ -234,7 +232,7 @@ impl<T: Source> Queue<T> {
                 1 if *size >= needed => (),
                 _ => return Err(EINVAL),
             }
-            let left = T::MAX_BUFFER_BYTES.saturating_sub(node.queue.allocated.load(Relaxed));
+            let left = T::MAX_BUFFER_BYTES.saturating_sub(node.queue.budget.lock().spent());
             let fitting = left.checked_div(*size as usize).ok_or(EINVAL)?;
             *count = fitting.min(*count as usize).try_into()?;
             (*count != 0).then_some(0).ok_or(ENOMEM)
@@ -248,20 +246,11 @@ impl<T: Source> Queue<T> {
         // SAFETY: videobuf2 passes a buffer of a `Node<T>`, which outlives its buffers.
         let node = unsafe { Self::node_of_buffer(buffer) };
         // SAFETY: The buffer has been allocated.
-        let length = unsafe { plane_length(buffer) };
-        node.queue.allocated.add(length as usize, Relaxed);
-        0
-    }
-
-    /// # Safety
-    ///
-    /// Called by videobuf2, as `vb2_ops::buf_cleanup` of a `Queue<T>`.
-    unsafe extern "C" fn uncount_buffer(buffer: *mut bindings::vb2_buffer) {
-        // SAFETY: videobuf2 passes a buffer of a `Node<T>`, which outlives its buffers.
-        let node = unsafe { Self::node_of_buffer(buffer) };
-        // SAFETY: The buffer is freed only after this call.
-        let length = unsafe { plane_length(buffer) };
-        node.queue.allocated.fetch_sub(length as usize, Relaxed);
+        let length = unsafe { plane_length(buffer) } as usize;
+        // SAFETY: As above, and it has one plane.
+        let start = unsafe { bindings::vb2_plane_vaddr(buffer, 0) };
+        // SAFETY: The queue imports no buffers, and its allocator uses `vmalloc_user()`.
+        from_result(|| unsafe { node.queue.budget.lock().charge(start, length) }.map(|()| 0))
     }
 
     /// # Safety

@@ -4,7 +4,7 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::time::Duration;
 
 use rustix::fs::{Mode, OFlags};
@@ -73,6 +73,7 @@ const S_FMT: Request<FrameFormat> = request(IN | OUT, 5);
 const REQBUFS: Request<[u32; 5]> = request(IN | OUT, 8);
 const QUERYBUF: Request<Buffer> = request(IN | OUT, 9);
 const QBUF: Request<Buffer> = request(IN | OUT, 15);
+const EXPBUF: Request<[u32; 16]> = request(IN | OUT, 16);
 const DQBUF: Request<Buffer> = request(IN | OUT, 17);
 const STREAMON: Request<u32> = request(IN, 18);
 const S_PARM: Request<[u32; 51]> = request(IN | OUT, 22);
@@ -159,6 +160,24 @@ impl Camera {
         Ok(CREATE_BUFS.call(self, wanted)?.count)
     }
 
+    pub fn free_buffers(&self) -> Result<()> {
+        REQBUFS.call(self, [0, CAPTURE, MMAP, 0, 0]).map(drop)
+    }
+
+    pub fn map_buffer(&self, index: u32) -> Result<Mapping> {
+        let found = QUERYBUF.call(self, buffer(index))?;
+        Mapping::new(self, found.offset, found.length.into())
+    }
+
+    /// A dma-buf of a buffer.
+    pub fn export_buffer(&self, index: u32) -> Result<OwnedFd> {
+        let mut request = [0; 16];
+        request[..2].copy_from_slice(&[CAPTURE, index]);
+        let fd = EXPBUF.call(self, request)?[4];
+        // SAFETY: the kernel has just made this descriptor for us.
+        Ok(unsafe { OwnedFd::from_raw_fd(fd as i32) })
+    }
+
     /// The next frame, through `read`.
     pub fn read(&self) -> Result<Vec<u8>> {
         let mut bytes = vec![0; self.format()?.bytes as usize];
@@ -172,9 +191,8 @@ impl Camera {
         let format = self.format()?;
         let [count, ..] = REQBUFS.call(self, [1, CAPTURE, MMAP, 0, 0])?;
         let map = |index| {
-            let found = QUERYBUF.call(self, buffer(index))?;
             QBUF.call(self, buffer(index))?;
-            Mapping::new(self, found.offset, found.length.into())
+            self.map_buffer(index)
         };
         let mappings = (0..count).map(map).collect::<Result<_>>()?;
         STREAMON.call(self, CAPTURE)?;

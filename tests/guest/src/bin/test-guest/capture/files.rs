@@ -15,6 +15,7 @@ pub fn tests() -> Vec<Test> {
         case!(compliance).limit(300).once(),
         case!(priorities_and_ownership).once(),
         case!(buffer_memory_is_limited).once(),
+        case!(freed_buffers_count_while_they_are_held).once(),
         case!(unplugging_gives_enodev),
     ]
 }
@@ -72,6 +73,23 @@ fn buffer_memory_is_limited() -> Outcome {
     refused!(camera.create_buffers(1, u32::MAX), NOMEM);
     assert_eq!(camera.create_buffers(1, frame)?, 1);
     refused!(camera.create_buffers(1, 768 << 20), NOMEM);
+    Ok(())
+}
+
+fn freed_buffers_count_while_they_are_held() -> Outcome {
+    const SMALL: u32 = 4 << 20;
+    const LIMIT: u32 = 768 << 20;
+    switch_on()?;
+    let camera = Camera::open(0)?;
+    assert_eq!(camera.create_buffers(2, SMALL)?, 2);
+    let (mapping, dma_buf) = (camera.map_buffer(0)?, camera.export_buffer(1)?);
+    camera.free_buffers()?;
+    refused!(camera.create_buffers(1, LIMIT - SMALL), NOMEM);
+    drop(mapping);
+    assert_eq!(camera.create_buffers(1, LIMIT - SMALL)?, 1);
+    refused!(camera.create_buffers(1, SMALL), NOMEM);
+    drop(dma_buf);
+    assert_eq!(camera.create_buffers(1, SMALL)?, 1);
     Ok(())
 }
 

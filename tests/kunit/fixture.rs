@@ -48,7 +48,7 @@ pub(super) const fn size(width: u16, height: u16) -> Size {
     Size { width, height }
 }
 
-/// A device that user space never sees. It runs no deferred work.
+/// A device that is not registered, and so runs no deferred work.
 pub(super) struct Rig {
     pub(super) device: ARef<Device<Ochre>>,
     _parent: faux::Registration,

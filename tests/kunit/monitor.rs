@@ -1,10 +1,45 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Choosing modes, and taking EDIDs from hardware.
+//! Choosing modes, taking EDIDs from hardware, and asking it again.
 
-use super::fixture::size;
-use crate::driver::display::monitor::{ModeRange, Monitor};
-use kernel::prelude::*;
+use super::fixture::{size, Rig};
+use crate::{
+    driver::display::{
+        backend::Backend,
+        frame::Frame,
+        monitor::{ModeRange, Monitor},
+        rect::Rect,
+    },
+    kapi::drm::{kms::PanicScreen, Core, Registration},
+};
+use kernel::{
+    prelude::*,
+    time::{delay::fsleep, Delta},
+};
+
+/// Hardware that has no monitor at first, and fails twice to tell of the one that it then gets.
+struct Hesitant {
+    questions: u32,
+}
+
+impl Backend for Hesitant {
+    fn monitor(&mut self) -> Result<Monitor> {
+        self.questions += 1;
+        match self.questions {
+            1 => Ok(Monitor::default()),
+            2 | 3 => Err(ETIMEDOUT),
+            _ => Monitor::connected(None, &[]),
+        }
+    }
+
+    fn present(&mut self, _: &Core, _: &Frame, _: &[Rect]) -> Result {
+        Ok(())
+    }
+
+    fn panic_screen(&self) -> Option<PanicScreen> {
+        None
+    }
+}
 
 /// A VGA adapter with 4 MiB of video memory.
 const SMALL: ModeRange = ModeRange {
@@ -30,6 +65,20 @@ mod tests {
             assert!(SMALL.nearest(unfit) == size(1024, 768));
         }
         assert!(ModeRange::only(size(800, 601)).nearest(Some(size(1920, 1080))) == size(800, 601));
+    }
+
+    #[test]
+    fn a_change_that_could_not_be_read_is_asked_about_again() -> Result {
+        let rig = Rig::with_backend(KBox::new(Hesitant { questions: 0 }, GFP_KERNEL)?)?;
+        let _runs_deferred_work = Registration::new(rig.device.clone())?;
+        let head = &rig.device.heads[0];
+        assert!(!head.rescan(&rig.device));
+        let is_connected = (0..200).any(|_| {
+            fsleep(Delta::from_millis(50));
+            head.monitor.lock().connected
+        });
+        assert!(is_connected);
+        Ok(())
     }
 
     #[test]

@@ -66,6 +66,12 @@ pub fn of_buffer(dma_buf: &OwnedFd) -> Result<OwnedFd> {
     Ok(unsafe { OwnedFd::from_raw_fd(fence) })
 }
 
+/// Marks a buffer as being written until `fence` signals, as a renderer would.
+pub fn attach(fence: &OwnedFd, dma_buf: &OwnedFd) -> Result<()> {
+    let request = [DMA_BUF_SYNC_WRITE, fence.as_raw_fd()];
+    IMPORT_SYNC_FILE.call(dma_buf, request).map(drop)
+}
+
 /// A fence that signals on `signal`, or when it is dropped.
 pub struct ManualFence {
     timeline: File,
@@ -83,10 +89,8 @@ impl ManualFence {
         Ok(Self { timeline, fd })
     }
 
-    /// Marks a buffer as being written until this signals, as a renderer would.
     pub fn attach_to(&self, dma_buf: &OwnedFd) -> Result<()> {
-        let request = [DMA_BUF_SYNC_WRITE, self.fd.as_raw_fd()];
-        IMPORT_SYNC_FILE.call(dma_buf, request).map(drop)
+        attach(&self.fd, dma_buf)
     }
 
     pub fn signal(&self) -> Result<()> {

@@ -47,7 +47,7 @@ unsafe fn raw_once(fd: impl AsFd, number: u32, argument: *mut libc::c_void) -> R
 pub struct Request<T>(u32, PhantomData<fn(T)>);
 
 impl<T> Request<T> {
-    pub(crate) const fn new(direction: u32, kind: u8, nr: u32) -> Self {
+    pub const fn new(direction: u32, kind: u8, nr: u32) -> Self {
         Self(number(direction, kind, nr, size_of::<T>()), PhantomData)
     }
 

@@ -4,6 +4,7 @@
 
 pub mod allocation;
 mod module;
+mod races;
 mod stress;
 mod suspend;
 mod unplug;
@@ -13,6 +14,7 @@ pub fn tests() -> impl Iterator<Item = harness::Test> {
         module::tests(),
         unplug::tests(),
         allocation::tests(),
+        races::tests(),
         stress::tests(),
         suspend::tests(),
     ]

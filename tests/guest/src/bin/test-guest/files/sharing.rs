@@ -15,6 +15,7 @@ pub fn tests() -> Vec<Test> {
         case!(prime_between_the_nodes),
         case!(a_dma_buf_outlives_every_file).once(),
         case!(shows_a_udmabuf),
+        case!(an_import_is_read_in_spite_of_its_own_out_fence).with_sw_sync(),
         case!(shows_a_buffer_of_vgem),
         case!(shows_a_buffer_of_another_card)
             .on(|m| m.cards > 1)
@@ -127,6 +128,25 @@ fn shows_a_udmabuf() -> Outcome {
     let handle = shows_import(&card, lit, dma_buf, memory)?;
     refused!(card.mmap_offset(handle), INVAL);
     Ok(())
+}
+
+/// That fence signals once the buffer has been read, so a wait for it would never end.
+fn an_import_is_read_in_spite_of_its_own_out_fence() -> Outcome {
+    let (card, lit) = Lit::first(155)?;
+    let (dma_buf, mut memory) = udmabuf(bytes_of(&lit))?;
+    let (layout, picture) = (lit.framebuffer.layout, paint::pattern(lit.size(), 156));
+    layout.draw(&mut memory, &picture, Rect::of_size(lit.size()));
+    let id = card.add_framebuffer(card.import(&dma_buf)?, &layout)?;
+
+    let rendered = fence::ManualFence::new()?;
+    let commit = card.commit().set(lit.head.primary, "FB_ID", id);
+    let shown = commit
+        .in_fence(&lit.head, &rendered.fd)
+        .send_with_out_fence(&lit.head, DRM_MODE_ATOMIC_NONBLOCK)?;
+    fence::attach(&shown, &dma_buf)?;
+    rendered.signal()?;
+    assert!(readable(&shown, patience()), "the flip waits for itself");
+    screen::expect(&lit.head, &picture)
 }
 
 fn shows_a_buffer_of_vgem() -> Outcome {

@@ -9,6 +9,7 @@ mod hotplug;
 mod lifetime;
 mod neighbours;
 mod nesting;
+mod page_faults;
 mod plain;
 mod soak;
 
@@ -42,6 +43,7 @@ pub fn tests() -> impl Iterator<Item = harness::Test> {
         hotplug::tests(),
         neighbours::tests(),
         nesting::tests(),
+        page_faults::tests(),
         plain::tests(),
         lifetime::tests(),
         soak::tests(),

@@ -77,3 +77,10 @@ pub fn on_one_cpu(work: impl FnOnce() -> Outcome) -> Outcome {
     std::fs::write(SWITCH, "1")?;
     outcome
 }
+
+/// Gives this thread a real-time priority, so that it preempts ordinary ones and they never do it.
+pub fn run_before_all_others() -> Result<()> {
+    let priority = libc::sched_param { sched_priority: 1 };
+    // SAFETY: this only reads its argument.
+    crate::check(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) }).map(drop)
+}

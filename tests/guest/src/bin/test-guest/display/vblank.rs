@@ -169,6 +169,7 @@ fn a_commit_of_the_crtc_alone_is_busy_until_the_flip() -> Outcome {
     wait_until("two commits within one refresh", || {
         card.wait_vblank(&lit.head, 1)?;
         flip.queue()?;
+        std::thread::sleep(Duration::from_millis(20));
         let second = nothing.queue();
         if readable(&card, Duration::ZERO) {
             (0..=u8::from(second.is_ok())).for_each(|_| _ = card.next_flip());

@@ -174,9 +174,7 @@ fn a_small_nonblocking_flip_needs_no_worker() -> Outcome {
     let (card, mut lit, mut back) = double_buffered(514)?;
     let (stats, mut at_once) = (Node::first(), 0);
     system::on_one_cpu(|| {
-        let priority = libc::sched_param { sched_priority: 1 };
-        // SAFETY: this only reads its argument.
-        check(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) })?;
+        system::run_before_all_others()?;
         for seed in 0..10 {
             std::mem::swap(&mut lit.framebuffer, &mut back);
             lit.repaint(PATCH, seed);

@@ -1,25 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Programs that run beside a test. The runner kills any that are left when the test ends.
+//! What the tests of other people's programs share.
 
 use std::fs::File;
 use std::path::Path;
-use std::process::{Child, Command, ExitStatus, Stdio};
 
-use anyhow::Context;
+pub use guest::program::{Program, command};
 use guest::{Card, Format, Outcome, Picture, paint, screen};
 use harness::{Driver, driver, machine};
-use rustix::process::{Pid, Signal, kill_process};
-
-pub struct Program(pub Child);
-
-/// A command from a line whose words hold no spaces.
-pub fn command(line: &str) -> Command {
-    let mut words = line.split_whitespace();
-    let mut command = Command::new(words.next().expect("a program"));
-    command.args(words);
-    command
-}
 
 /// A picture that fills a head in its preferred mode.
 pub fn wallpaper(seed: u32) -> Picture {
@@ -50,49 +38,6 @@ pub fn load_as_drop_in() -> Outcome {
 pub fn patiently<T>(mut wait: impl FnMut() -> harness::Result<T>) -> Outcome<T> {
     const EXTRA_TRIES: usize = 5;
     Ok((0..EXTRA_TRIES).fold(wait(), |outcome, _| outcome.or_else(|_| wait()))?)
-}
-
-fn signal(pid: i64, signal: Signal) -> Outcome {
-    Ok(kill_process(
-        Pid::from_raw(pid.try_into()?).context("no pid")?,
-        signal,
-    )?)
-}
-
-impl Program {
-    /// Its standard input stays open and silent: some clients quit when it is readable.
-    pub fn start(command: &mut Command) -> Outcome<Self> {
-        let child = command.stdin(Stdio::piped()).spawn();
-        Ok(Self(
-            child.with_context(|| format!("cannot start {command:?}"))?,
-        ))
-    }
-
-    pub fn pid(&self) -> i64 {
-        self.0.id().into()
-    }
-
-    pub fn is_running(&mut self) -> bool {
-        matches!(self.0.try_wait(), Ok(None))
-    }
-
-    pub fn wait(&mut self) -> Outcome<ExitStatus> {
-        Ok(harness::wait_for("a program to end", || {
-            Ok(self.0.try_wait()?)
-        })?)
-    }
-
-    /// Ends a program that must still be running.
-    #[track_caller]
-    pub fn end(&mut self, with: Signal) -> Outcome<ExitStatus> {
-        assert!(
-            self.is_running(),
-            "it had ended already: {:?}",
-            self.0.try_wait()
-        );
-        signal(self.pid(), with)?;
-        self.wait()
-    }
 }
 
 /// Shows a wallpaper on the first head, and waits until the host has it.

@@ -41,12 +41,15 @@ pub mod node;
 mod outcome;
 pub mod paint;
 pub mod process;
+pub mod program;
 pub mod screen;
 pub mod seat;
+pub mod session;
 pub mod system;
 pub mod uapi;
 pub mod video;
 pub mod virtgpu;
+pub mod vt;
 
 pub use atomic::Commit;
 pub use binding::Binding;

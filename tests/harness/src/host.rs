@@ -128,6 +128,17 @@ pub fn disconnect(head: u32) -> Result {
     resize(head, 0, 0)
 }
 
+/// Types letters at a viewer of `head` for about `span`, each once the one before has been shown.
+/// Returns the time from each key press to the first changed pixel.
+pub fn type_letters(head: u32, span: Duration) -> Result<Vec<Duration>> {
+    call(&Request::Type { head, span })
+}
+
+/// Views `head` for `span`, and returns how often the picture changed.
+pub fn watch(head: u32, span: Duration) -> Result<u64> {
+    call(&Request::Watch { head, span })
+}
+
 /// Pulls the first card out of its slot, where [`crate::Device::is_pluggable`], and waits until it is gone.
 pub fn unplug() -> Result {
     call(&Request::Unplug)
@@ -162,7 +173,12 @@ pub fn enter_sleep_state(state: &str) -> Result {
 /// the machine from S3 unasked. With `wake_by_key`, it also presses Shift if the machine falls idle.
 pub fn with_link_idle<T>(wake_by_key: bool, sleep: impl FnOnce() -> T) -> Result<T> {
     let mut held = relay()?;
-    exchange_on::<()>(&mut held, &Request::Hold { wake_by_key }, Vec::new())?;
+    let request = if wake_by_key {
+        Request::HoldUntilKey
+    } else {
+        Request::Hold
+    };
+    exchange_on::<()>(&mut held, &request, Vec::new())?;
     Ok(sleep())
 }
 

@@ -2,12 +2,14 @@
 
 //! What travels between guest and host: a request, then its reply, each as one frame.
 //!
-//! A frame is two little-endian 32-bit lengths, a JSON header and a payload of pixels.
+//! A frame is two little-endian 32-bit lengths, a JSON header and a payload of pixels. The
+//! first release's test programs still run against this, so requests may be added but not changed.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -54,6 +56,14 @@ pub enum Request {
         head: u32,
         size: (u32, u32),
     },
+    Type {
+        head: u32,
+        span: Duration,
+    },
+    Watch {
+        head: u32,
+        span: Duration,
+    },
     Unplug,
     Plug,
     Qmp {
@@ -66,10 +76,9 @@ pub enum Request {
     },
     TraceStop,
     /// After the reply, the relay keeps the link idle until this client hangs up.
-    Hold {
-        /// The guest is about to suspend to idle, from which only a key wakes it.
-        wake_by_key: bool,
-    },
+    Hold,
+    /// The same, before a suspend to idle, from which only a key wakes the guest.
+    HoldUntilKey,
     /// The machine's command is about to start.
     Booted,
     /// The payload is what it has written.

@@ -4,6 +4,7 @@
 //! It runs in a guest that was booted with no display driver; `make bench` does that.
 
 mod composition;
+mod desktop;
 mod frames;
 mod glmark2;
 mod measure;
@@ -65,6 +66,8 @@ const WORK: &[Work] = &[
     work("idle", virtio, frames::idle),
     work("buffer", virtio_or_bochs, objects::buffers),
     work("file", virtio_or_bochs, objects::files),
+    work("Weston", virtio, desktop::weston),
+    work("sway", virtio, desktop::sway),
     work("heads", many_heads, scale::heads),
     work("neighbour", many_heads, scale::neighbours),
     work("many files", many_heads, scale::files),
@@ -168,24 +171,20 @@ fn compare(options: &Options, drivers: [Module; 2], chosen: Vec<&Work>) -> Outco
     let rounds = options
         .rounds
         .unwrap_or(if renders(machine()) { 3 } else { 5 });
-    for round in 0..rounds {
-        eprintln!("round {} of {rounds}", round + 1);
-        // Each goes first in turn, so that a drift in the machine's speed favours neither.
-        for column in if round % 2 == 0 { [0, 1] } else { [1, 0] } {
-            if options.without.as_deref() == Some(modules[column]) {
-                continue;
-            }
-            load(drivers[column])?;
-            for work in &chosen {
-                let context = || format!("{} on {}", work.name, modules[column]);
-                let samples = (work.run)().map_err(|failure| failure.0.context(context()))?;
+    for work in chosen {
+        eprintln!("{}", work.name);
+        for round in 0..rounds {
+            // Each goes first in turn, so that a drift in the machine's speed favours neither.
+            for column in if round % 2 == 0 { [0, 1] } else { [1, 0] } {
+                let module = modules[column];
+                if options.without.as_deref() == Some(module) {
+                    continue;
+                }
+                let context = || format!("{} on {module}", work.name);
+                let samples = measure(drivers[column], work, round == 0)
+                    .map_err(|failure| failure.0.context(context()))?;
                 table.add(column, work.name, samples);
             }
-            // `vkms` has no screen to look at.
-            if modules[column] != "vkms" {
-                frames::check_pixels().map_err(|failure| failure.0.context(modules[column]))?;
-            }
-            unload(modules[column])?;
         }
     }
     let Machine {
@@ -197,6 +196,18 @@ fn compare(options: &Options, drivers: [Module; 2], chosen: Vec<&Work>) -> Outco
     } = machine();
     println!("\n{device:?}, {heads} x {width}x{height}, {depth} bpp; rounds: {rounds}\n\n{table}");
     Ok(())
+}
+
+/// Loads a driver for one piece of work, so that the other's turn is only seconds away.
+fn measure(driver: Module, work: &Work, checks_pixels: bool) -> Outcome<Vec<Sample>> {
+    load(driver)?;
+    let samples = (work.run)()?;
+    // `vkms` has no screen to look at.
+    if checks_pixels && driver.0 != "vkms" {
+        frames::check_pixels()?;
+    }
+    unload(driver.0)?;
+    Ok(samples)
 }
 
 fn load((module, params): Module) -> Outcome {

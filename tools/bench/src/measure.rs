@@ -8,8 +8,6 @@ use std::time::{Duration, Instant};
 use guest::Outcome;
 use harness::host;
 
-use crate::table::median;
-
 /// Long enough for work that a driver put off to the next refresh.
 const SETTLE: Duration = Duration::from_millis(50);
 
@@ -31,18 +29,24 @@ pub fn repeat(span: Duration, mut step: impl FnMut() -> Outcome) -> Outcome<f64>
     Ok(steps.into())
 }
 
-/// The median time of `step` in µs, which a host that is busy now and then does not shift.
-/// Quick steps are timed in batches, to hide the cost of the clock.
+/// The time of `step` in µs while the host leaves the machine alone.
+///
+/// A shared host halves the speed of a core for tenths of a second at a time, and often for more
+/// than half of a run. So this is the mean of the slice that a tenth of all slices beat.
 pub fn time_each(batch: u32, mut step: impl FnMut() -> Outcome) -> Outcome<f64> {
+    /// Long enough to include what the kernel puts off to its next tick.
+    const SLICE: Duration = Duration::from_millis(20);
     repeat(WARM_UP, &mut step)?;
     let mut times = Vec::new();
     repeat(TIMED, || {
         let start = Instant::now();
-        (0..batch).try_for_each(|_| step())?;
-        times.push(micros(start.elapsed()) / f64::from(batch));
+        // Batches hide the cost of the clock.
+        let batches = repeat(SLICE, || (0..batch).try_for_each(|_| step()))?;
+        times.push(micros(start.elapsed()) / batches / f64::from(batch));
         Ok(())
     })?;
-    Ok(median(&times).expect("a batch"))
+    times.sort_by(f64::total_cmp);
+    Ok(times[times.len() / 10])
 }
 
 /// The means for one step.
@@ -55,8 +59,13 @@ pub struct Cost {
 /// `work` is told how long to go on, and returns how many steps it made.
 pub fn cost(mut work: impl FnMut(Duration) -> Outcome<f64>) -> Outcome<Cost> {
     work(WARM_UP)?;
+    cost_over(TIMED, work)
+}
+
+/// Like [`cost`], for work that is warm.
+pub fn cost_over(span: Duration, work: impl FnOnce(Duration) -> Outcome<f64>) -> Outcome<Cost> {
     let (cpu_before, start) = (host::cpu_time()?, Instant::now());
-    let steps = work(TIMED)?;
+    let steps = work(span)?;
     Ok(Cost {
         wall: start.elapsed().div_f64(steps),
         cpu: host::cpu_time()?.saturating_sub(cpu_before).div_f64(steps),

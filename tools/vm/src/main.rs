@@ -14,6 +14,7 @@ mod qemu;
 mod qmp;
 mod session;
 mod trace;
+mod typist;
 mod vm;
 mod vnc;
 mod waker;

@@ -12,9 +12,9 @@ use harness::{Driver, Picture, Result};
 use serde_json::{Value, json};
 
 use crate::options::Setup;
-use crate::output;
 use crate::vm::{Event, Vm};
 use crate::waker::Waker;
+use crate::{output, typist};
 
 const TICK: Duration = Duration::from_millis(500);
 
@@ -171,6 +171,10 @@ impl Session {
                 json!((&cursor, cursor.image.size()))
             }
             Request::Resize { head, size } => json!(vm.resize(head, size)?),
+            Request::Type { head, span } => {
+                json!(typist::type_letters(vm.viewer(head)?, span, vm.patience())?)
+            }
+            Request::Watch { head, span } => json!(typist::watch(vm.viewer(head)?, span)?),
             Request::Unplug => json!(vm.unplug()?),
             Request::Plug => json!(vm.plug()?),
             Request::Qmp { command, arguments } => vm.qmp.run(&command, arguments)?,
@@ -187,11 +191,11 @@ impl Session {
                 self.ending = Some(Ending::Exited(status));
                 Value::Null
             }
-            Request::Hold { wake_by_key } => {
-                self.waker = wake_by_key.then(|| Waker::new(vm)).transpose()?;
+            Request::HoldUntilKey => {
+                self.waker = Some(Waker::new(vm)?);
                 Value::Null
             }
-            Request::Output { .. } => Value::Null,
+            Request::Hold | Request::Output { .. } => Value::Null,
         })
     }
 

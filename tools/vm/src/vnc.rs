@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! As much of a VNC client (RFC 6143) as it takes to watch and resize one head of QEMU's.
+//! As much of a VNC client (RFC 6143) as it takes to watch, resize and type at one head of QEMU's.
 
 use std::cell::Cell;
 use std::io::{BufReader, Read, Write};
@@ -19,11 +19,17 @@ const CURSOR_WITH_ALPHA: i32 = -314;
 const SET_PIXEL_FORMAT: u8 = 0;
 const SET_ENCODINGS: u8 = 2;
 const UPDATE_REQUEST: u8 = 3;
+const KEY_EVENT: u8 = 4;
 const CUT_TEXT: u8 = 6;
 const SET_DESKTOP_SIZE: u8 = 251;
 
 const FRAMEBUFFER_UPDATE: u8 = 0;
 const BELL: u8 = 2;
+
+/// Any input, even an empty clipboard, brings an idle server back to its full rate.
+const WAKE: [u8; 8] = [CUT_TEXT, 0, 0, 0, 0, 0, 0, 0];
+/// The period of that rate.
+const REFRESH: Duration = Duration::from_millis(30);
 
 /// How long to wait for an update before asking again; a change of size voids a request.
 const RETRY: Duration = Duration::from_millis(250);
@@ -43,6 +49,8 @@ struct Seen {
     hotspot: (u32, u32),
     /// Counts the updates that held pixels.
     updates: u64,
+    /// Counts those that changed any.
+    changes: u64,
     /// Counts the answers to our requests for a size.
     resizes: u64,
     failure: Option<String>,
@@ -156,19 +164,45 @@ impl Viewer {
 
     /// Waits for the server's next refresh.
     fn refresh(&self) -> Result<MutexGuard<'_, Seen>> {
-        // Any input, even an empty clipboard, brings an idle server back to its full rate.
-        let wake = [CUT_TEXT, 0, 0, 0, 0, 0, 0, 0];
         // Demanding one pixel forces an answer, which brings all else that has changed.
         let (mut size, before) = ((1, 1), self.shared.lock().updates);
         if self.last_whole.get().elapsed() > WHOLE_INTERVAL {
             self.last_whole.set(Instant::now());
             size = self.shared.lock().screen.size();
         }
-        let sides = [size.0, size.1].map(|side| (side as u16).to_be_bytes());
-        let request = [&[UPDATE_REQUEST, 0, 0, 0, 0, 0], sides.as_flattened()].concat();
-        self.ask(&[&wake[..], &request].concat(), |seen| {
+        self.ask(&update_request(size, false), |seen| {
             seen.updates > before && seen.painted
         })
+    }
+
+    /// How many updates have changed the picture.
+    pub fn changes(&self) -> u64 {
+        self.shared.lock().changes
+    }
+
+    /// Takes updates until there have been more than `changes`. Returns `false` at the deadline.
+    pub fn await_change(&self, changes: u64, deadline: Instant) -> Result<bool> {
+        let size = self.shared.lock().screen.size();
+        while self.changes() <= changes {
+            let Some(left) = deadline.checked_duration_since(Instant::now()) else {
+                return Ok(false);
+            };
+            self.send(&update_request(size, true))?;
+            let _ = self
+                .shared
+                .changed
+                .wait_timeout_while(self.shared.lock(), left.min(REFRESH), |seen| {
+                    seen.changes <= changes
+                })
+                .map(drop);
+        }
+        Ok(true)
+    }
+
+    /// Presses and releases a key of Latin-1, whose key symbols are its code points.
+    pub fn press(&self, key: char) -> Result {
+        let event = |down| [[KEY_EVENT, down, 0, 0], u32::from(key).to_be_bytes()];
+        self.send([event(1), event(0)].as_flattened().as_flattened())
     }
 
     /// The screen after the server's next refresh.
@@ -197,6 +231,13 @@ impl Viewer {
     }
 }
 
+/// Asks for the top left `size` of the screen or, if `incremental`, for what changes in it.
+fn update_request(size: (u32, u32), incremental: bool) -> Vec<u8> {
+    let sides = [size.0, size.1].map(|side| (side as u16).to_be_bytes());
+    let start = [UPDATE_REQUEST, incremental.into(), 0, 0, 0, 0];
+    [&WAKE[..], &start, sides.as_flattened()].concat()
+}
+
 fn read_message(from: &mut impl Read, shared: &Shared) -> Result {
     match bytes(from)? {
         [FRAMEBUFFER_UPDATE] => skip(from, 1)?,
@@ -205,12 +246,12 @@ fn read_message(from: &mut impl Read, shared: &Shared) -> Result {
     }
     let rectangles = short(from)?;
     let mut seen = shared.lock();
-    let mut has_pixels = false;
+    let (mut has_pixels, mut has_changed) = (false, false);
     for _ in 0..rectangles {
         let (x, y, width, height) = (short(from)?, short(from)?, short(from)?, short(from)?);
         match i32::from_be_bytes(bytes(from)?) {
             RAW => {
-                paste(&mut seen.screen, x, y, &pixels(from, width, height)?);
+                has_changed |= paste(&mut seen.screen, x, y, &pixels(from, width, height)?);
                 has_pixels = true;
             }
             EXTENDED_DESKTOP_SIZE => {
@@ -236,14 +277,20 @@ fn read_message(from: &mut impl Read, shared: &Shared) -> Result {
     }
     seen.painted |= has_pixels;
     seen.updates += u64::from(has_pixels);
+    seen.changes += u64::from(has_changed);
     Ok(())
 }
 
 /// Copies the colours of `part` to `(x, y)`, as far as they fit: QEMU rounds widths up to 16.
-pub fn paste(screen: &mut Picture, x: u32, y: u32, part: &Picture) {
+/// Returns whether any was different.
+pub fn paste(screen: &mut Picture, x: u32, y: u32, part: &Picture) -> bool {
+    let mut has_changed = false;
     for row in 0..part.height.min(screen.height.saturating_sub(y)) {
         for column in 0..part.width.min(screen.width.saturating_sub(x)) {
-            screen.set(x + column, y + row, part.at(column, row) & 0xff_ffff);
+            let colour = part.at(column, row) & 0xff_ffff;
+            has_changed |= screen.at(x + column, y + row) != colour;
+            screen.set(x + column, y + row, colour);
         }
     }
+    has_changed
 }

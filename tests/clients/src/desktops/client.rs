@@ -5,11 +5,10 @@
 use std::fs;
 use std::process::Command;
 
-use guest::{Outcome, Picture};
+use guest::session::Session;
+use guest::{Card, Outcome, Picture, paint, vt};
 use harness::{Device, host, machine};
 
-use super::session::Session;
-use super::vt;
 use crate::program::{Program, patiently, save_png, wallpaper};
 
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +44,7 @@ impl Client {
     /// Takes on a program that was started from [`Client::command`].
     pub fn adopt(self, program: Program, session: &Session, seed: u32) -> Outcome<Running> {
         let picture = match self {
+            Self::Xorg { depth: 16 } => through_gamma_table(&draw_grid(session, seed)?)?,
             Self::Xorg { .. } => draw_grid(session, seed)?,
             _ => wallpaper(seed),
         };
@@ -124,11 +124,29 @@ impl Client {
     }
 }
 
-/// Puts a grid on an X display's root window. Its colours are saturated, because at depth 16 the
-/// server loads a gamma table that shifts the others by a level.
+/// What the first head makes of a picture, if its driver has a gamma table.
+///
+/// At depth 16, Xorg works its table out in ten bits and rounds down. Some greens so come out one
+/// level low, such as the two of the grid.
+fn through_gamma_table(picture: &Picture) -> Outcome<Picture> {
+    let card = Card::open();
+    let properties = card.properties(card.heads()[0].crtc)?;
+    let Some(&blob) = properties.get("GAMMA_LUT").filter(|&&blob| blob != 0) else {
+        return Ok(picture.clone());
+    };
+    let table = card.blob(blob.try_into()?)?;
+    // An entry is red, green, blue and a spare, in 16 bits each.
+    let level = |channel: usize, level: u8| table[8 * usize::from(level) + 2 * channel + 1];
+    Ok(paint::map(picture, |pixel| {
+        let [_, red, green, blue] = pixel.to_be_bytes();
+        u32::from_be_bytes([0, level(0, red), level(1, green), level(2, blue)])
+    }))
+}
+
+/// Puts a grid on an X display's root window, in colours that depth 16 has too.
 fn draw_grid(session: &Session, display: u32) -> Outcome<Picture> {
-    const LINES: u32 = 0xff_ff00;
-    const FIELD: u32 = 0x00_00ff;
+    const LINES: u32 = 0xff_8200;
+    const FIELD: u32 = 0x10_41c6;
     let line = format!("xsetroot -display :{display} -mod 8 4 -fg #{LINES:06x} -bg #{FIELD:06x}");
     patiently(|| {
         harness::wait_until("the X server", || {

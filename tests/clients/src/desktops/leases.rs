@@ -9,13 +9,12 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::Context;
-use guest::{Card, Format, Outcome, node, screen, test, uapi};
+use guest::session::Session;
+use guest::{Card, Format, Outcome, node, screen, test, uapi, vt};
 use harness::{Test, host};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, pidfd_getfd, pidfd_open};
 
 use super::client::Client;
-use super::session::Session;
-use super::vt;
 use crate::kmscube;
 use crate::ochrectl::{CARD, Painter, expect_off, expect_painted, ochrectl, succeeds};
 use crate::program::{Program, wallpaper};

@@ -5,16 +5,14 @@
 pub mod client;
 pub mod console;
 mod leases;
-pub mod session;
-pub mod vt;
 
-use guest::{Outcome, test};
+use guest::session::Session;
+use guest::{Outcome, test, vt};
 use harness::{Test, host};
 use rustix::process::Signal;
 
 use crate::program::load_as_drop_in;
 use client::Client;
-use session::Session;
 
 const LIMIT_SECONDS: u64 = 400;
 

@@ -9,10 +9,10 @@ pub(crate) mod input;
 pub(crate) mod scene;
 pub(crate) mod sleep;
 
-use guest::{Outcome, test};
+use guest::{Outcome, test, vt};
 use harness::{Machine, Test, host, machine};
 
-use crate::desktops::{console, vt};
+use crate::desktops::console;
 use crate::program::patiently;
 use desktop::Desktop;
 

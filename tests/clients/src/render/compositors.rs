@@ -2,14 +2,14 @@
 
 //! Display servers that render on the host, and a client whose buffers they import.
 
-use guest::{Outcome, test};
+use guest::session::Session;
+use guest::{Outcome, test, vt};
 use harness::{Test, host};
 use rustix::process::Signal;
 
 use super::{Log, expect_to_show, without_copies_or_leaks};
 use crate::desktops::client::Client;
-use crate::desktops::session::Session;
-use crate::desktops::{console, vt};
+use crate::desktops::console;
 use crate::program::{save_png, wallpaper};
 
 pub fn tests() -> Vec<Test> {

@@ -11,13 +11,12 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use guest::{Outcome, Picture, Rect, paint, test};
+use guest::{Outcome, Picture, Rect, paint, test, vt};
 use harness::{Machine, Test, host, machine};
 use serde_json::json;
 
 use super::udev::identify;
 use super::{BOOT_RULES, STORED, listed};
-use crate::desktops::vt;
 use crate::login::desktop::{Desktop, as_user, with_journal};
 use crate::login::input::Desk;
 use crate::login::scene;

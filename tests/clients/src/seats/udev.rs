@@ -7,6 +7,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::process::{Command, Stdio};
 
 use anyhow::Context;
+use guest::session::Session;
 use guest::{Outcome, case};
 use harness::{Test, driver, wait_until};
 use rustix::process::Signal;
@@ -14,7 +15,6 @@ use serde_json::json;
 
 use super::{Tidy, files, listed, seat};
 use crate::desktops::client::Client;
-use crate::desktops::session::Session;
 use crate::login::input::{self, KEYBOARD};
 use crate::ochrectl::{fails, ochrectl, succeeds};
 use crate::program::{Program, command};

@@ -124,7 +124,7 @@ fn relay(listener: &UnixListener, mut link: Link<File>) -> Result {
         let _ = link.receive()?.write(&mut client);
         if matches!(
             serde_json::from_slice(&request.header),
-            Ok(Request::Hold { .. })
+            Ok(Request::Hold | Request::HoldUntilKey)
         ) {
             let _ = io::copy(&mut client, &mut io::sink());
         }

@@ -5,8 +5,9 @@
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 
-use guest::Outcome;
 use harness::wait_until;
+
+use crate::{Outcome, check};
 
 const VT_ACTIVATE: libc::Ioctl = 0x5606;
 
@@ -18,7 +19,7 @@ pub fn active() -> Outcome<u32> {
 pub fn switch_to(vt: u32) -> Outcome {
     let console = File::open("/dev/tty0")?;
     // SAFETY: this ioctl takes a number.
-    guest::check(unsafe { libc::ioctl(console.as_raw_fd(), VT_ACTIVATE, vt) })?;
+    check(unsafe { libc::ioctl(console.as_raw_fd(), VT_ACTIVATE, vt) })?;
     Ok(wait_until("the VT switch", || {
         Ok(active().is_ok_and(|active| active == vt))
     })?)

@@ -7,38 +7,43 @@ use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::process::Command;
 
-use guest::Outcome;
 use harness::wait_until;
 use tempfile::TempDir;
 
-use super::vt;
-use crate::ochrectl::succeeds;
 use crate::program::{Program, command};
+use crate::{Outcome, process, vt};
 
 const SEATD_SOCKET: &str = "/run/seatd.sock";
 const UDEV_SOCKET: &str = "/run/udev/control";
 
 pub struct Session {
     dir: TempDir,
+    daemons: Vec<Program>,
 }
 
 impl Session {
     pub fn new() -> Outcome<Self> {
+        let mut daemons = Vec::new();
         for (daemon, socket) in [
-            ("seatd", SEATD_SOCKET),
+            ("seatd -l error", SEATD_SOCKET),
             ("/usr/lib/systemd/systemd-udevd", UDEV_SOCKET),
         ] {
             // An earlier test's daemon was killed, and left its socket.
             let _ = fs::remove_file(socket);
-            Program::start(&mut command(daemon))?;
+            daemons.push(Program::start(&mut command(daemon))?);
             wait_until(socket, || Ok(fs::exists(socket)?))?;
         }
         // As at boot: libinput ignores a device that udev has not seen.
-        succeeds(&mut command(
-            "udevadm trigger --action=add --subsystem-match=input --settle",
-        ));
+        let inputs = [
+            "trigger",
+            "--action=add",
+            "--subsystem-match=input",
+            "--settle",
+        ];
+        process::run("udevadm", &inputs)?;
         Ok(Self {
             dir: tempfile::tempdir()?,
+            daemons,
         })
     }
 
@@ -71,5 +76,8 @@ impl Drop for Session {
         }
         let _ = vt::switch_to(1);
         let _ = fs::write("/dev/tty1", "\x1bc");
+        for Program(daemon) in &mut self.daemons {
+            let _ = daemon.kill().and_then(|()| daemon.wait());
+        }
     }
 }

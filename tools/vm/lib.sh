@@ -24,23 +24,28 @@ all_programs() {
 		jq -r '.packages[].targets[] | select(.kind == ["bin"]) | .name'
 }
 
+# build_examples CHECKOUT DIR: compiles the examples in C against that checkout's header.
+build_examples() {
+	local flags=(-O2 -Wall -Wextra -Werror -I"$1/uapi" -I/usr/include/libdrm) source name
+	for source in "$1"/examples/*.c; do
+		name=$2/$(basename "$source" .c)
+		"${CROSS_COMPILE:-}gcc" "${flags[@]}" "$source" -o "$name"
+		"${GCC32[@]}" "${flags[@]}" -static "$source" -o "${name}32"
+	done
+}
+
 # stage_programs ROOT PATTERN: builds the programs whose whole names match, and puts them in ROOT.
 stage_programs() {
-	local bin=$1/usr/local/bin names name source
-	local flags=(-O2 -Wall -Wextra -Werror -I"$TOP/uapi" -I/usr/include/libdrm)
+	local bin=$1/usr/local/bin names name
 	mapfile -t names < <(all_programs | grep -xE "ochre-link|$2")
-	cargo build --profile guest --workspace --keep-going "${CARGO_OPTIONS[@]}" "${names[@]/#/--bin=}" >&2 ||
+	nice -n 19 cargo build --profile guest --workspace --keep-going "${CARGO_OPTIONS[@]}" "${names[@]/#/--bin=}" >&2 ||
 		[[ -n ${OCHRE_KEEP_GOING:-} ]] || die "the programs do not build"
 	mkdir -p "$bin"
 	for name in "${names[@]}"; do
 		cp "$PROGRAMS/$name" "$bin" || [[ -n ${OCHRE_KEEP_GOING:-} ]]
 	done
-	for source in "$TOP"/examples/*.c; do
-		[[ -e $source ]] || continue
-		name=$bin/$(basename "$source" .c)
-		"${CROSS_COMPILE:-}gcc" "${flags[@]}" "$source" -o "$name"
-		"${GCC32[@]}" "${flags[@]}" -static "$source" -o "${name}32"
-	done
+	build_examples "$TOP" "$bin"
+	[[ -z ${OCHRE_RELEASE:-} ]] || cp "$OCHRE_RELEASE"/* "$bin"
 	cp "$TOP"/tools/vm/guest/ochre-* "$bin"
 	install -D -m 644 "$TOP/tests/igt/subtests" "$1/etc/igt-subtests"
 	install -D -m 644 "$TOP/tests/piglit/tests" "$1/etc/piglit-tests"
@@ -59,15 +64,14 @@ stage_initrd() {
 		while read -r path; do cp "$path" "$1/modules/$((number++)).ko"; done
 }
 
-# make_kit KERNEL KIND PROGRAM-PATTERN: fills $KIT with what ochre-vm boots. The KIND of Ochre
-# is plain, kunit, none, or installed for an image that has all the modules itself.
-make_kit() {
+# stage_modules KERNEL KIND: builds the kernel and Ochre. Its KIND is plain, kunit, none, or
+# installed for an image that has all the modules itself.
+stage_modules() {
 	local kernel root=$KIT/root release modules
 	kernel=$("$TOP/tools/kernel/build" "$1")
 	release=$(ls "$kernel/root/usr/lib/modules")
 	modules=$root/usr/lib/modules/$release
-	rm -rf "${KIT:?}"/*
-	cp -a "$kernel/root" "$root"
+	cp -a "$kernel/root/." "$root"
 	mkdir -p "$modules/updates"
 	if [[ -n ${OCHRE_MODULE:-} ]]; then
 		cp -- "$OCHRE_MODULE" "$modules/updates/ochre.ko"
@@ -75,7 +79,13 @@ make_kit() {
 		"$TOP/tools/kernel/module" "$1" "$2" "$modules/updates/ochre.ko"
 	fi
 	depmod -b "$root/usr" "$release"
-	stage_programs "$root" "$3"
+}
+
+# pack_kit KERNEL KIND: makes what ochre-vm boots, of the programs and modules that are staged.
+pack_kit() {
+	local kernel root=$KIT/root release
+	kernel=$("$TOP/tools/kernel/build" "$1")
+	release=$(ls "$root/usr/lib/modules")
 	[[ ${OCHRE_IMAGE:-} != desktop ]] || cp -R "$TOP/tools/vm/guest/desktop/." "$root"
 	cp "$HOST_PROGRAMS/ochre-vm" "$KIT"
 	stage_initrd "$KIT/initrd" "$root/usr" "$release"
@@ -86,7 +96,7 @@ make_kit() {
 	mkfs.erofs --quiet --all-root -x-1 "$KIT/payload.erofs" "$root"
 	pad_image "$KIT/payload.erofs"
 	ln -s "$kernel/vmlinuz" "$KIT/vmlinuz"
-	ln -s "$kernel/build/arch/arm64/boot/dts/$RASPI_TREE" "$KIT/raspi.dtb"
+	! is_cross || ln -s "$kernel/build/arch/arm64/boot/dts/$RASPI_TREE" "$KIT/raspi.dtb"
 	export OCHRE_KERNEL=$1
 }
 

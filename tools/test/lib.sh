@@ -28,3 +28,54 @@ check() {
 
 # The last command of a suite.
 finish() { ((FAILED == 0)); }
+
+# A hash of all that a test's result depends on, but the cache: the checkout's files and the
+# settings. The page of results is left out, so that a run can be written down there.
+inputs() {
+	cd "$TOP" || return
+	{
+		git ls-files -z --cached --others --exclude-standard -- ':!Documentation/results.rst' |
+			LC_ALL=C sort -zu |
+			tar --null --files-from=- --ignore-failed-read --warning=no-failed-read --mtime=@0 --create
+		printf '%s\n' "${OCHRE_ACCEL:-}" "${OCHRE_JOBS:-}" "${OCHRE_TESTS:-}" "${OCHRE_TIMEOUT:-}"
+	} | digest
+}
+
+# resumable NAME COMMAND...: runs a command that records tests, and keeps its tally if all passed.
+# With RESUME=1, a tally that was kept for the same inputs stands in for the run.
+resumable() {
+	local name=$1 before kept part status
+	shift
+	before=$(inputs)
+	kept=$(build_dir)/passed/$before-$(digest <<<"$name")
+	if [[ -n ${OCHRE_RESUME:-} && -e $kept ]]; then
+		say "$name: $(grep -c ^ok "$kept") passed on $(date -r "$kept" '+%F %R'), with the same inputs"
+		cat "$kept" >>"$OCHRE_TALLY"
+		return
+	fi
+	mkdir -p "${kept%/*}"
+	rm -f "$kept"
+	part=$(mktemp "$OCHRE_TALLY.XXXXXX")
+	set +e
+	(
+		set -e
+		OCHRE_TALLY=$part "$@"
+	) </dev/null
+	status=$?
+	set -e
+	if grep -q ^FAIL "$part"; then
+		FAILED=1
+	elif ((status != 0)); then
+		OCHRE_TALLY=$part record FAIL "$name: ended with status $status"
+	elif [[ ! -s $part ]]; then
+		OCHRE_TALLY=$part record FAIL "$name: ran no test"
+	# Those two settings put a module of other sources in the guest.
+	elif [[ $(inputs) == "$before" && -z ${OCHRE_MODULE:-}${OCHRE_KEEP_GOING:-} ]]; then
+		cp "$part" "$kept.new" && mv "$kept.new" "$kept"
+	fi
+	cat "$part" >>"$OCHRE_TALLY"
+	rm "$part"
+}
+
+# A `check` that takes long, and that no later one depends on.
+long_check() { resumable "$1" check "$@"; }

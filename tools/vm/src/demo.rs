@@ -5,7 +5,7 @@
 use anyhow::{bail, ensure};
 use harness::{Picture, Result};
 
-use crate::options::Setup;
+use crate::options::Options;
 use crate::session::{Ending, Session};
 use crate::{output, vnc};
 
@@ -16,11 +16,17 @@ const GAP: u32 = 16;
 const ROW: u32 = 4;
 const HEADLESS_SECONDS: u32 = 240;
 
-pub fn run(mut setup: Setup) -> Result {
-    setup.command = Some("ochre-demo".into());
-    setup.window = ["DISPLAY", "WAYLAND_DISPLAY"]
+pub fn run(options: &Options) -> Result {
+    let has_desktop = ["DISPLAY", "WAYLAND_DISPLAY"]
         .iter()
         .any(|name| std::env::var_os(name).is_some());
+    let mut setup = options.setup(2)?;
+    // QEMU's OpenGL windows after the first stay black, on any driver.
+    if has_desktop && setup.machine.device.has_3d() {
+        setup = options.setup(1)?;
+    }
+    setup.command = Some("ochre-demo".into());
+    setup.window = has_desktop;
     if setup.window {
         eprintln!(">> close a window or press Ctrl-C to stop");
         match Session::start(&setup) {

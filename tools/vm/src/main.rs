@@ -100,7 +100,7 @@ fn run(action: Action) -> Result<u8> {
     match action {
         Action::Validate(options) => options.setup(1).map(|_| 0),
         Action::Shell { options, cmd } => shell(&options, cmd),
-        Action::Demo(options) => demo::run(options.setup(2)?).map(|()| 0),
+        Action::Demo(options) => demo::run(&options).map(|()| 0),
         Action::Check { options, tests } => {
             let mut setup = setup_for_tests(&options)?;
             setup.machine.role = plan::role_alone(&setup.machine);

@@ -20,6 +20,8 @@ use kernel::{
 /// The grid of a head's vblanks, in nanoseconds. It changes only while vblanks are off.
 pub(super) struct Clock {
     timer: Opaque<bindings::hrtimer>,
+    /// The mode set counts as a vblank, so that no timestamp goes back behind the old mode's.
+    start: Atomic<i64>,
     period: Atomic<i64>,
 }
 
@@ -27,6 +29,7 @@ impl Clock {
     pub(super) fn new() -> Self {
         Self {
             timer: Opaque::zeroed(),
+            start: Atomic::new(0),
             period: Atomic::new(0),
         }
     }
@@ -104,7 +107,8 @@ pub(super) unsafe extern "C" fn timestamp(
     _in_interrupt: bool,
 ) -> bool {
     // SAFETY: Only a `Crtc` has this callback.
-    let last = unsafe { Crtc::from_raw(crtc) }.clock.last_vblank();
+    let clock = &unsafe { Crtc::from_raw(crtc) }.clock;
+    let last = clock.last_vblank().max(clock.start.load(Relaxed));
     // SAFETY: The core passes a place for the time.
     unsafe { time.write(last) };
     true
@@ -128,6 +132,7 @@ impl Crtc {
         // SAFETY: The struct lives as long as the device, and only the call above writes the field.
         let period = unsafe { (*vblank).framedur_ns };
         self.clock.period.store(period.into(), Relaxed);
+        self.clock.start.store(Monotonic::ktime_get(), Relaxed);
         // Any positive delay, with `disable_immediate`, stops them at the first unwanted one.
         let config = bindings::drm_vblank_crtc_config {
             offdelay_ms: 1,

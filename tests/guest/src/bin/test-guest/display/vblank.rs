@@ -8,6 +8,7 @@ use crate::fixture::*;
 
 pub fn tests() -> Vec<Test> {
     vec![
+        case!(no_timestamp_goes_back_at_a_mode_set).once(),
         case!(a_commit_of_the_crtc_alone_is_busy_until_the_flip).once(),
         case!(ticks_at_the_modes_rate),
         case!(each_head_has_its_own_rate).once(),
@@ -161,9 +162,7 @@ fn async_flips_do_not_wait() -> Outcome {
 /// It has no plane in common with the flip, and the flip has long been cleaned up.
 fn a_commit_of_the_crtc_alone_is_busy_until_the_flip() -> Outcome {
     let (card, lit) = Lit::alone(58)?;
-    let mut slow = custom_mode((64, 64));
-    slow.clock = slow.clock * 11 / 60;
-    card.show(&lit.head, &slow, &lit.framebuffer)?;
+    card.show(&lit.head, &slow_mode(), &lit.framebuffer)?;
     let flip = card.commit().flip(&lit.head, &lit.framebuffer);
     let nothing = card.commit().set(lit.head.crtc, "ACTIVE", true);
     wait_until("two commits within one refresh", || {
@@ -180,4 +179,33 @@ fn a_commit_of_the_crtc_alone_is_busy_until_the_flip() -> Outcome {
     })?;
     card.next_flip();
     Ok(nothing.queue()?)
+}
+
+/// It has 11 refreshes a second.
+fn slow_mode() -> Mode {
+    let mut mode = custom_mode((64, 64));
+    mode.clock = mode.clock * 11 / 60;
+    mode
+}
+
+fn no_timestamp_goes_back_at_a_mode_set() -> Outcome {
+    let (card, lit) = Lit::alone(59)?;
+    let (head, flags) = (
+        lit.head,
+        DRM_MODE_ATOMIC_ALLOW_MODESET | DRM_MODE_ATOMIC_NONBLOCK | DRM_MODE_PAGE_FLIP_EVENT,
+    );
+    for _ in 0..5 {
+        card.show(&head, &custom_mode((64, 64)), &lit.framebuffer)?;
+        let mut latest = card.sequence(&head)?.sequence_ns;
+        card.commit().mode(&head, &slow_mode()).send(flags)?;
+        while !readable(&card, Duration::from_millis(1)) {
+            // For a moment the head is off.
+            if let Ok(now) = card.sequence(&head) {
+                assert!(now.sequence_ns >= latest, "{now:?} follows {latest}");
+                latest = now.sequence_ns;
+            }
+        }
+        card.next_flip();
+    }
+    Ok(())
 }

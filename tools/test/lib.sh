@@ -30,15 +30,16 @@ check() {
 finish() { ((FAILED == 0)); }
 
 # A hash of all that a test's result depends on, but the cache: the checkout's files and the
-# settings. The page of results is left out, so that a run can be written down there.
+# settings. The page of results is left out, so that a run can be written down there. It is empty
+# where the inputs cannot be known: outside git, or with a module of other sources.
 inputs() {
-	cd "$TOP" || return
-	{
-		git ls-files -z --cached --others --exclude-standard -- ':!Documentation/results.rst' |
-			LC_ALL=C sort -zu |
-			tar --null --files-from=- --ignore-failed-read --warning=no-failed-read --mtime=@0 --create
-		printf '%s\n' "${OCHRE_ACCEL:-}" "${OCHRE_JOBS:-}" "${OCHRE_TESTS:-}" "${OCHRE_TIMEOUT:-}"
-	} | digest
+	local files
+	[[ -z ${OCHRE_MODULE:-}${OCHRE_KEEP_GOING:-} ]] || return 0
+	files=$(git -C "$TOP" ls-files -z --cached --others --exclude-standard -- ':!Documentation/results.rst' |
+		LC_ALL=C sort -zu |
+		tar -C "$TOP" --null --files-from=- --ignore-failed-read --warning=no-failed-read --mtime=@0 --create |
+		digest) || return 0
+	printf '%s\n' "$files" "${OCHRE_ACCEL:-}" "${OCHRE_JOBS:-}" "${OCHRE_TESTS:-}" "${OCHRE_TIMEOUT:-}" | digest
 }
 
 # resumable NAME COMMAND...: runs a command that records tests, and keeps its tally if all passed.
@@ -46,9 +47,10 @@ inputs() {
 resumable() {
 	local name=$1 before kept part status
 	shift
-	before=$(inputs)
+	# A part of a suite tests what was built when the suite began.
+	before=${OCHRE_INPUTS-$(inputs)}
 	kept=$(build_dir)/passed/$before-$(digest <<<"$name")
-	if [[ -n ${OCHRE_RESUME:-} && -e $kept ]]; then
+	if [[ -n ${OCHRE_RESUME:-} && -n $before && -e $kept ]]; then
 		say "$name: $(grep -c ^ok "$kept") passed on $(date -r "$kept" '+%F %R'), with the same inputs"
 		cat "$kept" >>"$OCHRE_TALLY"
 		return
@@ -59,7 +61,7 @@ resumable() {
 	set +e
 	(
 		set -e
-		OCHRE_TALLY=$part "$@"
+		OCHRE_INPUTS=$before OCHRE_TALLY=$part "$@"
 	) </dev/null
 	status=$?
 	set -e
@@ -69,8 +71,7 @@ resumable() {
 		OCHRE_TALLY=$part record FAIL "$name: ended with status $status"
 	elif [[ ! -s $part ]]; then
 		OCHRE_TALLY=$part record FAIL "$name: ran no test"
-	# Those two settings put a module of other sources in the guest.
-	elif [[ $(inputs) == "$before" && -z ${OCHRE_MODULE:-}${OCHRE_KEEP_GOING:-} ]]; then
+	elif [[ -n $before && $(inputs) == "$before" ]]; then
 		cp "$part" "$kept.new" && mv "$kept.new" "$kept"
 	fi
 	cat "$part" >>"$OCHRE_TALLY"

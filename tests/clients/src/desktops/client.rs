@@ -124,16 +124,13 @@ impl Client {
     }
 }
 
-/// What the first head makes of a picture, if its driver has a gamma table.
+/// What the first head makes of a picture.
 ///
 /// At depth 16, Xorg works its table out in ten bits and rounds down. Some greens so come out one
 /// level low, such as the two of the grid.
 fn through_gamma_table(picture: &Picture) -> Outcome<Picture> {
     let card = Card::open();
-    let properties = card.properties(card.heads()[0].crtc)?;
-    let Some(&blob) = properties.get("GAMMA_LUT").filter(|&&blob| blob != 0) else {
-        return Ok(picture.clone());
-    };
+    let blob = card.property(card.heads()[0].crtc, "GAMMA_LUT")?;
     let table = card.blob(blob.try_into()?)?;
     // An entry is red, green, blue and a spare, in 16 bits each.
     let level = |channel: usize, level: u8| table[8 * usize::from(level) + 2 * channel + 1];

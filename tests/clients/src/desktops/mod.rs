@@ -8,7 +8,7 @@ mod leases;
 
 use guest::session::Session;
 use guest::{Outcome, test, vt};
-use harness::{Test, host};
+use harness::{Driver, Test, host};
 use rustix::process::Signal;
 
 use crate::program::load_as_drop_in;
@@ -28,7 +28,8 @@ pub fn tests() -> Vec<Test> {
             shows_and_leaves(Client::Sway)
         }),
         alone("xorg_24", Client::Xorg { depth: 24 }),
-        alone("xorg_16", Client::Xorg { depth: 16 }),
+        // The C drivers have no RGB565, and Xorg does not start.
+        alone("xorg_16", Client::Xorg { depth: 16 }).on(|m| m.driver == Driver::Ochre),
         alone("mpv", Client::Mpv),
         guest::case!(vt_switches_among_them_all).once(),
     ];

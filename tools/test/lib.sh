@@ -3,6 +3,9 @@
 # Keeping the tally: a line per test in $OCHRE_TALLY, `ok NAME` or `FAIL NAME`.
 # Indented lines after a failure give its reason.
 
+# shellcheck source=tools/test/inputs.sh
+. "$TOP/tools/test/inputs.sh"
+
 FAILED=0
 
 # record ok|FAIL NAME
@@ -28,19 +31,6 @@ check() {
 
 # The last command of a suite.
 finish() { ((FAILED == 0)); }
-
-# A hash of all that a test's result depends on, but the cache: the checkout's files and the
-# settings. The page of results is left out, so that a run can be written down there. It is empty
-# where the inputs cannot be known: outside git, or with a module of other sources.
-inputs() {
-	local files
-	[[ -z ${OCHRE_MODULE:-}${OCHRE_KEEP_GOING:-} ]] || return 0
-	files=$(git -C "$TOP" ls-files -z --cached --others --exclude-standard -- ':!Documentation/results.rst' |
-		LC_ALL=C sort -zu |
-		tar -C "$TOP" --null --files-from=- --ignore-failed-read --warning=no-failed-read --mtime=@0 --create |
-		digest) || return 0
-	printf '%s\n' "$files" "${OCHRE_ACCEL:-}" "${OCHRE_JOBS:-}" "${OCHRE_TESTS:-}" "${OCHRE_TIMEOUT:-}" | digest
-}
 
 # resumable NAME COMMAND...: runs a command that records tests, and keeps its tally if all passed.
 # With RESUME=1, a tally that was kept for the same inputs stands in for the run.

@@ -12,11 +12,11 @@
 //! }
 //! ```
 
-use core::ops::Deref;
+use core::{convert::Infallible, ops::Deref, ptr};
 use kernel::{
+    list::{impl_list_arc_safe, impl_list_item, List, ListArc, ListLinks},
     prelude::*,
-    rbtree::{RBTree, RBTreeNodeReservation},
-    sync::{new_mutex, Arc, Mutex},
+    sync::{new_mutex, Arc, Mutex, UniqueArc},
 };
 
 /// A locked list of open files. DRM and V4L2 keep theirs differently, but the hooks have one order.
@@ -62,9 +62,24 @@ pub(super) trait FileList {
 }
 
 /// One open file: its state `H`, and its place in a [`Handles`].
+///
+/// # Invariants
+///
+/// It is in no list, or in that of the [`Handles`] at the address `owner`.
+#[pin_data]
 pub(crate) struct Handle<H> {
-    serial: u64,
+    #[pin]
+    links: ListLinks,
+    owner: usize,
     state: H,
+}
+
+impl_list_arc_safe! {
+    impl{H} ListArcSafe<0> for Handle<H> { untracked; }
+}
+
+impl_list_item! {
+    impl{H} ListItem<0> for Handle<H> { using ListLinks { self.links }; }
 }
 
 impl<H> Deref for Handle<H> {
@@ -75,23 +90,21 @@ impl<H> Deref for Handle<H> {
     }
 }
 
-struct List<H> {
-    open: RBTree<u64, Arc<Handle<H>>>,
+struct OpenFiles<H> {
+    handles: List<Handle<H>>,
     count: usize,
-    opened_ever: u64,
 }
 
-impl<H> FileList for List<H> {
-    type New = (RBTreeNodeReservation<u64, Arc<Handle<H>>>, Arc<Handle<H>>);
+impl<H> FileList for OpenFiles<H> {
+    type New = ListArc<Handle<H>>;
     type Listed = Arc<Handle<H>>;
     type Removed = Arc<Handle<H>>;
 
-    fn add(&mut self, (node, handle): Self::New) -> Self::Listed {
-        self.open
-            .insert(node.into_node(handle.serial, handle.clone()));
-        self.opened_ever += 1;
+    fn add(&mut self, handle: Self::New) -> Self::Listed {
+        let listed = handle.clone_arc();
+        self.handles.push_back(handle);
         self.count += 1;
-        handle
+        listed
     }
 
     fn is_singular(&self, _: &Self::Listed) -> bool {
@@ -99,7 +112,10 @@ impl<H> FileList for List<H> {
     }
 
     fn del(&mut self, handle: Self::Listed) -> Self::Removed {
-        self.count -= usize::from(self.open.remove(&handle.serial).is_some());
+        // SAFETY: Only `Handles::open()` and `Handles::close()` get here, each with a handle that
+        // it owns. By the handle's invariant, that is in no other list.
+        let removed = unsafe { self.handles.remove(&handle) };
+        self.count -= usize::from(removed.is_some());
         handle
     }
 }
@@ -111,14 +127,19 @@ impl<H> FileList for List<H> {
 #[pin_data]
 pub(crate) struct Handles<H> {
     #[pin]
-    list: Mutex<List<H>>,
+    list: Mutex<OpenFiles<H>>,
 }
 
 impl<H> Handles<H> {
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
-            list <- new_mutex!(List { open: RBTree::new(), count: 0, opened_ever: 0 }),
+            list <- new_mutex!(OpenFiles { handles: List::new(), count: 0 }),
         })
+    }
+
+    /// It is pinned, so no other list has this address while it has any handle.
+    fn address(&self) -> usize {
+        ptr::from_ref(self).addr()
     }
 
     /// Builds a file's state with `open`, lists it, and runs `firstopen` if it is the only one.
@@ -129,17 +150,15 @@ impl<H> Handles<H> {
         open: impl FnOnce() -> Result<H>,
         firstopen: impl FnOnce(),
     ) -> Result<Arc<Handle<H>>> {
-        // The `struct file` that comes with these is larger, and is charged to the caller.
-        let node = RBTreeNodeReservation::new(GFP_KERNEL)?;
-        let room = kernel::sync::UniqueArc::new_uninit(GFP_KERNEL)?;
+        // The `struct file` that comes with this is larger, and is charged to the caller.
+        let room = UniqueArc::new_uninit(GFP_KERNEL)?;
 
         let mut list = self.list.lock();
-        let serial = list.opened_ever;
-        let handle = Arc::from(room.write(Handle {
-            serial,
-            state: open()?,
-        }));
-        list.admit((node, handle), || {
+        let (owner, state) = (self.address(), open()?);
+        // INVARIANT: The handle's only `ListArc` goes into this list.
+        let handle = pin_init!(Handle { links <- ListLinks::new(), owner, state });
+        let Ok(handle) = room.write_pin_init::<Infallible>(handle);
+        list.admit(handle.into(), || {
             firstopen();
             Ok(())
         })
@@ -152,8 +171,8 @@ impl<H> Handles<H> {
         postclose: impl FnOnce(&H),
         lastclose: impl FnOnce(),
     ) {
-        let mut list = self.list.lock();
-        if list.open.get(&handle.serial).is_some() {
+        if handle.owner == self.address() {
+            let mut list = self.list.lock();
             list.dismiss(handle, |handle| postclose(&handle), lastclose);
         }
     }
@@ -172,10 +191,7 @@ impl<H> Handles<H> {
 
     /// Visits the files in the order in which they were opened.
     pub(crate) fn for_each(&self, mut visit: impl FnMut(&H)) {
-        self.list
-            .lock()
-            .open
-            .values()
-            .for_each(|handle| visit(handle));
+        let list = self.list.lock();
+        list.handles.iter().for_each(|handle| visit(&handle));
     }
 }

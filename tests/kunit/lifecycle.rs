@@ -71,6 +71,18 @@ mod tests {
     }
 
     #[test]
+    fn a_list_leaves_the_files_of_another_alone() -> Result {
+        let (ours, theirs) = (Files::new()?, Files::new()?);
+        let (own, foreign) = (ours.open(Ok(1))?, theirs.open(Ok(2))?);
+        ours.close(foreign.clone());
+        assert!(ours.ran(&[Open, FirstOpen]));
+        assert_eq!((ours.handles.count(), theirs.handles.count()), (1, 1));
+        ours.close(own);
+        theirs.close(foreign);
+        Ok(())
+    }
+
+    #[test]
     fn unplugging_is_a_last_close_only_while_files_are_open() -> Result {
         let files = Files::new()?;
         files.handles.unplug(|| files.record(LastClose));

@@ -49,12 +49,12 @@ impl DamageTracker {
 
     /// Where composing `planes` of this frame gives something else than it did for the last one.
     pub(crate) fn advance(&mut self, frame: &Frame, planes: PlaneMask) -> &Damage {
-        if !core::mem::take(&mut self.is_postponed) || self.size != frame.size {
+        let is_postponed = core::mem::take(&mut self.is_postponed);
+        if !is_postponed || frame.size.is_none() || self.size != frame.size {
             self.damage.clear();
         }
         let Some(size) = frame.size else {
             self.reset();
-            self.damage.clear();
             self.color = Color::default();
             return &self.damage;
         };

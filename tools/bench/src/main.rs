@@ -26,6 +26,7 @@ struct Work {
     name: &'static str,
     applies: fn(&Machine) -> bool,
     run: fn() -> Outcome<Vec<Sample>>,
+    rounds: u32,
 }
 
 const fn work(
@@ -33,7 +34,19 @@ const fn work(
     applies: fn(&Machine) -> bool,
     run: fn() -> Outcome<Vec<Sample>>,
 ) -> Work {
-    Work { name, applies, run }
+    Work {
+        name,
+        applies,
+        run,
+        rounds: 3,
+    }
+}
+
+impl Work {
+    /// The drivers are close here, and it takes more rounds to tell them apart.
+    const fn close(self) -> Self {
+        Self { rounds: 8, ..self }
+    }
 }
 
 fn one_head(machine: &Machine) -> bool {
@@ -58,21 +71,21 @@ fn many_heads(machine: &Machine) -> bool {
 }
 
 const WORK: &[Work] = &[
-    work("damaged flip", one_head, frames::damaged_flips),
-    work("full flip", one_head, frames::full_flips),
+    work("damaged flip", one_head, frames::damaged_flips).close(),
+    work("full flip", one_head, frames::full_flips).close(),
     work("DIRTYFB", virtio, frames::dirty),
     work("async flip", virtio, frames::async_flips),
-    work("cursor", virtio, frames::cursor),
+    work("cursor", virtio, frames::cursor).close(),
     work("idle", virtio, frames::idle),
-    work("buffer", virtio_or_bochs, objects::buffers),
-    work("file", virtio_or_bochs, objects::files),
+    work("buffer", virtio_or_bochs, objects::buffers).close(),
+    work("file", virtio_or_bochs, objects::files).close(),
     work("Weston", virtio, desktop::weston),
     work("sway", virtio, desktop::sway),
-    work("heads", many_heads, scale::heads),
+    work("heads", many_heads, scale::heads).close(),
     work("neighbour", many_heads, scale::neighbours),
     work("many files", many_heads, scale::files),
     work("many buffers", many_heads, scale::buffers),
-    work("round trip", renders, render::round_trips),
+    work("round trip", renders, render::round_trips).close(),
     work("glmark2", renders, glmark2::score),
     work("resource", renders, render::resources),
     work("notifications", renders, render::notifications),
@@ -88,7 +101,7 @@ type Module = (&'static str, &'static [&'static str]);
 /// Compares Ochre with the kernel's C driver for this machine's display.
 #[derive(Parser)]
 struct Options {
-    /// How often each driver is loaded and measured [default: 5, or 3 on a 3D host]
+    /// How often each driver is loaded and measured [default: 3, or 8 where the drivers are close]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: Option<u32>,
     /// Leave this module out, to profile the other
@@ -168,11 +181,9 @@ fn compare(options: &Options, drivers: [Module; 2], chosen: Vec<&Work>) -> Outco
     };
     let modules = drivers.map(|(name, _)| name);
     let mut table = Table::new(modules);
-    let rounds = options
-        .rounds
-        .unwrap_or(if renders(machine()) { 3 } else { 5 });
     for work in chosen {
-        eprintln!("{}", work.name);
+        let rounds = options.rounds.unwrap_or(work.rounds);
+        eprintln!("{}; rounds: {rounds}", work.name);
         for round in 0..rounds {
             // Each goes first in turn, so that a drift in the machine's speed favours neither.
             for column in if round % 2 == 0 { [0, 1] } else { [1, 0] } {
@@ -194,7 +205,7 @@ fn compare(options: &Options, drivers: [Module; 2], chosen: Vec<&Work>) -> Outco
         depth,
         ..
     } = machine();
-    println!("\n{device:?}, {heads} x {width}x{height}, {depth} bpp; rounds: {rounds}\n\n{table}");
+    println!("\n{device:?}, {heads} x {width}x{height}, {depth} bpp\n\n{table}");
     Ok(())
 }
 

@@ -3,10 +3,14 @@
 //! The three instruments: the guest's clock, QEMU's CPU time, and QEMU's trace of the device.
 
 use std::collections::HashMap;
+use std::fs::File;
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use guest::Outcome;
 use harness::host;
+
+use crate::table::median;
 
 /// Long enough for work that a driver put off to the next refresh.
 const SETTLE: Duration = Duration::from_millis(50);
@@ -29,24 +33,38 @@ pub fn repeat(span: Duration, mut step: impl FnMut() -> Outcome) -> Outcome<f64>
     Ok(steps.into())
 }
 
-/// The time of `step` in µs while the host leaves the machine alone.
+/// The mean time of `step` in µs, over long enough to include what waits for the next tick.
+fn slice(batch: u32, mut step: impl FnMut() -> Outcome) -> Outcome<f64> {
+    const SPAN: Duration = Duration::from_millis(10);
+    let start = Instant::now();
+    // Batches hide the cost of the clock.
+    let batches = repeat(SPAN, || (0..batch).try_for_each(|_| step()))?;
+    Ok(micros(start.elapsed()) / batches / f64::from(batch))
+}
+
+/// The time of two system calls that no driver has a part in, which shows the host's speed.
+fn yardstick() -> Outcome<f64> {
+    slice(20, || Ok(File::open("/dev/null").map(drop)?))
+}
+
+/// The yardstick while the host leaves the machine alone.
+static BEST_YARDSTICK: LazyLock<f64> = LazyLock::new(|| {
+    let times = (0..200).map(|_| yardstick().expect("open /dev/null"));
+    times.fold(f64::INFINITY, f64::min)
+});
+
+/// The time of `step` in µs, at the host's full speed.
 ///
-/// A shared host halves the speed of a core for tenths of a second at a time, and often for more
-/// than half of a run. So this is the mean of the slice that a tenth of all slices beat.
+/// A shared host halves the speed of a core for seconds at a time. So slices of the work alternate
+/// with slices of the yardstick, and each is scaled by the one after it.
 pub fn time_each(batch: u32, mut step: impl FnMut() -> Outcome) -> Outcome<f64> {
-    /// Long enough to include what the kernel puts off to its next tick.
-    const SLICE: Duration = Duration::from_millis(20);
+    let (unit, mut times) = (*BEST_YARDSTICK, Vec::new());
     repeat(WARM_UP, &mut step)?;
-    let mut times = Vec::new();
     repeat(TIMED, || {
-        let start = Instant::now();
-        // Batches hide the cost of the clock.
-        let batches = repeat(SLICE, || (0..batch).try_for_each(|_| step()))?;
-        times.push(micros(start.elapsed()) / batches / f64::from(batch));
+        times.push(slice(batch, &mut step)? / yardstick()? * unit);
         Ok(())
     })?;
-    times.sort_by(f64::total_cmp);
-    Ok(times[times.len() / 10])
+    Ok(median(&times).expect("a slice"))
 }
 
 /// The means for one step.

@@ -3,13 +3,13 @@
 # What the result of a suite depends on.
 
 # Only the suites that `reads` names have these for inputs. Any other file is an input of all.
-SPECIFIC=(README.md Documentation debian tests/{clients/src,compatibility,device-trees,guest/src/bin}
+SPECIFIC=(Documentation debian tests/{clients/src,compatibility,device-trees,guest/src/bin}
 	tests/{igt,kunit,piglit,power/src} tools/{bench/run,bench/src,package,test})
 
 # The guest tests, and the pages that they are held to.
 guest_tests() {
 	echo tests/clients/src tests/guest/src/bin
-	git -C "$TOP" grep --untracked -h include_str -- tests | grep -oE '(README|Documentation/)[[:alnum:]_.-]+' || true
+	git -C "$TOP" grep --untracked -h include_str -- tests | grep -oE 'Documentation/[[:alnum:]_.-]+' || true
 }
 
 # reads SUITE: what it reads of SPECIFIC. A suite that is not listed reads it all.
@@ -39,13 +39,14 @@ inputs() {
 	local suite=${OCHRE_SUITE:-} own left_out=() files
 	[[ -z ${OCHRE_MODULE:-}${OCHRE_KEEP_GOING:-} ]] || return 0
 	read -rd '' -a own < <(reads "$suite") || true
-	# The page of results only has to be well formed, so that a run can be written down there.
+	# A run can be written down: only lint reads the page of results, and nothing the README's prose.
 	[[ $suite == lint ]] || left_out=(':!Documentation/results.rst')
 	files=$({
-		checkout_files "${SPECIFIC[@]/#/:!}"
+		checkout_files "${SPECIFIC[@]/#/:!}" ':!README.md'
 		checkout_files "${own[@]}" tools/test/{run,*.sh} "${left_out[@]}"
 	} | LC_ALL=C sort -zu |
 		tar -C "$TOP" --null --files-from=- --ignore-failed-read --warning=no-failed-read --mtime=@0 --create |
 		digest) || return 0
+	files+=$(grep -s '^  ' "$TOP/README.md" || true)
 	printf '%s\n' "$files" "${OCHRE_ACCEL:-}" "${OCHRE_JOBS:-}" "${OCHRE_TESTS:-}" "${OCHRE_TIMEOUT:-}" | digest
 }

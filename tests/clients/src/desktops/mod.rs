@@ -8,7 +8,7 @@ mod leases;
 
 use guest::session::Session;
 use guest::{Outcome, test, vt};
-use harness::{Driver, Test, host};
+use harness::{Device, Driver, Test, host};
 use rustix::process::Signal;
 
 use crate::program::load_as_drop_in;
@@ -21,8 +21,8 @@ pub fn tests() -> Vec<Test> {
     let slow = [
         alone("weston", Client::Weston),
         alone("weston_pixman", Client::WestonPixman),
-        // Where Mesa cannot use a card's render node, wlroots needs the card to have none.
-        alone("sway", Client::Sway).on(|m| m.device.is_virtio()),
+        // Mesa can use a render node named `ochre` only by virtio's PCI id, and wlroots needs it to.
+        alone("sway", Client::Sway).on(|m| m.device.is_virtio() && m.device != Device::VirtioMmio),
         test("desktops/sway_drop_in", || {
             load_as_drop_in()?;
             shows_and_leaves(Client::Sway)

@@ -4,7 +4,6 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::thread;
-use std::time::Instant;
 
 use guest::fence::ManualFence;
 use guest::process::Unprivileged;
@@ -35,16 +34,12 @@ fn two_lessees(terms: [u32; 2]) -> Outcome<(Card, [(Lease, Lit); 2])> {
     Ok((owner, lessees))
 }
 
-/// Queues a cheap flip, after a call that takes the locks of all heads.
-fn lock_all_and_flip(card: &Card, lit: &Lit) -> Outcome {
-    card.property(lit.head.crtc, "ACTIVE")?;
-    let commit = card.commit().flip(&lit.head, &lit.framebuffer);
-    Ok(commit.damage(&lit.head, &[Rect::of_size((1, 1))]).queue()?)
-}
-
+/// Flips cheaply, and makes a call that takes the locks of all heads before each.
 fn keep_flipping(card: &Card, lit: &Lit, count: u32) -> Outcome {
     for _ in 0..count {
-        lock_all_and_flip(card, lit)?;
+        card.property(lit.head.crtc, "ACTIVE")?;
+        let commit = card.commit().flip(&lit.head, &lit.framebuffer);
+        commit.damage(&lit.head, &[Rect::of_size((1, 1))]).queue()?;
         card.next_flip();
     }
     Ok(())
@@ -135,34 +130,31 @@ fn a_slow_mode_slows_no_neighbour() -> Outcome {
 }
 
 /// A blocking commit finds the head busy with the frame that `DIRTYFB` asked for.
+///
+/// The neighbour has to get its flips in before that frame is sent. Times would tell nothing,
+/// since QEMU holds up the whole guest while it copies the frame.
 fn a_long_composition_stops_no_neighbour() -> Outcome {
     const SIZE: (u32, u32) = (5120, 5120);
+    const HEAD_START: Duration = Duration::from_millis(10);
     let (_owner, [(heavy, large), (busy, lit)]) = two_lessees([0, 0])?;
     let framebuffer = heavy.framebuffer(Layout::packed(SIZE, Format::Rgb565))?;
     heavy.show(&large.head, &custom_mode(SIZE), &framebuffer)?;
-    let start = Instant::now();
     heavy.set_gamma(&large.head, &inverting_ramps())?;
-    let composition = start.elapsed();
+    let flushed = || Node::first().stat("flushed_pixels");
+    let whole_frame = flushed() + u64::from(SIZE.0 * SIZE.1);
 
     heavy.dirty(framebuffer.id, &[])?;
-    let longest = thread::scope(|scope| -> Outcome<_> {
+    thread::sleep(HEAD_START);
+    thread::scope(|scope| {
         let waiting = scope.spawn(|| heavy.set_gamma(&large.head, &inverting_ramps()));
-        let mut longest = Duration::ZERO;
-        while !waiting.is_finished() {
-            let start = Instant::now();
-            lock_all_and_flip(&busy, &lit)?;
-            longest = longest.max(start.elapsed());
-            // This also waits for the host, which copies the 100 MiB before it serves any head.
-            busy.next_flip();
-        }
-        waiting.join().unwrap()?;
-        Ok(longest)
-    })?;
-    assert!(
-        longest < composition / 2,
-        "the calls took {longest:?} of {composition:?}"
-    );
-    Ok(())
+        thread::sleep(HEAD_START);
+        keep_flipping(&busy, &lit, 3)?;
+        assert!(
+            flushed() < whole_frame,
+            "the neighbour waited for the frame"
+        );
+        Ok(waiting.join().unwrap()?)
+    })
 }
 
 /// The handle that GETFB2 gives, which GETFB has to agree on.

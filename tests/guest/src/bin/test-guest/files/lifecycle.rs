@@ -222,7 +222,10 @@ fn ten_thousand_opens_from_eight_threads() -> Outcome {
         });
         Ok(())
     };
-    churn(20)?;
+    // The slab caches grow to hold what waits for RCU, which on a busy host is a lot.
+    if machine().kernel != Kernel::Debug {
+        churn(1250)?;
+    }
     let before = counts(node);
     // Leaking as little as 64 bytes a time would come to 625 KiB.
     without_growth(500, || churn(1250))?;

@@ -16,7 +16,10 @@ use core::{convert::Infallible, ops::Deref, ptr};
 use kernel::{
     list::{impl_list_arc_safe, impl_list_item, List, ListArc, ListLinks},
     prelude::*,
-    sync::{new_mutex, Arc, Mutex, UniqueArc},
+    sync::{
+        atomic::{Atomic, Relaxed},
+        new_mutex, Arc, Mutex, UniqueArc,
+    },
 };
 
 /// A locked list of open files. DRM and V4L2 keep theirs differently, but the hooks have one order.
@@ -65,12 +68,12 @@ pub(super) trait FileList {
 ///
 /// # Invariants
 ///
-/// It is in no list, or in that of the [`Handles`] at the address `owner`.
+/// It is in the list of the [`Handles`] at the address `owner`, or in none if there is no such list.
 #[pin_data]
 pub(crate) struct Handle<H> {
     #[pin]
     links: ListLinks,
-    owner: usize,
+    owner: Atomic<usize>,
     state: H,
 }
 
@@ -116,6 +119,7 @@ impl<H> FileList for OpenFiles<H> {
         // it owns. By the handle's invariant, that is in no other list.
         let removed = unsafe { self.handles.remove(&handle) };
         self.count -= usize::from(removed.is_some());
+        handle.owner.store(0, Relaxed);
         handle
     }
 }
@@ -154,7 +158,7 @@ impl<H> Handles<H> {
         let room = UniqueArc::new_uninit(GFP_KERNEL)?;
 
         let mut list = self.list.lock();
-        let (owner, state) = (self.address(), open()?);
+        let (owner, state) = (Atomic::new(self.address()), open()?);
         // INVARIANT: The handle's only `ListArc` goes into this list.
         let handle = pin_init!(Handle { links <- ListLinks::new(), owner, state });
         let Ok(handle) = room.write_pin_init::<Infallible>(handle);
@@ -165,14 +169,15 @@ impl<H> Handles<H> {
     }
 
     /// Unlists a file, runs `postclose`, frees the state, and runs `lastclose` if none is left.
+    /// A file that is not in this list is left alone.
     pub(crate) fn close(
         &self,
         handle: Arc<Handle<H>>,
         postclose: impl FnOnce(&H),
         lastclose: impl FnOnce(),
     ) {
-        if handle.owner == self.address() {
-            let mut list = self.list.lock();
+        let mut list = self.list.lock();
+        if handle.owner.load(Relaxed) == self.address() {
             list.dismiss(handle, |handle| postclose(&handle), lastclose);
         }
     }

@@ -83,6 +83,17 @@ mod tests {
     }
 
     #[test]
+    fn a_second_close_runs_no_hook() -> Result {
+        let files = Files::new()?;
+        let (first, second) = (files.open(Ok(1))?, files.open(Ok(2))?);
+        files.close(first.clone());
+        files.close(first);
+        assert!(files.ran(&[Open, FirstOpen, Open, PostClose]));
+        files.close(second);
+        Ok(())
+    }
+
+    #[test]
     fn unplugging_is_a_last_close_only_while_files_are_open() -> Result {
         let files = Files::new()?;
         files.handles.unplug(|| files.record(LastClose));

@@ -23,6 +23,8 @@ pub(super) struct Clock {
     /// The mode set counts as a vblank, so that no timestamp goes back behind the old mode's.
     start: Atomic<i64>,
     period: Atomic<i64>,
+    /// Whether the core wants vblanks.
+    enabled: Atomic<bool>,
 }
 
 impl Clock {
@@ -31,6 +33,7 @@ impl Clock {
             timer: Opaque::zeroed(),
             start: Atomic::new(0),
             period: Atomic::new(0),
+            enabled: Atomic::new(false),
         }
     }
 
@@ -78,6 +81,9 @@ unsafe extern "C" fn tick(timer: *mut bindings::hrtimer) -> bindings::hrtimer_re
     // SAFETY: The CRTC is live, and has vblank support.
     if unsafe { bindings::drm_crtc_handle_vblank(crtc.as_raw()) } {
         crtc.report_crc();
+    }
+    // The core has just disabled vblanks if no one wanted this one.
+    if crtc.clock.enabled.load(Relaxed) {
         // Starting the timer, unlike forwarding it, may race with `enable()` doing the same.
         crtc.clock.arm();
     }
@@ -89,13 +95,23 @@ unsafe extern "C" fn tick(timer: *mut bindings::hrtimer) -> bindings::hrtimer_re
 /// Called by the core, as `drm_crtc_funcs::enable_vblank`.
 pub(super) unsafe extern "C" fn enable(crtc: *mut bindings::drm_crtc) -> c_int {
     // SAFETY: Only a `Crtc` has this callback.
-    unsafe { Crtc::from_raw(crtc) }.clock.arm();
+    let clock = &unsafe { Crtc::from_raw(crtc) }.clock;
+    clock.enabled.store(true, Relaxed);
+    clock.arm();
     0
 }
 
-/// The core holds locks that [`tick`] takes, so this cannot wait for the timer. The next tick
-/// finds vblanks disabled, and is the last.
-pub(super) extern "C" fn disable(_: *mut bindings::drm_crtc) {}
+/// The core holds locks that [`tick`] takes, so this cannot wait for the timer. A tick that is
+/// under way or due is the last.
+///
+/// # Safety
+///
+/// Called by the core, as `drm_crtc_funcs::disable_vblank`.
+pub(super) unsafe extern "C" fn disable(crtc: *mut bindings::drm_crtc) {
+    // SAFETY: Only a `Crtc` has this callback.
+    let clock = &unsafe { Crtc::from_raw(crtc) }.clock;
+    clock.enabled.store(false, Relaxed);
+}
 
 /// # Safety
 ///

@@ -18,6 +18,15 @@ pub fn several_heads(machine: &Machine) -> bool {
     machine.heads >= 2
 }
 
+/// The refreshes a second of [`slow_mode`].
+pub const SLOW_RATE: u32 = 11;
+
+pub fn slow_mode() -> Mode {
+    let mut mode = custom_mode((64, 64));
+    mode.clock = mode.clock * SLOW_RATE / 60;
+    mode
+}
+
 /// A head that shows a pattern in its smallest mode.
 pub struct Lit {
     pub head: Head,

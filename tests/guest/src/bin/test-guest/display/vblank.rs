@@ -181,13 +181,6 @@ fn a_commit_of_the_crtc_alone_is_busy_until_the_flip() -> Outcome {
     Ok(nothing.queue()?)
 }
 
-/// It has 11 refreshes a second.
-fn slow_mode() -> Mode {
-    let mut mode = custom_mode((64, 64));
-    mode.clock = mode.clock * 11 / 60;
-    mode
-}
-
 fn no_timestamp_goes_back_at_a_mode_set() -> Outcome {
     let (card, lit) = Lit::alone(59)?;
     let (head, flags) = (

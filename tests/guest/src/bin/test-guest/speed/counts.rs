@@ -15,6 +15,7 @@ pub fn tests() -> Vec<Test> {
         case!(a_cursor_move_sends_no_pixels).once(),
         case!(buffers_cost_nothing_until_shown).once(),
         case!(idle_buffers_pin_nothing).once(),
+        case!(the_timer_stops_with_the_vblanks).once(),
         case!(an_idle_display_runs_nothing),
     ]
 }
@@ -278,11 +279,27 @@ fn idle_buffers_pin_nothing() -> Outcome {
     lit.expect()
 }
 
+fn timer_runs() -> bool {
+    let timers = node::read("/proc/timer_list");
+    timers.contains("vblank") || timers.contains("ochre")
+}
+
+/// The core disables vblanks at the first one that no one wants.
+fn the_timer_stops_with_the_vblanks() -> Outcome {
+    let (card, lit) = Lit::alone(513)?;
+    card.show(&lit.head, &slow_mode(), &lit.framebuffer)?;
+    let period = Duration::from_secs(1) / SLOW_RATE;
+    Ok(wait_until(
+        "the timer to stop after one more vblank",
+        || {
+            let wanted = card.wait_vblank(&lit.head, 1)?.time;
+            std::thread::sleep(period);
+            Ok(!timer_runs() && fence::monotonic() < wanted + period * 7 / 4)
+        },
+    )?)
+}
+
 fn an_idle_display_runs_nothing() -> Outcome {
-    let timer_runs = || {
-        let timers = node::read("/proc/timer_list");
-        timers.contains("vblank") || timers.contains("ochre")
-    };
     let (card, mut lit) = Lit::alone(512)?;
     wait_until("the vblank timer to show", || {
         Ok(card.queue_vblank(&lit.head, 3, 0).map(|_| timer_runs())?)

@@ -44,7 +44,7 @@ const fn work(
 
 impl Work {
     /// The drivers are close here, and it takes more rounds to tell them apart.
-    const fn close(self) -> Self {
+    const fn with_more_rounds(self) -> Self {
         Self { rounds: 8, ..self }
     }
 }
@@ -71,21 +71,21 @@ fn many_heads(machine: &Machine) -> bool {
 }
 
 const WORK: &[Work] = &[
-    work("damaged flip", one_head, frames::damaged_flips).close(),
-    work("full flip", one_head, frames::full_flips).close(),
+    work("damaged flip", one_head, frames::damaged_flips).with_more_rounds(),
+    work("full flip", one_head, frames::full_flips).with_more_rounds(),
     work("DIRTYFB", virtio, frames::dirty),
     work("async flip", virtio, frames::async_flips),
-    work("cursor", virtio, frames::cursor).close(),
+    work("cursor", virtio, frames::cursor).with_more_rounds(),
     work("idle", virtio, frames::idle),
-    work("buffer", virtio_or_bochs, objects::buffers).close(),
-    work("file", virtio_or_bochs, objects::files).close(),
+    work("buffer", virtio_or_bochs, objects::buffers).with_more_rounds(),
+    work("file", virtio_or_bochs, objects::files).with_more_rounds(),
     work("Weston", virtio, desktop::weston),
     work("sway", virtio, desktop::sway),
-    work("heads", many_heads, scale::heads).close(),
+    work("heads", many_heads, scale::heads).with_more_rounds(),
     work("neighbour", many_heads, scale::neighbours),
     work("many files", many_heads, scale::files),
     work("many buffers", many_heads, scale::buffers),
-    work("round trip", renders, render::round_trips).close(),
+    work("round trip", renders, render::round_trips).with_more_rounds(),
     work("glmark2", renders, glmark2::score),
     work("resource", renders, render::resources),
     work("notifications", renders, render::notifications),

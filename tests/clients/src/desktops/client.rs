@@ -69,7 +69,9 @@ impl Client {
         let verbose = |words| if device.has_3d() { words } else { "" };
         let line = match self {
             Self::Weston | Self::WestonPixman => {
-                let shell = "background-type=tile\npanel-position=none\nstartup-animation=none";
+                // A window that is fading out when its output goes stays, faintly, for good.
+                let shell = "background-type=tile\npanel-position=none\n\
+                    startup-animation=none\nclose-animation=none";
                 fs::write(
                     &config,
                     format!("[shell]\nbackground-image={image}\n{shell}\n[input-method]\npath=\n"),

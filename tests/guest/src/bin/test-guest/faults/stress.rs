@@ -8,6 +8,7 @@
 mod render;
 
 use std::os::fd::{FromRawFd, OwnedFd};
+use std::ptr;
 
 use fastrand::Rng;
 use guest::ioctl::{Request, address};
@@ -65,6 +66,7 @@ const SENSIBLE: [Errno; 11] = [
 
 struct Caller<'a> {
     card: &'a Card,
+    is_lessee: bool,
     random: Rng,
     heads: &'a [Head],
     mode: Mode,
@@ -341,7 +343,7 @@ impl Caller<'_> {
             }
             9..20 => self.card.lessees().and(self.card.leased()).map(drop),
             _ => {
-                let flags = self.random.u32(..16);
+                let flags = self.random.u32(..2 * uapi::LEASE_HOTPLUG);
                 let request = with!(uapi::ChangeLease {
                     object_ids,
                     object_count,
@@ -364,7 +366,11 @@ impl Caller<'_> {
             let head = self.heads[self.random.usize(..self.heads.len())];
             let result = match self.random.u32(..10) {
                 0 => self.lease_call(&head),
-                1..4 => self.display_call(&head),
+                1..4 => match self.display_call(&head) {
+                    // With `HOTPLUG`, that is the answer if it loses a head during the check.
+                    Err(Errno::AGAIN) if self.is_lessee => continue,
+                    result => result,
+                },
                 4..8 if renders => self.render_call(),
                 _ => self.buffer_call(),
             };
@@ -411,6 +417,7 @@ fn stress(seed: u64, calls: u32) -> Outcome {
             let (handles, framebuffers, leases) = Default::default();
             Caller {
                 card,
+                is_lessee: lessees.iter().any(|lease| ptr::eq(&**lease, card)),
                 random,
                 heads: &heads,
                 mode,

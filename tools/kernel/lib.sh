@@ -16,6 +16,11 @@ fi
 # shellcheck disable=SC2034 # likewise
 RASPI_TREE=broadcom/bcm2837-rpi-3-b.dtb
 
+# What a distribution kernel needs to mount the root and reach the host.
+BOOT_MODULES=(virtio_pci virtio_mmio virtio_blk virtio_console erofs overlay 9p 9pnet_virtio evdev)
+# The power button is the second input device of an x86 machine.
+is_cross || BOOT_MODULES+=(button)
+
 package_version() { dpkg-query --admindir="$OCHRE_SANDBOX/var/lib/dpkg" -W -f '${Version}\n' "$@"; }
 
 # unpack_source DIR: puts a pristine tree there.

@@ -15,10 +15,6 @@ else
 	CARGO_OPTIONS=()
 	GCC32=(gcc -m32)
 fi
-# What a distribution kernel needs to mount the root and reach the host.
-BOOT_MODULES=(virtio_pci virtio_mmio virtio_blk virtio_console erofs overlay 9p 9pnet_virtio evdev)
-# The power button is the second input device of an x86 machine.
-is_cross || BOOT_MODULES+=(button)
 
 # Every program of the workspace.
 all_programs() {

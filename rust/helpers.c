@@ -448,6 +448,11 @@ bool ochre_pci_is_vga(struct pci_dev *dev)
 {
 	return pci_is_vga(dev);
 }
+
+bool ochre_pci_dev_msi_enabled(struct pci_dev *dev)
+{
+	return pci_dev_msi_enabled(dev);
+}
 #endif
 
 #ifdef CONFIG_DRM_OCHRE_FIRMWARE

@@ -57,6 +57,15 @@ pub(super) fn is_vga(device: &pci::Device) -> bool {
     unsafe { bindings::ochre_pci_is_vga(raw(device)) }
 }
 
+/// The line on which `device` interrupts, unless it sends messages instead.
+#[cfg(CONFIG_DRM_OCHRE_VIRTIO)]
+pub(super) fn interrupt_line(device: &pci::Device) -> Option<u32> {
+    // SAFETY: `pci::Device` is a transparent wrapper around a live `pci_dev`.
+    let sends_messages = unsafe { bindings::ochre_pci_dev_msi_enabled(raw(device)) };
+    // SAFETY: As above. Only the device's own driver changes the field.
+    (!sends_messages).then(|| unsafe { (*raw(device)).irq })
+}
+
 /// Maps a whole memory BAR as video memory.
 pub(crate) fn map_vram(device: &pci::Device<Bound>, bar: u32, name: &'static CStr) -> Result<Vram> {
     // SAFETY: The device is live, and its resources do not change while a driver is bound.

@@ -87,8 +87,8 @@ impl<T: Driver> Binding<T> {
         let rings = self.queues.each_ref().map(|queue| queue.ring.lock().take());
         self.queues.iter().for_each(|queue| queue.signal().raise());
         let running = rings.iter().any(Option::is_some);
-        // SAFETY: The device is bound, and no one can reach its rings any more.
-        unsafe { bindings::virtio_reset_device(self.device) };
+        // SAFETY: It had rings only if it has queues, and no one can reach them any more.
+        unsafe { self.device().reset(running) };
         for ring in rings.into_iter().flatten() {
             // SAFETY: The device has just been reset.
             unsafe { ring.drain() };
@@ -97,6 +97,13 @@ impl<T: Driver> Binding<T> {
             // SAFETY: The device has queues, which are empty, and no `Ring` points to them.
             unsafe { delete(self.device) };
         }
+    }
+
+    /// Takes the device from its driver for good. Configuration changes are turned off.
+    fn halt(&self) {
+        self.finish_config_work();
+        self.driver().into_iter().for_each(T::unbinding);
+        self.stop();
     }
 
     fn finish_config_work(&self) {
@@ -197,10 +204,8 @@ impl<T: Driver> Adapter<T> {
     unsafe extern "C" fn remove(device: *mut bindings::virtio_device) {
         // SAFETY: The device has a binding, which is freed only after this borrow's last use.
         let binding = unsafe { Binding::<T>::of(device) };
-        binding.finish_config_work();
-        binding.driver().into_iter().for_each(T::unbinding);
         // Until its reset, the device may read any memory that the driver has told it of.
-        binding.stop();
+        binding.halt();
         // SAFETY: The work is idle and cannot be queued again. The power callbacks run only while
         // the tasks that could unbind the device are frozen.
         drop(unsafe { (*binding.driver.get()).take() });
@@ -208,6 +213,18 @@ impl<T: Driver> Adapter<T> {
         let raw = core::mem::replace(unsafe { &mut (*device).priv_ }, null_mut());
         // SAFETY: Probe got the pointer from a box, and nothing else has it now.
         drop(unsafe { KBox::<Binding<T>>::from_raw(raw.cast()) });
+    }
+
+    /// The bus's own shutdown would reset the device under its interrupt handler and its clients.
+    ///
+    /// # Safety
+    ///
+    /// Called by the bus, as `virtio_driver::shutdown`.
+    unsafe extern "C" fn shutdown(device: *mut bindings::virtio_device) {
+        // SAFETY: The device is bound, and nothing else of this driver calls the function.
+        unsafe { bindings::virtio_config_driver_disable(device) };
+        // SAFETY: The device's lock keeps it bound.
+        unsafe { Binding::<T>::of(device) }.halt();
     }
 
     /// # Safety
@@ -273,6 +290,7 @@ unsafe impl<T: Driver> RegistrationOps for Adapter<T> {
             driver.feature_table_size = u32::try_from(features.len())?;
             driver.probe = Some(Self::probe);
             driver.remove = Some(Self::remove);
+            driver.shutdown = Some(Self::shutdown);
             driver.config_changed = Some(Self::config_changed);
             driver.freeze = Some(Self::freeze);
             driver.restore = Some(Self::restore);

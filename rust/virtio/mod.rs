@@ -17,6 +17,7 @@
 mod adapter;
 mod page;
 mod queue;
+mod reset;
 
 pub(crate) use adapter::Adapter;
 #[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
@@ -53,7 +54,7 @@ pub(crate) trait Driver: Power + Send + Sized + 'static {
     /// while the device is suspended.
     fn probe(device: &Device<Self>, queues: [Arc<Queue>; QUEUES]) -> Result<Self>;
 
-    /// The last chance to use the queues, before the reset that unbinds the device.
+    /// The last chance to use the queues, before the reset of an unbind or a shutdown.
     fn unbinding(&self) {}
 
     /// The configuration space has changed. This may sleep.

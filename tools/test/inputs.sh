@@ -26,7 +26,7 @@ reads() {
 	window) echo tools/test/window ;;
 	package | arm64_debian) guest_tests && echo debian tools/package tools/test/package ;;
 	arm64 | arm64_16k) reads debug && reads igt ;;
-	arm64_boards) guest_tests && echo tests/device-trees tools/test/arm64 ;;
+	arm64_boards) guest_tests && echo tests/{device-trees,power} tools/test/arm64 ;;
 	*) echo "${SPECIFIC[@]}" ;;
 	esac
 }

@@ -26,6 +26,7 @@ macro_rules! with {
 mod atomic;
 mod binding;
 mod buffer;
+pub mod busy;
 pub mod camera;
 mod card;
 pub mod crc;

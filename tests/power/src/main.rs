@@ -9,7 +9,7 @@ use std::thread;
 
 use anyhow::{anyhow, ensure};
 use guest::{
-    Card, Format, Framebuffer, Head, Outcome, Picture, custom_mode, mode_size, paint, screen,
+    Card, Format, Framebuffer, Head, Outcome, Picture, busy, custom_mode, mode_size, paint, screen,
 };
 use harness::{Result, host};
 use rustix::system::{RebootCommand, reboot};
@@ -23,6 +23,7 @@ fn main() -> Result {
         Some("hibernate") => hibernate(),
         Some("reboot") => go_down_in_a_flood(RebootCommand::Restart),
         Some("power-off") => go_down_in_a_flood(RebootCommand::PowerOff),
+        Some("reboot-amid-flips") => busy::amid_flips(|| Ok(reboot(RebootCommand::Restart)?)),
         Some("kexec") => kexec(false),
         Some("crash-kexec") => kexec(true),
         Some("panic") => Showing::start(1).and_then(|_showing| crash()),

@@ -5,7 +5,7 @@
 use std::fs::{self, File};
 
 use anyhow::ensure;
-use harness::{Device, Picture, Result};
+use harness::{Arch, Device, Picture, Result};
 use tempfile::TempDir;
 
 use crate::options::{Options, Setup};
@@ -17,7 +17,7 @@ const ADAPTERS: &[Device] = &[Device::Virtio, Device::Bochs];
 
 type Scenario = fn(Setup) -> Result;
 
-const SCENARIOS: [(&str, &[Device], Scenario); 7] = [
+const X86_64: &[(&str, &[Device], Scenario)] = &[
     ("hibernate", BACKENDS, hibernate),
     ("reboot", BACKENDS, |setup| goes_down(setup, "guest-reset")),
     ("power-off", BACKENDS, |setup| {
@@ -28,13 +28,20 @@ const SCENARIOS: [(&str, &[Device], Scenario); 7] = [
     ("panic", BACKENDS, shows_panic),
     ("small-host", &[Device::Virtio], small_host),
 ];
+const ARM64: &[(&str, &[Device], Scenario)] =
+    &[("reboot-amid-flips", &[Device::VirtioMmio], reboots_often)];
 
 /// Runs the scenarios whose names have one of the words in `filters`. Returns whether all passed.
 pub fn run_all(options: &Options, filters: &str) -> Result<bool> {
     let mut all_passed = true;
-    for (scenario, devices, play) in SCENARIOS {
+    let scenarios = match options.arch {
+        Arch::X86_64 => X86_64,
+        Arch::Arm64 => ARM64,
+    };
+    for &(scenario, devices, play) in scenarios {
         for &device in devices {
             let mut setup = Setup::new(device, options.kernel);
+            setup.machine.arch = options.arch;
             setup.machine.driver = options.driver;
             let name = format!("{}: power/{scenario}", setup.name());
             if !filters.is_empty() && !filters.split_whitespace().any(|part| name.contains(part)) {
@@ -92,6 +99,12 @@ fn hibernate(mut setup: Setup) -> Result {
 fn goes_down(mut setup: Setup, reason: &str) -> Result {
     setup.kernel_args.push("console=tty0".into());
     ends(&mut Session::start(&setup)?, &Ending::Down(reason.into()))
+}
+
+/// About one reboot in three has an interrupt during the device's reset, which must not be handled.
+fn reboots_often(setup: Setup) -> Result {
+    let reset = Ending::Down("guest-reset".into());
+    (0..12).try_for_each(|_| ends(&mut Session::start(&setup)?, &reset))
 }
 
 fn kexec(mut setup: Setup, by_crash: bool) -> Result {

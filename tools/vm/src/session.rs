@@ -82,6 +82,9 @@ impl Session {
         let outcome = self.serve(enough);
         self.reports.extend(self.vm.log.new_report()?);
         let mut problems = std::mem::take(&mut self.reports);
+        if self.vm.machine.driver != Driver::Upstream {
+            problems.extend(self.vm.take_refusal());
+        }
         match outcome {
             Ok(ending) if problems.is_empty() && self.test.is_none() => return Ok(ending),
             Ok(Ending::Down(reason)) => {

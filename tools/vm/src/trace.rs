@@ -16,6 +16,8 @@ pub const CURSOR_EVENT: &str = "virtio_gpu_update_cursor";
 pub const MARK_EVENT: &str = "qmp_enter_query_name";
 /// What QEMU says whenever Linux tells a virtio keyboard its rate of repeats.
 const KEY_REPEAT_NOTICE: &str = "virtio_input_hid_handle_status: unknown type 20";
+/// QEMU has refused an access to a device's registers. x86 reads zeros then, and arm64 aborts.
+const REFUSAL: &str = "Blocked re-entrant IO";
 
 /// Whether the cursor is visible, and where.
 type CursorPlace = (bool, (i32, i32));
@@ -28,6 +30,8 @@ pub struct Events {
     pub marks: u64,
     /// By scanout.
     pub cursors: HashMap<u32, CursorPlace>,
+    /// QEMU reports only the first.
+    pub refusal: Option<String>,
 }
 
 #[derive(Clone, Default)]
@@ -66,6 +70,9 @@ impl Events {
             });
         if wanted {
             self.recorded.push(line.to_owned());
+        }
+        if line.contains(REFUSAL) {
+            self.refusal = Some(line.to_owned());
         }
         match name {
             MARK_EVENT => self.marks += 1,

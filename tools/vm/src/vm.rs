@@ -305,6 +305,11 @@ impl Vm {
         })
     }
 
+    /// What QEMU said, if it has refused the guest an access to a register.
+    pub fn take_refusal(&self) -> Option<String> {
+        self.trace.events().refusal.take()
+    }
+
     /// Starts following the cursor. It costs QEMU time, so only tests have it.
     pub fn follow_cursor(&mut self) -> Result {
         self.follows_cursor = true;

@@ -24,6 +24,7 @@ pub fn tests() -> Vec<Test> {
             .on(|m| m.device.is_pluggable())
             .everywhere(),
         case!(unbind_under_busy_clients),
+        case!(no_interrupt_is_handled_during_a_reset).on(virtio),
         case!(unbind_with_a_fence_that_never_signals)
             .with_sw_sync()
             .once()
@@ -165,6 +166,17 @@ fn unbind_under_busy_clients() -> Outcome {
     binding.bind()?;
     shows_again()?;
     Ok(driver::unload()?)
+}
+
+/// QEMU refuses access to the registers of a GPU that it is resetting. That crashes an arm64 guest,
+/// and any machine fails by QEMU's warning. About one round in five has an interrupt at that moment.
+fn no_interrupt_is_handled_during_a_reset() -> Outcome {
+    let binding = Binding::find();
+    for _ in 0..20 {
+        busy::amid_flips(|| binding.unbind())?;
+        binding.bind()?;
+    }
+    shows_again()
 }
 
 fn unbind_with_a_fence_that_never_signals() -> Outcome {

@@ -8,6 +8,7 @@ use std::process::Command;
 use std::thread;
 
 use anyhow::{anyhow, ensure};
+use guest::virtgpu::venus;
 use guest::{
     Card, Format, Framebuffer, Head, Outcome, Picture, busy, custom_mode, mode_size, paint, screen,
 };
@@ -15,6 +16,7 @@ use harness::{Result, host};
 use rustix::system::{RebootCommand, reboot};
 
 const SWAP: &str = "/dev/vdc";
+const REBOOTED: &str = "/share/rebooted";
 /// Marks the command line of the second kernel.
 const SECOND_KERNEL: &str = "ochre_second_kernel";
 
@@ -24,6 +26,7 @@ fn main() -> Result {
         Some("reboot") => go_down_in_a_flood(RebootCommand::Restart),
         Some("power-off") => go_down_in_a_flood(RebootCommand::PowerOff),
         Some("reboot-amid-flips") => busy::amid_flips(|| Ok(reboot(RebootCommand::Restart)?)),
+        Some("reboot-with-blobs") => reboot_with_blobs(),
         Some("kexec") => kexec(false),
         Some("crash-kexec") => kexec(true),
         Some("panic") => Showing::start(1).and_then(|_showing| crash()),
@@ -96,6 +99,19 @@ fn go_down_in_a_flood(command: RebootCommand) -> Outcome {
     let first = host::wait_screen(0, "the flood to show", |seen| *seen != quiet)?;
     host::wait_screen(0, "the flood to go on", |seen| *seen != first)?;
     reboot(command)?;
+    Err(anyhow!("the machine is still running").into())
+}
+
+/// QEMU keeps its window over a reboot, and aborts when the next kernel maps a blob of the same id.
+fn reboot_with_blobs() -> Outcome {
+    if fs::exists(REBOOTED)? {
+        let blobs = venus::mapped_blobs(2)?;
+        assert_eq!([blobs[0][0], blobs[1][0]], [2, 0]);
+        return Ok(());
+    }
+    let _blobs = venus::mapped_blobs(1)?;
+    fs::write(REBOOTED, "")?;
+    reboot(RebootCommand::Restart)?;
     Err(anyhow!("the machine is still running").into())
 }
 

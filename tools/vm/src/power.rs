@@ -5,7 +5,7 @@
 use std::fs::{self, File};
 
 use anyhow::ensure;
-use harness::{Arch, Device, Picture, Result};
+use harness::{Arch, Device, Driver, Picture, Result};
 use tempfile::TempDir;
 
 use crate::options::{Options, Setup};
@@ -23,6 +23,7 @@ const X86_64: &[(&str, &[Device], Scenario)] = &[
     ("power-off", BACKENDS, |setup| {
         goes_down(setup, "guest-shutdown")
     }),
+    ("reboot-with-blobs", &[Device::VirtioVenus], boots_twice),
     ("kexec", ADAPTERS, |setup| kexec(setup, false)),
     ("crash-kexec", ADAPTERS, |setup| kexec(setup, true)),
     ("panic", BACKENDS, shows_panic),
@@ -105,6 +106,16 @@ fn goes_down(mut setup: Setup, reason: &str) -> Result {
 fn reboots_often(setup: Setup) -> Result {
     let reset = Ending::Down("guest-reset".into());
     (0..12).try_for_each(|_| ends(&mut Session::start(&setup)?, &reset))
+}
+
+fn boots_twice(mut setup: Setup) -> Result {
+    let share = TempDir::new()?;
+    setup.share = Some(share.path().into());
+    setup.qemu_args = ["-action", "reboot=reset"].map(String::from).into();
+    if setup.machine.driver == Driver::Ochre {
+        setup.machine.params = "drop_in=1".into();
+    }
+    ends(&mut Session::start(&setup)?, &Ending::Exited(0))
 }
 
 fn kexec(mut setup: Setup, by_crash: bool) -> Result {

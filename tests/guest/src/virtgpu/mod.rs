@@ -4,6 +4,7 @@
 
 mod submission;
 mod uapi;
+pub mod venus;
 pub mod virgl;
 
 pub use submission::Submission;

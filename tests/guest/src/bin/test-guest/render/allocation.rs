@@ -223,7 +223,7 @@ fn in_a_flip() -> Outcome {
 }
 
 fn in_blob_creation() -> Outcome {
-    let card = blobs::venus_client()?;
+    let card = venus::client()?;
     for memory in [BLOB_MEM_GUEST, BLOB_MEM_HOST3D] {
         sweep(
             || card.blob_resource(memory, BLOB_MAPPABLE, 8192),
@@ -238,15 +238,15 @@ fn in_blob_creation() -> Outcome {
 }
 
 fn in_mapping_a_blob() -> Outcome {
-    let card = blobs::venus_client()?;
-    let handle = Cell::new(blobs::host_blob(&card, 8192)?.bo_handle);
+    let card = venus::client()?;
+    let handle = Cell::new(venus::host_blob(&card, 8192)?.bo_handle);
     // Whatever became of the last try, the blob has to map now. The next try gets a new one.
     let state = || {
         card.map_resource(handle.get(), 8192)
             .expect("a second try")
             .fill(1);
         card.close_buffer(handle.get()).expect("close");
-        handle.set(blobs::host_blob(&card, 8192).expect("a blob").bo_handle);
+        handle.set(venus::host_blob(&card, 8192).expect("a blob").bo_handle);
         holdings(&card, [1, 1])
     };
     sweep(

@@ -20,20 +20,6 @@ pub fn tests() -> Vec<Test> {
     ]
 }
 
-pub fn venus_client() -> Outcome<Card> {
-    let card = client();
-    card.init_context(&[
-        [CONTEXT_CAPSET_ID, CAPSET_VENUS.into()],
-        [CONTEXT_NUM_RINGS, 64],
-    ])?;
-    Ok(card)
-}
-
-/// For Venus, a blob with id 0 is memory that the host allocates and shares.
-pub fn host_blob(card: &Card, size: u64) -> Result<CreateBlob> {
-    card.blob_resource(BLOB_MEM_HOST3D, BLOB_MAPPABLE, size)
-}
-
 fn need_a_host_that_has_them() -> Outcome {
     for memory in [BLOB_MEM_GUEST, BLOB_MEM_HOST3D, BLOB_MEM_HOST3D_GUEST] {
         refused!(client().blob_resource(memory, 0, 4096), INVAL);
@@ -153,7 +139,7 @@ fn expect_an_answer(card: &Card, blob: &CreateBlob, memory: &Mapping, offset: us
 }
 
 fn the_host_writes_to_its_own() -> Outcome {
-    let card = venus_client()?;
+    let card = venus::client()?;
     let mut kept = Vec::new();
     for (size, blob_hints) in [(4096, 0), (1 << 20, BLOB_HINT_DEFER_MAPPING), (12_288, 0)] {
         let request = with!(CreateBlob {
@@ -180,8 +166,8 @@ fn the_host_writes_to_its_own() -> Outcome {
 }
 
 fn the_hosts_memory_is_shared_and_outlives_its_file() -> Outcome {
-    let (card, other) = (venus_client()?, client());
-    let blob = host_blob(&card, 8192)?;
+    let (card, other) = (venus::client()?, client());
+    let blob = venus::host_blob(&card, 8192)?;
     let dma_buf = card.export(blob.bo_handle)?;
     let imported = other.map_resource(other.import(&dma_buf)?, 8192)?;
     let mut second_page = Mapping::new(&dma_buf, 4096, 4096)?;
@@ -225,14 +211,14 @@ fn the_hosts_refusal_is_passed_on() -> Outcome {
 fn the_window_fills_and_empties() -> Outcome {
     // The machine's window has 1 GiB. The host's memory is touched in two pages of each blob.
     const QUARTER: u64 = 256 << 20;
-    let card = venus_client()?;
+    let card = venus::client()?;
     let mapped = |handle| -> Result<Mapping> {
         let mut memory = card.map_resource(handle, QUARTER)?;
         assert_eq!((memory[0], memory[QUARTER as usize - 1]), (0, 0));
         (memory[0], memory[QUARTER as usize - 1]) = (1, 1);
         Ok(memory)
     };
-    let handles = (0..5).map(|_| Ok(host_blob(&card, QUARTER)?.bo_handle));
+    let handles = (0..5).map(|_| Ok(venus::host_blob(&card, QUARTER)?.bo_handle));
     let handles = handles.collect::<Result<Vec<_>>>()?;
     handles[..4]
         .iter()

@@ -242,7 +242,7 @@ fn a_shown_texture_outlives_its_context() -> Outcome {
 /// seen through a gamma table, for which the driver reads it.
 fn a_blob_is_shown() -> Outcome {
     let (card, lit) = Lit::alone(740)?;
-    let (venus, layout) = (blobs::venus_client()?, lit.framebuffer.layout);
+    let (venus, layout) = (venus::client()?, lit.framebuffer.layout);
     let size = layout.bytes().next_multiple_of(4096);
     let flip_to = |memory, seed| -> Outcome<Picture> {
         let blob = venus.blob_resource(memory, BLOB_MAPPABLE, size)?;

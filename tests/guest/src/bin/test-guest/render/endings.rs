@@ -200,23 +200,13 @@ fn an_unbind_under_busy_clients() -> Outcome {
     Ok(driver::unload()?)
 }
 
-/// Two mapped blobs of a new context. The first has been touched.
-fn mapped_blobs(mark: u8) -> Outcome<[Mapping; 2]> {
-    let card = blobs::venus_client()?;
-    let map_new = || card.map_resource(blobs::host_blob(&card, 8192)?.bo_handle, 8192);
-    let mut mappings = [map_new()?, map_new()?];
-    mappings[0].fill(mark);
-    assert!(mappings[0].iter().all(|&byte| byte == mark));
-    Ok(mappings)
-}
-
 /// QEMU keeps what is in its window over a reset, and aborts when such an id is mapped again.
 fn an_unbind_empties_the_window() -> Outcome {
-    let (binding, mut old) = (Binding::find(), mapped_blobs(1)?);
+    let (binding, mut old) = (Binding::find(), venus::mapped_blobs(1)?);
     binding.unbind()?;
     binding.bind()?;
     // These take the same ids and the same places.
-    let new = mapped_blobs(2)?;
+    let new = venus::mapped_blobs(2)?;
     old.iter_mut().for_each(|memory| memory.fill(3));
     assert_eq!([new[0][0], new[1][0]], [2, 0]);
     drop((old, new));
@@ -224,12 +214,12 @@ fn an_unbind_empties_the_window() -> Outcome {
 }
 
 fn so_does_a_suspend() -> Outcome {
-    let mut old = mapped_blobs(1)?;
+    let mut old = venus::mapped_blobs(1)?;
     host::suspend()?;
     old.iter_mut().for_each(|memory| memory.fill(3));
     drop(old);
     expect_host_objects([0, 0])?;
-    mapped_blobs(2).map(drop)
+    venus::mapped_blobs(2).map(drop)
 }
 
 fn fences_outlive_the_module() -> Outcome {

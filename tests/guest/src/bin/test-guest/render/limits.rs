@@ -139,16 +139,16 @@ fn the_size_of_a_resource() -> Outcome {
 }
 
 fn the_size_of_a_blob() -> Outcome {
-    let card = blobs::venus_client()?;
+    let card = venus::client()?;
     for size in [0, u64::from(GIB) + 1, 1 << 32, u64::MAX] {
-        refused!(blobs::host_blob(&card, size), INVAL, "{size} bytes");
+        refused!(venus::host_blob(&card, size), INVAL, "{size} bytes");
         refused!(
             card.blob_resource(BLOB_MEM_GUEST, 0, size),
             INVAL,
             "{size} bytes"
         );
     }
-    let handle = blobs::host_blob(&card, GIB.into())?.bo_handle;
+    let handle = venus::host_blob(&card, GIB.into())?.bo_handle;
     assert_eq!(card.map_resource(handle, GIB.into())?[GIB as usize - 1], 0);
     let cmd_size = MOST_COMMANDS + 4;
     let wordy = with!(CreateBlob {

@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd};
 
 use drm_sys::*;
+use ochre_uapi::Argument;
 
 use crate::{Errno, Result};
 
@@ -74,6 +75,12 @@ impl<T> Request<T> {
     }
 }
 
+impl<T: Argument> Request<T> {
+    pub(crate) const fn ochre() -> Self {
+        Self(T::OPCODE, PhantomData)
+    }
+}
+
 /// An ioctl that also writes through pointers in its argument.
 pub struct Query<T>(Request<T>);
 
@@ -93,6 +100,12 @@ impl<T> Query<T> {
     /// Each output pointer in `argument` must have room for as many items as its count says.
     pub unsafe fn call(&self, fd: impl AsFd, argument: T) -> Result<T> {
         self.0.call(fd, argument)
+    }
+}
+
+impl<T: Argument> Query<T> {
+    pub(crate) const fn ochre() -> Self {
+        Self(Request::ochre())
     }
 }
 

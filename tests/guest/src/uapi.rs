@@ -1,109 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `uapi/ochre_drm.h` in Rust. A guest test compares the two.
+//! Ochre's own ioctls as typed requests, with their structs and constants.
 
-use crate::ioctl::{IN, OUT, Query, Request};
+pub use ochre_uapi::*;
 
-macro_rules! constants {
-    ($($name:ident = $value:expr,)*) => {
-        $(pub const $name: u32 = $value;)*
-        /// Every constant, by its name in the header less `DRM_OCHRE_`.
-        pub const CONSTANTS: &[(&str, u32)] = &[$((stringify!($name), $value)),*];
-    };
-}
+use crate::ioctl::{Query, Request};
 
-macro_rules! field_type {
-    ($kind:ty) => {
-        $kind
-    };
-    ($kind:ty, $length:ident) => {
-        [$kind; $length as usize]
-    };
-}
-
-/// An ioctl that writes through a pointer is a `Query`.
-macro_rules! request {
-    ($request:ident, $nr:literal, $name:ident) => {
-        pub const $request: Request<$name> =
-            Request::drm(IN | OUT, drm_sys::DRM_COMMAND_BASE + $nr);
-    };
-    ($request:ident, $nr:literal, $name:ident, Query) => {
-        pub const $request: Query<$name> = Query::drm(drm_sys::DRM_COMMAND_BASE + $nr);
-    };
-}
-
-macro_rules! requests {
-    ($(
-        $request:ident $(: $query:ident)? = $nr:literal,
-        $name:ident { $($field:ident: $kind:ty $([$length:ident])?),* }
-    )*) => {
-        $(
-            #[repr(C)]
-            #[derive(Clone, Copy, Debug, Default)]
-            pub struct $name { $(pub $field: field_type!($kind $(, $length)?)),* }
-            request!($request, $nr, $name $(, $query)?);
-        )*
-        /// Every ioctl: its name, its number, and its struct's fields as C declares them.
-        pub const REQUESTS: &[(&str, u32, &[&str])] = &[$((
-            stringify!($request),
-            $nr,
-            &[$(concat!(
-                "__", stringify!($kind), " ", stringify!($field),
-                $("[DRM_OCHRE_", stringify!($length), "]",)? ";"
-            )),*],
-        )),*];
-    };
-}
-
-constants! {
-    PARAM_UAPI_VERSION = 0,
-    PARAM_BACKEND = 1,
-    PARAM_HEADS = 2,
-    PARAM_MAX_BUFFER_SIZE = 3,
-    PARAM_MAX_WIDTH = 4,
-    PARAM_MAX_HEIGHT = 5,
-    PARAM_MAX_LEASE_DEPTH = 6,
-    PARAM_OPEN_HANDLES = 7,
-    PARAM_IS_SINGULAR = 8,
-    PARAM_MAX_SEATS = 9,
-    UAPI_VERSION = 3,
-    BACKEND_VIRTIO = 1,
-    BACKEND_BOCHS = 2,
-    BACKEND_FIRMWARE = 3,
-    BACKEND_RASPBERRYPI = 4,
-    LEASE_EXCLUSIVE = 1,
-    LEASE_SUBLEASE = 2,
-    LEASE_KEEP_LESSOR = 4,
-    LEASE_NOTIFY = 8,
-    LEASE_HOTPLUG = 16,
-    SEAT_NAME_LEN = 32,
-    EVENT_LESSEE_CLOSED = 0x8000_0000,
-}
-
-requests! {
-    GET_PARAM = 0x20, GetParam { param: u32, pad: u32, value: u64 }
-    GEM_CREATE = 0x21, GemCreate { size: u64, flags: u32, handle: u32 }
-    GEM_MMAP_OFFSET = 0x22, GemMmapOffset { handle: u32, pad: u32, offset: u64 }
-    RECLAIM = 0x23, Reclaim { flags: u32, pad: u32 }
-    CHANGE_LEASE = 0x24, ChangeLease {
-        object_ids: u64, object_count: u32, lessee_id: u32, flags: u32, pad: u32
-    }
-    ADD_SEAT = 0x25, AddSeat {
-        name: u8[SEAT_NAME_LEN], heads: u32, flags: u32, card: u32, pad: u32
-    }
-    MOVE_HEADS = 0x26, MoveHeads { name: u8[SEAT_NAME_LEN], heads: u32, flags: u32 }
-    REMOVE_SEAT = 0x27, RemoveSeat { name: u8[SEAT_NAME_LEN], flags: u32, pad: u32 }
-    LIST_SEATS: Query = 0x28, ListSeats { seats: u64, count: u32, pad: u32 }
-    MUTE_CONSOLE = 0x29, MuteConsole { fds: u64, count: u32, flags: u32 }
-}
-
-/// `struct drm_ochre_seat`.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct SeatEntry {
-    pub name: [u8; SEAT_NAME_LEN as usize],
-    pub heads: u32,
-    pub leased_heads: u32,
-    pub card: u32,
-    pub pad: u32,
-}
+pub const GET_PARAM: Request<GetParam> = Request::ochre();
+pub const GEM_CREATE: Request<GemCreate> = Request::ochre();
+pub const GEM_MMAP_OFFSET: Request<GemMmapOffset> = Request::ochre();
+pub const RECLAIM: Request<Reclaim> = Request::ochre();
+pub const CHANGE_LEASE: Request<ChangeLease> = Request::ochre();
+pub const ADD_SEAT: Request<AddSeat> = Request::ochre();
+pub const MOVE_HEADS: Request<MoveHeads> = Request::ochre();
+pub const REMOVE_SEAT: Request<RemoveSeat> = Request::ochre();
+pub const LIST_SEATS: Query<ListSeats> = Query::ochre();
+pub const MUTE_CONSOLE: Request<MuteConsole> = Request::ochre();

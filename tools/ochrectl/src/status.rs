@@ -226,7 +226,7 @@ impl Lease {
             terms: term_names(
                 uapi::USUAL_TERMS
                     | if program.hotplug {
-                        uapi::TERM_HOTPLUG
+                        uapi::LEASE_HOTPLUG
                     } else {
                         0
                     },

@@ -1,143 +1,58 @@
 // SPDX-License-Identifier: GPL-2.0
-//! The part of `uapi/ochre_drm.h` that this tool uses.
-//!
-//! On another driver the same numbers mean something else, so the calls refuse its cards.
+//! Calls to Ochre's own ioctls, and its events.
 
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use drm::control::{LeaseId, RawResourceHandle};
+pub use ochre_uapi::*;
 use rustix::io::{Errno, retry_on_intr};
-use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
 use crate::card::Card;
 
-pub const PARAM_BACKEND: u32 = 1;
-
 /// The terms of a lease, by bit position.
 pub const TERM_NAMES: [&str; 5] = ["exclusive", "sublease", "keep-lessor", "notify", "hotplug"];
-pub const TERM_HOTPLUG: u32 = 1 << 4;
-/// All the others.
-pub const USUAL_TERMS: u32 = TERM_HOTPLUG - 1;
+pub const USUAL_TERMS: u32 = LEASE_EXCLUSIVE | LEASE_SUBLEASE | LEASE_KEEP_LESSOR | LEASE_NOTIFY;
 
 pub const MAX_SEATS: usize = 8;
-pub const SEAT_NAME_BYTES: usize = 32;
 
-const EVENT_LESSEE_CLOSED: u32 = 0x8000_0000;
+type SeatName = [u8; SEAT_NAME_LEN as usize];
 
-const fn private<T>(number: u8) -> Opcode {
-    const DRM_COMMAND_BASE: u8 = 0x40;
-    opcode::read_write::<T>(b'd', DRM_COMMAND_BASE + number)
-}
-
-#[repr(C)]
-#[derive(Default)]
-struct GetParam {
-    param: u32,
-    pad: u32,
-    value: u64,
-}
-
-#[repr(C)]
-#[derive(Default)]
-struct Reclaim {
-    flags: u32,
-    pad: u32,
-}
-
-#[repr(C)]
-struct ChangeLease {
-    object_ids: u64,
-    object_count: u32,
-    lessee_id: u32,
-    flags: u32,
-    pad: u32,
-}
-
-#[repr(C)]
-struct MuteConsole {
-    fds: u64,
-    count: u32,
-    flags: u32,
-}
-
-type SeatName = [u8; SEAT_NAME_BYTES];
-
-#[repr(C)]
-#[derive(Default)]
-struct AddSeat {
-    name: SeatName,
-    heads: u32,
-    flags: u32,
-    card: u32,
-    pad: u32,
-}
-
-#[repr(C)]
-#[derive(Default)]
-struct MoveHeads {
-    name: SeatName,
-    heads: u32,
-    flags: u32,
-}
-
-#[repr(C)]
-#[derive(Default)]
-struct RemoveSeat {
-    name: SeatName,
-    flags: u32,
-    pad: u32,
-}
-
-#[repr(C)]
-struct ListSeats {
-    seats: u64,
-    count: u32,
-    pad: u32,
-}
-
-#[repr(C)]
-#[derive(Clone, Copy, Default)]
-pub struct Seat {
-    name: SeatName,
-    pub heads: u32,
-    pub leased_heads: u32,
-    pub card: u32,
-    pad: u32,
-}
-
-impl Seat {
-    pub fn name(&self) -> String {
-        String::from_utf8_lossy(&self.name)
-            .trim_end_matches('\0')
-            .into()
+/// Issues the ioctl that takes a `T`, and returns the argument as the kernel left it. Refuses
+/// another driver's card, on which the same number means something else.
+///
+/// # Safety
+///
+/// Each pointer in `argument` must be valid for as many items as its count says.
+unsafe fn call<T: Argument>(card: &Card, mut argument: T) -> Result<T, Errno> {
+    if !card.is_ochre() {
+        return Err(Errno::NOTTY);
     }
-}
-
-fn require_ochre(card: &Card) -> Result<(), Errno> {
-    card.is_ochre().then_some(()).ok_or(Errno::NOTTY)
+    let fd = card.as_fd().as_raw_fd();
+    retry_on_intr(|| {
+        // SAFETY: On an Ochre card this ioctl reads and writes one `T`. The caller vouches for
+        // the pointers in it.
+        match unsafe { libc::ioctl(fd, T::OPCODE as _, &raw mut argument) } {
+            -1 => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)),
+            _ => Ok(()),
+        }
+    })?;
+    Ok(argument)
 }
 
 pub fn get_param(card: &Card, param: u32) -> io::Result<u64> {
-    const CODE: Opcode = private::<GetParam>(0x20);
-    require_ochre(card)?;
-    let mut argument = GetParam {
+    let argument = GetParam {
         param,
         ..GetParam::default()
     };
-    // SAFETY: On an Ochre card this ioctl reads and writes one `GetParam`.
-    retry_on_intr(|| unsafe { ioctl(card, Updater::<CODE, _>::new(&mut argument)) })?;
-    Ok(argument.value)
+    // SAFETY: The argument holds no pointer.
+    Ok(unsafe { call(card, argument) }?.value)
 }
 
 pub fn reclaim(card: &Card) -> io::Result<()> {
-    const CODE: Opcode = private::<Reclaim>(0x23);
-    require_ochre(card)?;
-    let mut argument = Reclaim::default();
-    // SAFETY: On an Ochre card this ioctl reads and writes one `Reclaim`.
-    Ok(retry_on_intr(|| unsafe {
-        ioctl(card, Updater::<CODE, _>::new(&mut argument))
-    })?)
+    // SAFETY: The argument holds no pointer.
+    unsafe { call(card, Reclaim::default()) }?;
+    Ok(())
 }
 
 pub fn change_lease(
@@ -146,32 +61,27 @@ pub fn change_lease(
     objects: &[RawResourceHandle],
     terms: u32,
 ) -> Result<(), Errno> {
-    const CODE: Opcode = private::<ChangeLease>(0x24);
-    require_ochre(card)?;
-    let mut argument = ChangeLease {
+    let argument = ChangeLease {
         object_ids: objects.as_ptr() as u64,
         object_count: objects.len().try_into().map_err(|_| Errno::INVAL)?,
         lessee_id: lessee.get(),
         flags: terms,
         pad: 0,
     };
-    // SAFETY: On an Ochre card this ioctl reads and writes one `ChangeLease`, and reads
-    // `object_count` ids from `objects`, which outlives the call.
-    retry_on_intr(|| unsafe { ioctl(card, Updater::<CODE, _>::new(&mut argument)) })
+    // SAFETY: The kernel reads `object_count` ids from `objects`, which outlives the call.
+    unsafe { call(card, argument) }.map(drop)
 }
 
 /// Keeps just these input devices from the console, while `card` is open.
 pub fn mute_console(card: &Card, nodes: &[BorrowedFd]) -> Result<(), Errno> {
-    const CODE: Opcode = private::<MuteConsole>(0x29);
-    require_ochre(card)?;
-    let mut argument = MuteConsole {
+    let argument = MuteConsole {
         fds: nodes.as_ptr() as u64,
         count: nodes.len().try_into().map_err(|_| Errno::INVAL)?,
         flags: 0,
     };
-    // SAFETY: On an Ochre card this ioctl reads and writes one `MuteConsole`, and reads `count`
-    // descriptors from `nodes`, which outlives the call. A `BorrowedFd` is just the number.
-    retry_on_intr(|| unsafe { ioctl(card, Updater::<CODE, _>::new(&mut argument)) })
+    // SAFETY: The kernel reads `count` descriptors from `nodes`, which outlives the call. A
+    // `BorrowedFd` is just the number.
+    unsafe { call(card, argument) }.map(drop)
 }
 
 fn seat_name(name: &str) -> Result<SeatName, Errno> {
@@ -181,54 +91,52 @@ fn seat_name(name: &str) -> Result<SeatName, Errno> {
     Ok(bytes)
 }
 
+pub fn name_of(seat: &SeatEntry) -> String {
+    String::from_utf8_lossy(&seat.name)
+        .trim_end_matches('\0')
+        .into()
+}
+
 pub fn add_seat(card: &Card, name: &str, heads: u32) -> Result<(), Errno> {
-    const CODE: Opcode = private::<AddSeat>(0x25);
-    require_ochre(card)?;
-    let mut argument = AddSeat {
+    let argument = AddSeat {
         name: seat_name(name)?,
         heads,
         ..AddSeat::default()
     };
-    // SAFETY: On an Ochre card this ioctl reads and writes one `AddSeat`.
-    retry_on_intr(|| unsafe { ioctl(card, Updater::<CODE, _>::new(&mut argument)) })
+    // SAFETY: The argument holds no pointer.
+    unsafe { call(card, argument) }.map(drop)
 }
 
 pub fn move_heads(card: &Card, name: &str, heads: u32) -> Result<(), Errno> {
-    const CODE: Opcode = private::<MoveHeads>(0x26);
-    require_ochre(card)?;
-    let mut argument = MoveHeads {
+    let argument = MoveHeads {
         name: seat_name(name)?,
         heads,
         flags: 0,
     };
-    // SAFETY: On an Ochre card this ioctl reads and writes one `MoveHeads`.
-    retry_on_intr(|| unsafe { ioctl(card, Updater::<CODE, _>::new(&mut argument)) })
+    // SAFETY: The argument holds no pointer.
+    unsafe { call(card, argument) }.map(drop)
 }
 
 pub fn remove_seat(card: &Card, name: &str) -> Result<(), Errno> {
-    const CODE: Opcode = private::<RemoveSeat>(0x27);
-    require_ochre(card)?;
-    let mut argument = RemoveSeat {
+    let argument = RemoveSeat {
         name: seat_name(name)?,
         ..RemoveSeat::default()
     };
-    // SAFETY: On an Ochre card this ioctl reads and writes one `RemoveSeat`.
-    retry_on_intr(|| unsafe { ioctl(card, Updater::<CODE, _>::new(&mut argument)) })
+    // SAFETY: The argument holds no pointer.
+    unsafe { call(card, argument) }.map(drop)
 }
 
-pub fn list_seats(card: &Card) -> Result<Vec<Seat>, Errno> {
-    const CODE: Opcode = private::<ListSeats>(0x28);
-    require_ochre(card)?;
-    let mut seats = vec![Seat::default(); MAX_SEATS];
-    let mut argument = ListSeats {
+pub fn list_seats(card: &Card) -> Result<Vec<SeatEntry>, Errno> {
+    let mut seats = vec![SeatEntry::default(); MAX_SEATS];
+    let argument = ListSeats {
         seats: seats.as_mut_ptr() as u64,
         count: MAX_SEATS as u32,
         pad: 0,
     };
-    // SAFETY: On an Ochre card this ioctl reads and writes one `ListSeats`, and writes at most
-    // `count` entries to `seats`, which outlives the call. It changes `count` only on success.
-    retry_on_intr(|| unsafe { ioctl(card, Updater::<CODE, _>::new(&mut argument)) })?;
-    seats.truncate(argument.count as usize);
+    // SAFETY: The kernel writes at most `count` entries to `seats`, which outlives the call. It
+    // changes `count` only on success, so a retry has the same limit.
+    let count = unsafe { call(card, argument) }?.count;
+    seats.truncate(count as usize);
     Ok(seats)
 }
 

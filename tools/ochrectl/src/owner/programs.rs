@@ -38,7 +38,7 @@ impl Entry {
     }
 
     fn follows_hotplug(&self) -> bool {
-        self.lessee.is_some() && self.terms & uapi::TERM_HOTPLUG != 0
+        self.lessee.is_some() && self.terms & uapi::LEASE_HOTPLUG != 0
     }
 
     fn check_access(&self, peer: &Peer) -> Result<()> {
@@ -54,7 +54,7 @@ impl Entry {
 
 pub struct Programs {
     card: Card,
-    /// On another driver's card, only those that are or were held.
+    /// On another driver's card, this has only the heads that a program holds or has held.
     heads: Vec<Head>,
     entries: Vec<Entry>,
 }
@@ -104,7 +104,7 @@ impl Programs {
             }
             Request::OpenWithHotplug if self.card.is_ochre() => {
                 return self
-                    .open(peer, uapi::USUAL_TERMS | uapi::TERM_HOTPLUG)
+                    .open(peer, uapi::USUAL_TERMS | uapi::LEASE_HOTPLUG)
                     .map(Some);
             }
             Request::Open | Request::OpenWithHotplug => {
@@ -211,7 +211,7 @@ impl Programs {
         Ok(())
     }
 
-    /// Makes heads of another driver's free outputs.
+    /// On another driver's card, assigns a CRTC to each of these free outputs.
     fn wire(&mut self, outputs: &[String]) -> Result<HeadSet> {
         let (names, ids): (Vec<_>, Vec<_>) = plain::outputs(&self.card)?.into_iter().unzip();
         let mut wired = HeadSet::new();
@@ -254,7 +254,8 @@ impl Programs {
         self.forget_lessees(|other| other == lessee);
         if displays {
             if self.card.is_ochre() {
-                // That file's event is not about this one.
+                // Consume the old file's close event now, so that it is not taken for this
+                // lessee's.
                 self.note_closed_files()?;
                 uapi::change_lease(&self.card, lessee, &objects, terms)
                     .context("cannot set the lease's terms")?;

@@ -48,8 +48,8 @@ impl Gpu {
     }
 
     pub fn cards(&self) -> Result<Vec<SeatCard>> {
-        let describe = |seat: &uapi::Seat| SeatCard {
-            seat: seat.name(),
+        let describe = |seat: &uapi::SeatEntry| SeatCard {
+            seat: uapi::name_of(seat),
             path: node_path(seat.card),
             outputs: self.outputs_in(seat.heads),
             leased: self.outputs_in(seat.leased_heads),
@@ -67,7 +67,7 @@ impl Gpu {
         Ok(self.cards()?.iter().any(|card| card.seat == seat))
     }
 
-    /// Those of `outputs` that it has, as it spells them.
+    /// Those of `outputs` that belong to this GPU, in the kernel's spelling.
     pub fn own(&self, outputs: &[String]) -> Vec<String> {
         let is_named = |own: &&String| outputs.iter().any(|name| name.eq_ignore_ascii_case(own));
         self.outputs.iter().filter(is_named).cloned().collect()
@@ -113,7 +113,7 @@ impl Gpu {
     }
 }
 
-fn list(card: &Card) -> Result<Vec<uapi::Seat>> {
+fn list(card: &Card) -> Result<Vec<uapi::SeatEntry>> {
     uapi::list_seats(card).context("cannot list the seats")
 }
 

@@ -3,7 +3,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use crate::uapi::SEAT_NAME_BYTES;
+use crate::uapi::SEAT_NAME_LEN;
 
 pub const FIRST_SEAT: &str = "seat0";
 const PREFIX: &str = "seat";
@@ -13,7 +13,7 @@ const MAX_PORT_BYTES: usize = 255;
 /// Follows logind's rule.
 pub fn seat_name(word: &str) -> Result<String> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-".contains(c);
-    let most = SEAT_NAME_BYTES - PREFIX.len() - 1;
+    let most = SEAT_NAME_LEN as usize - PREFIX.len() - 1;
     let parts = word
         .split_at_checked(PREFIX.len())
         .filter(|(prefix, rest)| {

@@ -23,7 +23,7 @@ const TICK: Duration = Duration::from_millis(500);
 pub enum Ending {
     /// Its command ended, with this status.
     Exited(u8),
-    /// It powered off or reset, for this reason of QEMU's.
+    /// It powered off or reset, with the reason that QEMU gave.
     Down(String),
     /// The caller had seen enough.
     Stopped,
@@ -43,7 +43,7 @@ pub struct Session {
     deadline: Option<Instant>,
     unfinished_line: Vec<u8>,
     ending: Option<Ending>,
-    /// Until the guest's next request.
+    /// Wakes a suspended guest. It is dropped at the guest's next request.
     waker: Option<Waker>,
 }
 
@@ -74,7 +74,7 @@ impl Session {
 
     /// Gives the guest `time` for its next step, and a margin for a busy host.
     fn allow(&mut self, time: Duration) {
-        self.step_deadline = Some(Instant::now() + time + self.vm.patience() * 6);
+        self.step_deadline = Some(Instant::now() + time + self.vm.timeout() * 6);
     }
 
     /// Serves the guest until it ends or `enough` says so. A kernel report outside a test is an error.
@@ -138,7 +138,7 @@ impl Session {
         self.waker = None;
         let mut pixels = Vec::new();
         let reply: Reply = match request {
-            // If our own output is closed, there is no one to go on for.
+            // If our own output is closed, nobody is reading the results, so stop.
             Request::Output { stderr } => Ok(json!(self.print(stderr, &frame.payload)?)),
             _ => self
                 .answer(request, &frame.payload, &mut pixels)
@@ -176,7 +176,7 @@ impl Session {
             }
             Request::Resize { head, size } => json!(vm.resize(head, size)?),
             Request::Type { head, span } => {
-                json!(typist::type_letters(vm.viewer(head)?, span, vm.patience())?)
+                json!(typist::type_letters(vm.viewer(head)?, span, vm.timeout())?)
             }
             Request::Watch { head, span } => json!(typist::watch(vm.viewer(head)?, span)?),
             Request::Unplug => json!(vm.unplug()?),

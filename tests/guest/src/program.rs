@@ -19,13 +19,6 @@ pub fn command(line: &str) -> Command {
     command
 }
 
-fn signal(pid: i64, signal: Signal) -> Outcome {
-    Ok(kill_process(
-        Pid::from_raw(pid.try_into()?).context("no pid")?,
-        signal,
-    )?)
-}
-
 impl Program {
     /// Its standard input stays open and silent: some clients quit when it is readable.
     pub fn start(command: &mut Command) -> Outcome<Self> {
@@ -57,7 +50,7 @@ impl Program {
             "it had ended already: {:?}",
             self.0.try_wait()
         );
-        signal(self.pid(), with)?;
+        kill_process(Pid::from_child(&self.0), with)?;
         self.wait()
     }
 }

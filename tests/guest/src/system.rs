@@ -90,12 +90,7 @@ pub fn expect_sleep_refused(sleep: impl FnOnce() -> harness::Result) -> Outcome 
     Ok(())
 }
 
-/// [`harness::host::with_second_cpu_off`] for a test's steps.
-pub fn on_one_cpu(work: impl FnOnce() -> Outcome) -> Outcome {
-    harness::host::with_second_cpu_off(work)?
-}
-
-/// Gives this thread a real-time priority, so that it preempts ordinary ones and they never do it.
+/// Gives this thread a real-time priority, so that ordinary threads cannot preempt it.
 pub fn run_before_all_others() -> Result<()> {
     set_policy(libc::SCHED_FIFO, 1)
 }

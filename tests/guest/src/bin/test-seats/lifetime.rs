@@ -83,10 +83,10 @@ fn unbinding_while_they_change() -> Outcome {
 
 fn removal_from_the_pci_bus() -> Outcome {
     let switch = Node::first().sysfs().join("device/remove");
-    system::on_one_cpu(|| {
+    host::with_second_cpu_off(|| -> Outcome {
         all_end(|| Ok(std::fs::write(switch, "1")?))?;
         Ok(std::fs::write("/sys/bus/pci/rescan", "1")?)
-    })?;
+    })??;
     Ok(driver::unload()?)
 }
 

@@ -83,14 +83,14 @@ fn a_huge_fault_meets_a_small_one() -> Outcome {
         }
         Ok(())
     };
-    system::on_one_cpu(|| {
+    host::with_second_cpu_off(|| {
         thread::scope(|scope| {
             scope.spawn(preempt);
             let outcome = fault();
             done.store(true, SeqCst);
             outcome
         })
-    })?;
+    })??;
     assert!(other_view.chunks(HUGE).all(|page| page[0] == 1));
     assert!(other_view.chunks(HUGE).any(|page| page[1] == 2));
     Ok(())

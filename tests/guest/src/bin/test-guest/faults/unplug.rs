@@ -6,7 +6,6 @@
 use std::thread;
 
 use guest::fence::ManualFence;
-use guest::system::on_one_cpu;
 use harness::driver;
 
 use crate::fixture::*;
@@ -125,16 +124,16 @@ fn removal_from_the_pci_bus() -> Outcome {
         .find(|path| path.join("remove").exists())
         .expect("a PCI function");
     let write = |path| Ok(std::fs::write(path, "1")?);
-    on_one_cpu(|| {
+    host::with_second_cpu_off(|| {
         comes_back(
             || write(function.join("remove")),
             || write("/sys/bus/pci/rescan".into()),
         )
-    })
+    })?
 }
 
 fn hot_unplug() -> Outcome {
-    on_one_cpu(|| comes_back(|| Ok(host::unplug()?), || Ok(host::plug()?)))
+    host::with_second_cpu_off(|| comes_back(|| Ok(host::unplug()?), || Ok(host::plug()?)))?
 }
 
 /// Repeats a call until the device is gone. While it goes, the CRTC may be found off.

@@ -168,12 +168,12 @@ fn an_unbind_ends_all_work() -> Outcome {
 fn so_does_removal_from_the_bus() -> Outcome {
     let function = Node::first().sysfs().join("device").canonicalize()?;
     let write = |path| Ok(std::fs::write(path, "1")?);
-    system::on_one_cpu(|| {
+    host::with_second_cpu_off(|| {
         ends_all_work(
             || write(function.join("remove")),
             || write("/sys/bus/pci/rescan".into()),
         )
-    })
+    })?
 }
 
 fn an_unbind_under_busy_clients() -> Outcome {

@@ -175,7 +175,7 @@ fn dirtyfb_does_not_wait_for_a_refresh() -> Outcome {
 fn a_small_nonblocking_flip_needs_no_worker() -> Outcome {
     let (card, mut lit, mut back) = double_buffered(514)?;
     let (stats, mut at_once) = (Node::first(), 0);
-    system::on_one_cpu(|| {
+    host::with_second_cpu_off(|| -> Outcome {
         system::run_before_all_others()?;
         for seed in 0..10 {
             std::mem::swap(&mut lit.framebuffer, &mut back);
@@ -187,7 +187,7 @@ fn a_small_nonblocking_flip_needs_no_worker() -> Outcome {
             card.next_flip();
         }
         Ok(())
-    })?;
+    })??;
     // The others met a host that had not answered the flip before, or a head that was busy.
     assert!(at_once > 0, "every flip was left to a worker");
     lit.expect()
@@ -227,7 +227,7 @@ fn a_paced_cursor_move_needs_no_worker() -> Outcome {
     card.set_cursor(&lit.head, &buffer, (0, 0))?;
     expect_cursor(&lit.head, &lit.picture, &image, (0, 0))?;
     let (stats, mut at_once) = (Node::first(), 0);
-    system::on_one_cpu(|| {
+    host::with_second_cpu_off(|| -> Outcome {
         system::run_before_all_others()?;
         for step in 1..=10 {
             std::thread::sleep(Duration::from_millis(20));
@@ -236,7 +236,7 @@ fn a_paced_cursor_move_needs_no_worker() -> Outcome {
             at_once += stats.stat("commands") - commands;
         }
         Ok(())
-    })?;
+    })??;
     // The others met a host that had not answered the move before.
     assert!(at_once > 0, "every move was left to a worker");
     expect_cursor(&lit.head, &lit.picture, &image, (10, 10))

@@ -206,7 +206,7 @@ impl Card {
 
     /// A zeroed framebuffer, in a dumb buffer that is large enough for the layout.
     pub fn framebuffer(&self, layout: Layout) -> Result<Framebuffer> {
-        // Of the layout's own shape where it can be, which is all that some drivers show.
+        // Match the layout's pitch and height where possible: some drivers show no other buffer.
         let width = layout.pitch.div_ceil(4);
         let height = layout.bytes().div_ceil(u64::from(width) * 4) as u32;
         let dumb = self.create_dumb((width, height), 32)?;

@@ -18,7 +18,7 @@ fn stay_on(cpu: usize) -> Result<()> {
 
 fn interrupt_the_first_cpu() -> Outcome {
     for irq in fs::read_dir("/proc/irq")? {
-        // Some belong to one CPU for good.
+        // Some interrupts cannot be moved.
         let _ = fs::write(irq?.path().join("smp_affinity"), "1");
     }
     Ok(())

@@ -76,7 +76,8 @@ fn parse(bytes: &[u8]) -> Event {
 impl Card {
     /// The next event, if one comes within `limit`.
     pub fn event_within(&self, limit: Duration) -> Option<Event> {
-        // The kernel hands out whole events only, so the smallest buffer that gets any gets one.
+        // The kernel returns only whole events, so the smallest buffer that gets data gets one
+        // event.
         readable(self, limit).then(|| {
             let mut bytes = [0; 32];
             let read = |size| {

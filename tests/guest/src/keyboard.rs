@@ -132,7 +132,7 @@ pub fn heard(mut file: &File, value: i32) -> Vec<u16> {
 /// What a shell on the first VT would read.
 pub struct Console {
     tty: File,
-    /// One that no one has taken from the console.
+    /// A keyboard that is never muted or grabbed, so the console always gets its keys.
     spare: Keyboard,
 }
 
@@ -141,7 +141,7 @@ impl Console {
         let tty = open("/dev/tty1")?;
         tcflush(&tty, QueueSelector::IFlush)?;
         let spare = Keyboard::new()?;
-        // Beside further seats, it would wait for udev.
+        // With more than one seat, a new device stays isolated until udev has placed it.
         let _ = fs::write(spare.sysfs.join("ochre_isolated"), "0");
         Ok(Self { tty, spare })
     }

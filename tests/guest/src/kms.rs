@@ -11,7 +11,7 @@ use crate::{Card, Errno, Result};
 
 pub type Mode = drm_mode_modeinfo;
 
-/// More than any list holds that the card fixes: planes, properties, modes or formats.
+/// An upper bound on a card's fixed lists: planes, properties, modes and formats.
 pub(crate) const ROOM: usize = 128;
 
 const PLANE_OVERLAY: u64 = 0;

@@ -99,7 +99,7 @@ impl Node {
     /// Opens that node, and leaves the master role to others.
     pub fn open_bystander(self) -> Card {
         let card = Card::open_path(self.bystander_path()).expect("open the card");
-        // A render node refuses both, and a file that is not the master the first.
+        // Either may fail: a render node allows neither, and only the master can drop the role.
         let _ = (card.drop_master(), card.enable_atomic());
         card
     }

@@ -17,7 +17,7 @@ use drm::{ClientCapability, Device as _};
 
 use crate::node::{Node, is_ochre};
 
-/// The places in a card's `names` of the outputs that a user has named.
+/// The indices in `names` of the `outputs` that the user asked for.
 pub fn find_outputs(names: &[String], outputs: &[String]) -> Result<BTreeSet<usize>> {
     ensure!(!outputs.is_empty(), "no output was named");
     let find = |output: &String| {

@@ -18,7 +18,7 @@ use crate::node::Node;
 use crate::protocol::{Program, Reply, Request};
 use crate::{channel, events};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 pub struct Client {
@@ -46,7 +46,7 @@ impl Client {
             let path = node.socket_in(&dir);
             let context = || format!("cannot connect to {}", path.display());
             let socket = channel::packet_socket(SocketFlags::empty())?;
-            set_socket_timeout(&socket, Timeout::Send, Some(PATIENCE))?;
+            set_socket_timeout(&socket, Timeout::Send, Some(TIMEOUT))?;
             match connect(&socket, &SocketAddrUnix::new(&path).with_context(context)?) {
                 Err(Errno::NOENT | Errno::CONNREFUSED) => continue,
                 result => result.with_context(context)?,
@@ -64,7 +64,7 @@ impl Client {
                 has_outputs: Cell::new(true),
                 has_hung_up: Cell::new(false),
             };
-            client.set_patience(PATIENCE)?;
+            client.set_timeout(TIMEOUT)?;
             return Ok(Some(client));
         }
         Ok(None)
@@ -81,7 +81,7 @@ impl Client {
 
     /// Makes a first request, starting an owner if need be.
     pub fn connect_or_start(node: &Node, request: &Request) -> Result<Self> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         while Instant::now() < deadline {
             match Self::connect(node)? {
                 Some(client) => match client.programs(request) {
@@ -98,7 +98,7 @@ impl Client {
         )
     }
 
-    pub fn set_patience(&self, limit: Duration) -> Result<()> {
+    pub fn set_timeout(&self, limit: Duration) -> Result<()> {
         Ok(set_socket_timeout(
             &self.socket,
             Timeout::Recv,
@@ -121,7 +121,8 @@ impl Client {
         file.context("the owner sent no file")
     }
 
-    /// What the owner last said of this connection's program. One that crashes leaves the outputs.
+    /// Whether this connection's program has outputs, by the owner's last notice. If the owner
+    /// crashes, the program keeps them.
     pub fn has_outputs(&self) -> bool {
         self.has_outputs.get()
     }

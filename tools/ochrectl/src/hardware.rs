@@ -109,7 +109,7 @@ pub struct Hardware {
 }
 
 impl Hardware {
-    /// All that is present, which is never nothing.
+    /// Like `present`, but fails if there is none.
     pub fn all() -> Result<Vec<Self>> {
         let found = Self::present();
         ensure!(
@@ -153,7 +153,7 @@ impl Hardware {
     /// A name that holds from boot to boot. Virtio devices are numbered as they are found, so
     /// theirs is the transport's.
     pub fn address(&self) -> String {
-        // Its node has been renamed, and stored rules hold this.
+        // Its device tree node was renamed, but stored udev rules still use the old name.
         if self.kind.backend == "raspberrypi" {
             return "soc:fb".into();
         }

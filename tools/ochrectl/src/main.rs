@@ -38,7 +38,7 @@ use node::Node;
 use protocol::Request;
 
 /// The way out from a hung lessee must not wait long for a hung owner.
-const RECLAIM_PATIENCE: Duration = Duration::from_secs(10);
+const RECLAIM_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
@@ -119,7 +119,7 @@ fn reclaim(node: &Node) -> Result<status::Holdings> {
     })?;
     let tell_owner = || match Client::connect(node)? {
         Some(owner) => {
-            owner.set_patience(RECLAIM_PATIENCE)?;
+            owner.set_timeout(RECLAIM_TIMEOUT)?;
             owner.programs(&Request::Reclaim)
         }
         None => Ok(Vec::new()),

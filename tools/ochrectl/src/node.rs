@@ -51,7 +51,8 @@ impl Node {
     }
 
     /// The card that `--device` names, or else the one that has the first of `outputs`. Ochre's
-    /// come first, and of a seat's card and its siblings, that on which the output is connected.
+    /// cards are preferred, and among the seats of one GPU, the card on which that output is
+    /// connected.
     pub fn with_outputs(cli: &Cli, outputs: &[String]) -> Result<Self> {
         let wanted = outputs.first().map_or("", |output| output.trim());
         let rank = |entry: &String| {
@@ -95,7 +96,7 @@ impl Node {
         Ok(())
     }
 
-    /// Its own, and those of its seats.
+    /// The render nodes of this card and of its seats.
     pub fn render_nodes(&self) -> Vec<PathBuf> {
         let parent = Path::new(DRM_CLASS).join(&self.name).join("device");
         let mut seats = names_in(&parent);

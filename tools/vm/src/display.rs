@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How each kind of display is had from QEMU and its firmware.
+//! The QEMU options and kernel arguments for each kind of display.
 
 pub mod ramfb;
 pub mod vhost_user;
@@ -38,7 +38,7 @@ pub fn card_id(card: u32) -> String {
     format!("gpu{card}")
 }
 
-/// The card and the output of a head. The Raspberry Pi's, which is built in, goes by no name.
+/// QEMU's card id and output index for a head. The Raspberry Pi's built-in display has no id.
 pub fn console(machine: &Machine, head: u32) -> Option<(String, u32)> {
     (machine.device != Device::Raspi).then(|| (card_id(head / machine.heads), head % machine.heads))
 }

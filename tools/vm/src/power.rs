@@ -100,7 +100,7 @@ fn hibernate(mut setup: Setup) -> Result {
     ends(&mut Session::start(&setup)?, &Ending::Exited(0))
 }
 
-/// QEMU spares a device the reset only on PCI Express.
+/// Only on PCI Express can QEMU leave a device unreset across a suspend.
 fn keeps_state(mut setup: Setup) -> Result {
     setup.has_root_port = true;
     setup.qemu_args = ["-global", "virtio-gpu-gl-pci.x-pcie-pm-no-soft-reset=on"]
@@ -186,7 +186,7 @@ fn small_host(mut setup: Setup) -> Result {
     ends(&mut Session::start(&setup)?, &Ending::Exited(0))
 }
 
-/// The device is a second one, since the host looks at the screen of the first.
+/// The device without scanouts is added as a second card, since the host watches the first.
 fn without_scanouts(mut setup: Setup) -> Result {
     setup.qemu_args = ["-device", "virtio-gpu-pci,max_outputs=0"]
         .map(String::from)

@@ -101,7 +101,7 @@ pub fn add_to_initrd(dir: &Path, folder: &str) -> Result {
 pub struct Launch {
     pub qemu: Command,
     pub kernel_args: Vec<String>,
-    /// The end of the names of the machine's virtio devices.
+    /// The suffix of QEMU's virtio device names on this machine.
     pub bus: &'static str,
     /// Where this boot's files are.
     pub dir: PathBuf,

@@ -12,7 +12,7 @@ use crate::display::virgl;
 
 /// The only place where QEMU tells where the cursor is.
 pub const CURSOR_EVENT: &str = "virtio_gpu_update_cursor";
-/// An event that we can cause at will, to learn that all before it has been read.
+/// An event triggered on purpose, as a barrier: once it is read, so are all earlier ones.
 pub const MARK_EVENT: &str = "qmp_enter_query_name";
 /// What QEMU says whenever Linux tells a virtio keyboard its rate of repeats.
 const KEY_REPEAT_NOTICE: &str = "virtio_input_hid_handle_status: unknown type 20";
@@ -28,9 +28,9 @@ pub struct Events {
     pub wanted: Vec<String>,
     pub recorded: Vec<String>,
     pub marks: u64,
-    /// By scanout.
+    /// The last cursor state of each scanout.
     pub cursors: HashMap<u32, CursorPlace>,
-    /// QEMU reports only the first.
+    /// QEMU's message about a rejected register access. It reports only the first.
     pub refusal: Option<String>,
 }
 

@@ -9,8 +9,8 @@ use serde_json::json;
 
 use crate::vm::Vm;
 
-/// A key that came while the guest was still suspending would call that off, so the guest must
-/// first have used no more than `IDLE` in a whole `PERIOD`.
+/// A key press during suspend would abort it, so wait until the guest has used no more than `IDLE`
+/// of CPU time in a whole `PERIOD`.
 const PERIOD: Duration = Duration::from_secs(5);
 const IDLE: Duration = Duration::from_millis(500);
 

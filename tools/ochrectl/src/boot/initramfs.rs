@@ -15,7 +15,7 @@ use crate::system;
 pub struct Generator {
     pub tool: &'static str,
     arguments: &'static [&'static str],
-    /// A folder that is empty if the tool is installed, but another makes the images.
+    /// The tool's presets. If this folder is empty, another tool makes the images.
     presets: Option<&'static str>,
 }
 

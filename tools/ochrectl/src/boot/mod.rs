@@ -85,7 +85,7 @@ pub fn enable(names: &[String]) -> Result<Report> {
 
 pub fn disable() -> Result<Report> {
     handover::require_root()?;
-    // The overlay goes first: without Ochre it would leave a Pi no driver but the simplest.
+    // Remove the overlay first: with it and without Ochre, a Pi has only a plain framebuffer.
     files::write_all(&Firmware::here()?.turn_off()?)?;
     let mut warning = None;
     if files::remove(MODPROBE_FILE)? | files::remove(UDEV_FILE)? | files::remove(DRACUT_FILE)? {

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, anyhow};
 
 /// With these, a program would open a window in place of the card.
 pub const VARIABLES: [&str; 3] = ["WAYLAND_DISPLAY", "WAYLAND_SOCKET", "DISPLAY"];
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The desktop takes its outputs back when this is dropped.
 pub struct Lease {
@@ -51,7 +51,7 @@ impl Desktop {
             });
         });
         let answer = receiver
-            .recv_timeout(PATIENCE)
+            .recv_timeout(TIMEOUT)
             .map_err(|_| anyhow!("{} does not answer", self.name()))?;
         let _ = asker.join();
         Ok(answer.with_context(|| format!("{} gives no lease", self.name())))

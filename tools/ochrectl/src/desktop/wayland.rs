@@ -21,7 +21,7 @@ struct State {
     offers: Vec<(String, (Device, Connector))>,
     /// The devices that have listed their connectors.
     listed: Vec<Device>,
-    /// No file means a refusal.
+    /// No file means that the compositor refused the lease.
     answer: Option<Option<OwnedFd>>,
 }
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-//! The facts that `doctor` goes by, and shows.
+//! The facts about this machine that `doctor` checks and prints.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter};
@@ -19,7 +19,7 @@ use crate::parameters::Parameters;
 use crate::system;
 
 const LOG_LINES: usize = 20;
-/// How the words of the kernel's command line begin that concern displays. Others can be private.
+/// Prefixes of the kernel arguments that affect displays. Others may be private, and are not shown.
 const DISPLAY_ARGUMENTS: [&str; 8] = [
     "nomodeset",
     "module_blacklist=",
@@ -62,7 +62,7 @@ pub struct Machine {
 #[derive(Default, Serialize)]
 pub struct System {
     pub name: String,
-    /// The distribution's `ID`, and then those that it is like.
+    /// `ID` from os-release, followed by `ID_LIKE`.
     pub family: Vec<String>,
     pub codename: String,
     pub architecture: &'static str,
@@ -129,7 +129,7 @@ impl Machine {
     }
 }
 
-/// Where `tools/kernel/dkms-build` leaves it.
+/// Where `tools/kernel/dkms-build` leaves the log of a failed build.
 pub fn build_log(release: &str) -> String {
     format!("/var/log/ochre/failed-{release}.log")
 }

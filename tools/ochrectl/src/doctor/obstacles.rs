@@ -11,7 +11,7 @@ const REBOOT: &str = "sudo reboot";
 
 #[derive(Serialize)]
 pub struct Obstacle {
-    /// For programs, which should not go by the sentences.
+    /// A stable name, so that scripts need not match the text.
     pub id: &'static str,
     pub cause: String,
     pub remedy: String,
@@ -60,7 +60,7 @@ fn running(machine: &Machine) -> Option<&Kernel> {
     kernels.find(|kernel| kernel.release == machine.kernel)
 }
 
-/// The first of these that the system is, or is like.
+/// The known distribution that this system is or derives from; empty if there is none.
 fn distribution(machine: &Machine) -> &str {
     let mut family = machine.system.family.iter().map(String::as_str);
     let known = family.find(|id| ["ubuntu", "debian", "fedora", "arch"].contains(id));
@@ -281,7 +281,7 @@ fn stray_overlay(machine: &Machine) -> Option<Obstacle> {
         .then(|| obstacle("stray-overlay", cause, "Remove the overlay:", &commands))
 }
 
-/// Another seat's card is closed by design, so one that is open will do.
+/// Users may not open the cards of other seats, so access to one card is enough.
 fn closed_card(machine: &Machine) -> Option<Obstacle> {
     let ours = || machine.cards.iter().filter(|card| card.ochre);
     let card = ours()

@@ -34,7 +34,7 @@ const MASTER_WAIT: Duration = Duration::from_secs(2);
 struct Connection {
     socket: OwnedFd,
     peer: Peer,
-    /// What it knows of its program's outputs.
+    /// Whether the client was last told that its program has outputs.
     has_outputs: bool,
 }
 

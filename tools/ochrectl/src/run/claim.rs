@@ -50,7 +50,7 @@ impl Claim {
         rival.is_ok_and(|kind| kind == libc::F_UNLCK)
     }
 
-    /// Returns the kind of lock that the command leaves in its argument.
+    /// Runs an `fcntl` lock command, and returns the resulting `l_type`.
     fn lock(&self, command: i32, kind: i32, start: i64, length: i64) -> io::Result<i32> {
         let mut range = libc::flock {
             l_type: kind as i16,

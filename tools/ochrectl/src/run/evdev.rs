@@ -17,7 +17,7 @@ pub fn is_live(file: &File) -> bool {
     states.is_ok_and(|states| !states[0].contains(PollFlags::HUP))
 }
 
-/// Lets it get events, or none. Only files of `eventN` can be told.
+/// Unmasks or masks all events on this file. This works only on `eventN` nodes.
 pub fn set_hearing(file: &File, hears: bool) -> Result<(), Errno> {
     #[repr(C)]
     struct InputMask {

@@ -89,7 +89,7 @@ impl Filter {
             if error.raw_os_error() != Some(libc::EACCES) {
                 return Err(error);
             }
-            // The price of a filter for those without CAP_SYS_ADMIN.
+            // Without CAP_SYS_ADMIN, seccomp requires `no_new_privs`.
             rustix::thread::set_no_new_privs(true)?;
             self.try_install()
         })

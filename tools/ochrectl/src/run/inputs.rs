@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-//! Which input devices a program hears, and keeping those from the console.
+//! Which input devices a program gets events from, and keeping those from the console.
 //!
 //! A program can open a device that is another's, since a compositor without one would not start.
 //! That file gets no events until the device is the program's.
@@ -22,19 +22,19 @@ use crate::card::Card;
 use crate::input::{self, Input};
 use crate::{cli, uapi};
 
-/// The kernel reports an open or a close before the lock and the grab that go with it have come or
-/// gone. So each report is followed by several looks, with pauses that double from the first.
+/// The kernel reports an open or a close before the matching lock and grab are taken or released.
+/// So the devices are checked several times after each report, with exponential back-off.
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LAST_PAUSE: Duration = Duration::from_secs(5);
 
 pub struct Inputs {
-    /// If there are any, the program has no others.
+    /// The devices that the user named. If there are any, the program gets no others.
     named: Vec<Input>,
     pub is_refused_to_libseat: bool,
     rank: Rank,
-    /// One for each device that the program has open, and may have.
+    /// A claim for each device that the program has open and is allowed to use.
     claims: BTreeMap<Input, Claim>,
-    /// The files that the seat has lent. One that is on its way is in no process.
+    /// The files handed out through libseat. One still queued on the socket is not yet in `/proc`.
     lent: Vec<Weak<File>>,
     /// Reports opens and closes of the claimed nodes.
     watcher: OwnedFd,
@@ -151,7 +151,7 @@ impl Inputs {
         }
     }
 
-    /// Brings the claims, the console and each of the program's files into line.
+    /// Updates the claims, the console's muting, and which of the program's files get events.
     fn look(&mut self, lessor: &Lessor) {
         self.lent.retain(|file| file.strong_count() != 0);
         let lent = self.lent.iter().filter_map(Weak::upgrade);

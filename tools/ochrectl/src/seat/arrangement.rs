@@ -21,15 +21,15 @@ use crate::node::{DRM_CLASS, Node, SYSTEM_RUNTIME_DIR};
 
 pub const STORED_FILE: &str = "/etc/ochre/seats.conf";
 const STORED_DIR: &str = "/etc/ochre";
-/// It has no card, and holds the ports that a file with a wrong line names.
+/// A seat with no card. If the stored file has an error, the ports that it names are parked here.
 const WITHHELD: &str = "seat-withheld";
 
-/// A path, and its text or that it is to go.
+/// A path and its new text, or `None` to remove the file.
 type NewFile = (&'static str, Option<String>);
 
 pub struct Arrangement {
     gpus: Vec<Gpu>,
-    /// One for each GPU. It exists once the stored seats must not be restored there unasked.
+    /// A marker file for each GPU. Once it exists, stored seats are restored there only on request.
     marks: Vec<PathBuf>,
     rules: Rules,
     pub stored: Stored,
@@ -139,7 +139,7 @@ impl Arrangement {
         members.outputs.extend(gains.outputs.clone());
         members.inputs.extend(gains.inputs.clone());
         if !self.is_running(seat)? {
-            // What it had before its card went.
+            // A seat whose card has gone keeps the input ports that it had.
             members.inputs.extend(self.rules.ports_of(seat));
         }
         for list in [&mut members.outputs, &mut members.inputs] {
@@ -268,7 +268,7 @@ impl Arrangement {
             let _ = udev::reload();
         }
         if self.writes_stored {
-            // It stays unless it is empty.
+            // This removes the folder only if it is empty.
             let _ = fs::remove_dir(STORED_DIR);
         }
         outcome?;

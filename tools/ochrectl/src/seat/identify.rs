@@ -13,7 +13,7 @@ use crate::events;
 use crate::input::Input;
 use crate::node::names_in;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const EVENT_BYTES: usize = size_of::<libc::input_event>();
 
 /// Waits for a device whose port is not among the `known`, and returns its port.
@@ -29,13 +29,13 @@ pub fn next_used(known: &[String]) -> Result<String> {
     let which = if known.is_empty() { "the" } else { "the next" };
     crate::warn(&format!("press a key or a button on {which} device"));
 
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         let left = deadline.saturating_duration_since(Instant::now());
         ensure!(
             !left.is_zero(),
             "no device was used within {} seconds",
-            PATIENCE.as_secs()
+            TIMEOUT.as_secs()
         );
         let files: Vec<_> = devices.iter().map(|(_, file)| file.as_fd()).collect();
         let states = events::wait(&files, Some(left))?;

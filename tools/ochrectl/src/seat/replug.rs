@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-//! Closing devices to the seat that had them.
+//! Revoking a seat's access to the devices that it loses.
 //!
 //! A new seat in udev alone would leave the former seat's programs reading. So each device is
 //! taken from its driver and given back, which ends every file that is open on it.
@@ -19,7 +19,7 @@ use crate::node::names_in;
 const USB_DEVICES: &str = "/sys/bus/usb/devices";
 const BLOCK_DEVICES: &str = "/sys/class/block";
 
-/// Hardware, by its place in sysfs. None of it is behind another.
+/// The sysfs paths of the devices to rebind. None is a descendant of another.
 #[derive(Default)]
 pub struct Replug(Vec<PathBuf>);
 

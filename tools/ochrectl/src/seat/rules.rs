@@ -24,7 +24,7 @@ const STORED_HEADER: &str =
 const SEAT_KEY: &str = "ENV{ID_SEAT}=\"";
 const PORT_KEY: &str = "ENV{ID_PATH}==\"";
 
-/// Leaves the devices that can be on a port. The root hub, `usbN`, is above them all.
+/// Skips devices that cannot be on a port, including the root hub `usbN`, which is above all ports.
 const BEFORE_PORTS: &str = r#"SUBSYSTEMS=="usb", KERNELS=="*-*", GOTO="ochre_ports"
 SUBSYSTEM!="input|hidraw", GOTO="ochre_end"
 LABEL="ochre_ports"
@@ -48,12 +48,12 @@ LABEL="ochre_end"
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Rules {
     pub seats: BTreeSet<String>,
-    /// Each with its seat.
+    /// Maps each port to its seat.
     pub ports: BTreeMap<String, String>,
 }
 
 impl Rules {
-    /// Those in force.
+    /// Reads the rules that are in force.
     pub fn read() -> Result<Self> {
         let text = files::read(SEAT_RULES)?.or(files::read(STORED_RULES)?);
         Ok(Self::parse(&text.unwrap_or_default()))
@@ -113,7 +113,8 @@ impl Rules {
         )
     }
 
-    /// The text of [`STORED_RULES`]. They end with the program, which alone could undo them.
+    /// The text of [`STORED_RULES`]. They apply only while `program` exists, since nothing else
+    /// could undo them.
     pub fn stored_text(&self, program: &Path) -> Result<String> {
         let program = program.to_string_lossy();
         Ok(format!(

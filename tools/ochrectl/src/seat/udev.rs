@@ -11,7 +11,8 @@ use super::names::port_in;
 use crate::input::Input;
 use crate::system;
 
-/// A socket of the wrong type tells without taking the one place in udev's backlog.
+/// Connects with the wrong socket type: `EPROTOTYPE` shows that udev listens, without using the
+/// only slot in its backlog.
 pub fn is_running() -> bool {
     let refusal = UnixDatagram::unbound().and_then(|socket| socket.connect("/run/udev/control"));
     refusal.is_err_and(|error| error.raw_os_error() == Some(libc::EPROTOTYPE))

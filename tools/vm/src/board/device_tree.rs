@@ -21,7 +21,7 @@ pub fn run(command: &mut Command) -> Result {
     Ok(())
 }
 
-/// Boots with the tree in `base`, under the sources in `overlays` and under the user's.
+/// Boots with the device tree `base`, after applying `overlays` and the user's overlay.
 pub fn boot_with(setup: &Setup, launch: &mut Launch, base: &Path, overlays: &[&Path]) -> Result {
     let tree = launch.dir.join("boot.dtb");
     let mut merge = Command::new("fdtoverlay");

@@ -76,7 +76,7 @@ pub fn describe(setup: &Setup, launch: &mut Launch) {
     } else if machine.device == Device::VirtioIommu {
         launch.option("-machine", "q35");
         launch.option("-device", "intel-iommu,intremap=off");
-        // This says why, if a command is answered with no bytes.
+        // This logs the cause when a command gets an empty response.
         launch.option("-d", "guest_errors");
     } else if setup.has_root_port {
         launch.option("-machine", "q35");

@@ -13,7 +13,7 @@ pub const SOCKET: &str = "qtest";
 
 /// Within the RAM, and above all that QEMU loads.
 const START: u64 = 0x9000_0000;
-/// The register of `virt` that starts a transfer to or from a file of QEMU's.
+/// The fw_cfg DMA register of the `virt` machine.
 const FW_CFG_DMA: u64 = 0x0902_0010;
 const FILE_DIRECTORY: u16 = 0x19;
 const FILE_ENTRY: usize = 64;

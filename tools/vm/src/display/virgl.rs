@@ -9,10 +9,10 @@ use harness::Machine;
 /// The device's options for Vulkan, which maps the host's memory into the guest.
 pub const VENUS: &str = "blob=on,hostmem=4G,venus=on";
 
-/// What Mesa says of a render node that is none.
+/// Mesa's warning when the render node is not a real one.
 pub const NO_GPU_NOTICE: &str = "MESA-LOADER: failed to retrieve device information";
 
-/// QEMU's refusals of the two needless commands by which Ochre recognises it.
+/// QEMU's errors for the two commands that Ochre sends only to detect QEMU.
 const RECOGNITION: [&str; 2] = [
     "virtio_gpu_virgl_process_cmd: ctrl 0x103, error 0x1202",
     "virtio_gpu_virgl_process_cmd: ctrl 0x101, error 0x1203",

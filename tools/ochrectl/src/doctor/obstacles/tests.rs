@@ -37,7 +37,7 @@ fn working() -> Machine {
     machine
 }
 
-/// There is just this obstacle, and its first command begins so.
+/// Checks that this is the only obstacle, and how its first command starts.
 #[track_caller]
 fn expect(machine: &Machine, id: &str, command: &str) {
     let found = on(machine);

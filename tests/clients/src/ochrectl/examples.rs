@@ -3,8 +3,16 @@
 //! The commands of the README and the manual, for tests that run them as they stand there.
 
 pub const README: &str = include_str!("../../../../README.md");
-pub const OCHRECTL: &str = include_str!("../../../../Documentation/ochrectl.rst");
-pub const SEATS: &str = include_str!("../../../../Documentation/seats.rst");
+pub const OCHRECTL: &str = concat!(
+    include_str!("../../../../Documentation/signs.rst"),
+    "\n",
+    include_str!("../../../../Documentation/ochrectl.rst")
+);
+pub const SEATS: &str = concat!(
+    include_str!("../../../../Documentation/two-logins.rst"),
+    "\n",
+    include_str!("../../../../Documentation/seats.rst")
+);
 
 /// The lines of the page's first indented block that has `words`, without comments and `sudo`.
 #[track_caller]

@@ -14,6 +14,7 @@ make igt            IGT on one machine; TESTS='part-of-a-name', PARAMS=overlays=
                     programs
 make bench          Ochre beside the kernel's C drivers
 make lint           rustfmt, clippy, shellcheck, checkpatch and the manual; make fmt reformats
+make docs           the manual and the API of rust/, as web pages in out/docs
 make module         out/ochre.ko for KERNEL
 make KDIR=DIR       ochre.ko for the prepared kernel in DIR, with this machine's compilers
 make build          ochre.ko for KDIR or the running kernel, and ochrectl, with the same compilers
@@ -35,7 +36,7 @@ The machine of run, vm, check and igt:
   HEADS=1           up to 16 on virtio, all connected (2 for run, check and igt)
   CARDS=1           up to 4 virtio devices
   SIZE=1024x768     the preferred mode; DEPTH=32 is the bits per pixel on vesa
-  DRIVER=ochre      or upstream, the kernel's C driver, or none
+  DRIVER=ochre      or upstream, the kernel's C driver; sample, the one in samples/; or none
   PARAMS=           module parameters
   KERNEL=fast       or debug, or debian, which also takes KVER=RELEASE
   KSRC=PATH         the kernel's tarball or tree, in place of Debian's source
@@ -74,7 +75,7 @@ boot = OCHRE_ROOT=$$(tools/env/image "$${OCHRE_IMAGE:-$(1)}") && export OCHRE_RO
 	$(SANDBOX) tools/vm/with-kit '$(2)'
 
 .PHONY: help modules build install uninstall run vm check kunit igt bench test test-all \
-	test-release lint fmt module deb in-tree rust-analyzer clean distclean
+	test-release lint fmt docs module deb in-tree rust-analyzer clean distclean
 .DEFAULT_GOAL := $(if $(KDIR),modules,help)
 .SILENT:
 
@@ -128,6 +129,9 @@ lint:
 
 fmt:
 	$(SANDBOX) tools/test/lint --fix
+
+docs:
+	$(SANDBOX) tools/kernel/docs
 
 module:
 	mkdir -p out

@@ -12,7 +12,8 @@
         CONFIG_DRM_OCHRE_BOCHS,
         CONFIG_DRM_OCHRE_FIRMWARE,
         CONFIG_DRM_OCHRE_RASPBERRYPI,
-        CONFIG_DRM_OCHRE_CAPTURE
+        CONFIG_DRM_OCHRE_CAPTURE,
+        CONFIG_DRM_OCHRE_LEASES
     )),
     allow(dead_code, unused_imports, unused_variables)
 )]
@@ -64,6 +65,7 @@ mod parameters {
 
 struct OchreModule {
     _buses: driver::backend::Buses,
+    #[cfg(CONFIG_DRM_OCHRE_LEASES)]
     _input: kapi::input::Registration<driver::input::InputDevice>,
 }
 
@@ -77,6 +79,7 @@ impl kernel::Module for OchreModule {
             return Err(EINVAL);
         }
         Ok(Self {
+            #[cfg(CONFIG_DRM_OCHRE_LEASES)]
             _input: driver::input::FILTER.register()?,
             _buses: driver::backend::Buses::register(module)?,
         })

@@ -27,7 +27,7 @@
 
 pub(super) use kernel::bindings::*;
 use kernel::ffi;
-use zerocopy_derive::{FromBytes, IntoBytes};
+use zerocopy_derive::{FromBytes, Immutable, IntoBytes};
 
 type __kernel_size_t = usize;
 

@@ -7,11 +7,6 @@
 
 /* Lists, ids and locks */
 
-void ochre_init_list_head(struct list_head *list)
-{
-	INIT_LIST_HEAD(list);
-}
-
 void ochre_list_add(struct list_head *entry, struct list_head *list)
 {
 	list_add(entry, list);
@@ -243,16 +238,6 @@ void ochre_sg_set_buf(struct scatterlist *entry, const void *buffer, unsigned in
 void ochre_dma_sync_sgtable_for_device(struct device *dev, struct sg_table *table)
 {
 	dma_sync_sgtable_for_device(dev, table, DMA_TO_DEVICE);
-}
-
-bool ochre_request_mem_region(resource_size_t start, resource_size_t size, const char *name)
-{
-	return request_mem_region(start, size, name);
-}
-
-void ochre_release_mem_region(resource_size_t start, resource_size_t size)
-{
-	release_mem_region(start, size);
 }
 
 bool ochre_region_intersects_ram(resource_size_t start, size_t size)

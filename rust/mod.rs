@@ -6,15 +6,17 @@
 
 #![warn(clippy::multiple_unsafe_ops_per_block)]
 
+#[doc(hidden)]
 mod bindings;
 pub(crate) mod drm;
 pub(crate) mod fence;
-pub(crate) mod handles;
+#[cfg(CONFIG_DRM_OCHRE_LEASES)]
 pub(crate) mod input;
 mod list;
 pub(crate) mod memory;
 #[cfg(any(CONFIG_DRM_OCHRE_FIRMWARE, CONFIG_DRM_OCHRE_RASPBERRYPI))]
 pub(crate) mod of;
+pub(crate) mod open_files;
 pub(crate) mod parameter;
 #[cfg(CONFIG_PCI)]
 pub(crate) mod pci;
@@ -23,7 +25,6 @@ pub(crate) mod power;
 #[cfg(CONFIG_DRM_OCHRE_RASPBERRYPI)]
 pub(crate) mod raspberrypi;
 pub(crate) mod shared_memory;
-pub(crate) mod signal;
 #[cfg(CONFIG_DRM_OCHRE_FIRMWARE)]
 pub(crate) mod supply;
 #[cfg(CONFIG_DRM_OCHRE_FIRMWARE)]
@@ -35,6 +36,7 @@ pub(crate) mod v4l2;
 #[cfg(CONFIG_DRM_OCHRE_VIRTIO)]
 pub(crate) mod virtio;
 pub(crate) mod vram;
+pub(crate) mod wait_queue;
 mod work;
 
 /// The examples in these modules' documentation, which `make lint` extracts.

@@ -2,6 +2,8 @@
 
 //! Reading a device tree's nodes. Without `CONFIG_OF`, no device has one.
 //!
+//! The `kernel` crate's `FwNode` cannot follow a phandle, or list a node's properties.
+//!
 //! ```
 //! use crate::kapi::of::Node;
 //!

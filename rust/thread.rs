@@ -3,19 +3,19 @@
 //! A kernel thread that runs whenever a signal is raised.
 //!
 //! ```
-//! use crate::kapi::{signal::Signal, thread::Thread};
+//! use crate::kapi::{wait_queue::WaitQueue, thread::Thread};
 //! use kernel::{sync::Arc, time::Delta};
 //!
 //! /// Runs `poll` at each signal, and at least once a second, until the result is dropped.
-//! fn keep_polling(signal: Arc<Signal>, poll: fn()) -> Result<Thread> {
-//!     Thread::spawn(c"poller", signal, move || {
+//! fn keep_polling(wait_queue: Arc<WaitQueue>, poll: fn()) -> Result<Thread> {
+//!     Thread::spawn(c"poller", wait_queue, move || {
 //!         poll();
 //!         Some(Delta::from_secs(1))
 //!     })
 //! }
 //! ```
 
-use super::{bindings, signal::Signal};
+use super::{bindings, wait_queue::WaitQueue};
 use core::ptr::NonNull;
 use kernel::{error::from_err_ptr, prelude::*, sync::Arc, task::might_sleep, time::Delta};
 
@@ -23,7 +23,7 @@ use kernel::{error::from_err_ptr, prelude::*, sync::Arc, task::might_sleep, time
 const NICE: c_long = -20;
 
 struct Body {
-    signal: Arc<Signal>,
+    wait_queue: Arc<WaitQueue>,
     step: KBox<dyn FnMut() -> Option<Delta> + Send>,
 }
 
@@ -50,24 +50,24 @@ unsafe extern "C" fn run(body: *mut c_void) -> c_int {
     let body = unsafe { &mut *body.cast::<Body>() };
     // SAFETY: This is a kernel thread.
     while !unsafe { bindings::kthread_should_stop() } {
-        let mark = body.signal.mark();
+        let seen = body.wait_queue.wake_count();
         let pause = (body.step)();
         might_sleep();
         // SAFETY: As above.
-        unsafe { body.signal.wait_in_thread(mark, pause) };
+        unsafe { body.wait_queue.wait_in_thread(seen, pause) };
     }
     0
 }
 
 impl Thread {
-    /// Runs `step` now, after each raise of `signal`, and after the time that it last returned.
+    /// Runs `step` now, after each raise of `wait_queue`, and after the time that it last returned.
     pub(crate) fn spawn(
         name: &CStr,
-        signal: Arc<Signal>,
+        wait_queue: Arc<WaitQueue>,
         step: impl FnMut() -> Option<Delta> + Send + 'static,
     ) -> Result<Self> {
         let step = KBox::new(step, GFP_KERNEL)?;
-        let body = KBox::into_raw(KBox::new(Body { signal, step }, GFP_KERNEL)?);
+        let body = KBox::into_raw(KBox::new(Body { wait_queue, step }, GFP_KERNEL)?);
         let (format, name) = (c"%s".as_char_ptr(), name.as_char_ptr());
         // SAFETY: The name is copied, and the body stays until the thread has been stopped.
         let task = from_err_ptr(unsafe {

@@ -3,10 +3,10 @@
 //! Structs and numbers of the user-space interface, generated from the C headers.
 //!
 //! ```
-//! use crate::kapi::{drm::{ioctl::Request, Driver}, uapi};
+//! use crate::kapi::uapi;
 //!
-//! fn moves_cursor<T: Driver>(request: &Request<'_, T>) -> bool {
-//!     request.is(uapi::command::CURSOR) || request.is(uapi::command::CURSOR2)
+//! fn moves_cursor(command: u32) -> bool {
+//!     [uapi::command::CURSOR, uapi::command::CURSOR2].contains(&command)
 //! }
 //! ```
 
@@ -17,13 +17,16 @@ pub(crate) use super::bindings::{
     drm_ochre_add_seat, drm_ochre_change_lease, drm_ochre_event_lessee_closed,
     drm_ochre_gem_create, drm_ochre_gem_mmap_offset, drm_ochre_get_param, drm_ochre_list_seats,
     drm_ochre_move_heads, drm_ochre_mute_console, drm_ochre_reclaim, drm_ochre_remove_seat,
-    drm_ochre_seat, DRM_MODE_FB_MODIFIERS, DRM_OCHRE_BACKEND_BOCHS, DRM_OCHRE_BACKEND_FIRMWARE,
-    DRM_OCHRE_BACKEND_RASPBERRYPI, DRM_OCHRE_BACKEND_VIRTIO, DRM_OCHRE_EVENT_LESSEE_CLOSED,
-    DRM_OCHRE_LEASE_EXCLUSIVE, DRM_OCHRE_LEASE_HOTPLUG, DRM_OCHRE_LEASE_KEEP_LESSOR,
-    DRM_OCHRE_LEASE_NOTIFY, DRM_OCHRE_LEASE_SUBLEASE, DRM_OCHRE_PARAM_BACKEND,
-    DRM_OCHRE_PARAM_HEADS, DRM_OCHRE_PARAM_IS_SINGULAR, DRM_OCHRE_PARAM_MAX_BUFFER_SIZE,
-    DRM_OCHRE_PARAM_MAX_HEIGHT, DRM_OCHRE_PARAM_MAX_LEASE_DEPTH, DRM_OCHRE_PARAM_MAX_SEATS,
-    DRM_OCHRE_PARAM_MAX_WIDTH, DRM_OCHRE_PARAM_OPEN_HANDLES, DRM_OCHRE_PARAM_UAPI_VERSION,
+    drm_ochre_seat, DRM_MODE_FB_MODIFIERS, DRM_OCHRE_ADD_SEAT, DRM_OCHRE_BACKEND_BOCHS,
+    DRM_OCHRE_BACKEND_FIRMWARE, DRM_OCHRE_BACKEND_RASPBERRYPI, DRM_OCHRE_BACKEND_VIRTIO,
+    DRM_OCHRE_CHANGE_LEASE, DRM_OCHRE_EVENT_LESSEE_CLOSED, DRM_OCHRE_GEM_CREATE,
+    DRM_OCHRE_GEM_MMAP_OFFSET, DRM_OCHRE_GET_PARAM, DRM_OCHRE_LEASE_EXCLUSIVE,
+    DRM_OCHRE_LEASE_HOTPLUG, DRM_OCHRE_LEASE_KEEP_LESSOR, DRM_OCHRE_LEASE_NOTIFY,
+    DRM_OCHRE_LEASE_SUBLEASE, DRM_OCHRE_LIST_SEATS, DRM_OCHRE_MOVE_HEADS, DRM_OCHRE_MUTE_CONSOLE,
+    DRM_OCHRE_PARAM_BACKEND, DRM_OCHRE_PARAM_HEADS, DRM_OCHRE_PARAM_IS_SINGULAR,
+    DRM_OCHRE_PARAM_MAX_BUFFER_SIZE, DRM_OCHRE_PARAM_MAX_HEIGHT, DRM_OCHRE_PARAM_MAX_LEASE_DEPTH,
+    DRM_OCHRE_PARAM_MAX_SEATS, DRM_OCHRE_PARAM_MAX_WIDTH, DRM_OCHRE_PARAM_OPEN_HANDLES,
+    DRM_OCHRE_PARAM_UAPI_VERSION, DRM_OCHRE_RECLAIM, DRM_OCHRE_REMOVE_SEAT,
     DRM_OCHRE_SEAT_NAME_LEN, DRM_OCHRE_UAPI_VERSION,
 };
 
@@ -41,15 +44,6 @@ pub(crate) mod command {
         OCHRE_DRM_IOCTL_MODE_OBJ_SETPROPERTY as OBJ_SETPROPERTY,
         OCHRE_DRM_IOCTL_MODE_REVOKE_LEASE as REVOKE_LEASE, OCHRE_DRM_IOCTL_MODE_RMFB as RMFB,
         OCHRE_DRM_IOCTL_MODE_SETGAMMA as SETGAMMA, OCHRE_DRM_IOCTL_MODE_SETPROPERTY as SETPROPERTY,
-        OCHRE_DRM_IOCTL_OCHRE_ADD_SEAT as ADD_SEAT,
-        OCHRE_DRM_IOCTL_OCHRE_CHANGE_LEASE as CHANGE_LEASE,
-        OCHRE_DRM_IOCTL_OCHRE_GEM_CREATE as GEM_CREATE,
-        OCHRE_DRM_IOCTL_OCHRE_GEM_MMAP_OFFSET as GEM_MMAP_OFFSET,
-        OCHRE_DRM_IOCTL_OCHRE_GET_PARAM as GET_PARAM,
-        OCHRE_DRM_IOCTL_OCHRE_LIST_SEATS as LIST_SEATS,
-        OCHRE_DRM_IOCTL_OCHRE_MOVE_HEADS as MOVE_HEADS,
-        OCHRE_DRM_IOCTL_OCHRE_MUTE_CONSOLE as MUTE_CONSOLE,
-        OCHRE_DRM_IOCTL_OCHRE_RECLAIM as RECLAIM, OCHRE_DRM_IOCTL_OCHRE_REMOVE_SEAT as REMOVE_SEAT,
     };
 }
 
@@ -61,17 +55,10 @@ pub(crate) mod virtgpu {
         drm_virtgpu_execbuffer_syncobj, drm_virtgpu_get_caps, drm_virtgpu_getparam,
         drm_virtgpu_map, drm_virtgpu_resource_create, drm_virtgpu_resource_create_blob,
         drm_virtgpu_resource_info,
-        VIRTGPU_PARAM_SUPPORTED_CAPSET_IDs as PARAM_SUPPORTED_CAPSET_IDS,
-        OCHRE_DRM_IOCTL_VIRTGPU_CONTEXT_INIT as CONTEXT_INIT,
-        OCHRE_DRM_IOCTL_VIRTGPU_EXECBUFFER as EXECBUFFER,
-        OCHRE_DRM_IOCTL_VIRTGPU_GETPARAM as GETPARAM, OCHRE_DRM_IOCTL_VIRTGPU_GET_CAPS as GET_CAPS,
-        OCHRE_DRM_IOCTL_VIRTGPU_MAP as MAP,
-        OCHRE_DRM_IOCTL_VIRTGPU_RESOURCE_CREATE as RESOURCE_CREATE,
-        OCHRE_DRM_IOCTL_VIRTGPU_RESOURCE_CREATE_BLOB as RESOURCE_CREATE_BLOB,
-        OCHRE_DRM_IOCTL_VIRTGPU_RESOURCE_INFO as RESOURCE_INFO,
-        OCHRE_DRM_IOCTL_VIRTGPU_TRANSFER_FROM_HOST as TRANSFER_FROM_HOST,
-        OCHRE_DRM_IOCTL_VIRTGPU_TRANSFER_TO_HOST as TRANSFER_TO_HOST,
-        OCHRE_DRM_IOCTL_VIRTGPU_WAIT as WAIT,
+        VIRTGPU_PARAM_SUPPORTED_CAPSET_IDs as PARAM_SUPPORTED_CAPSET_IDS, DRM_VIRTGPU_CONTEXT_INIT,
+        DRM_VIRTGPU_EXECBUFFER, DRM_VIRTGPU_GETPARAM, DRM_VIRTGPU_GET_CAPS, DRM_VIRTGPU_MAP,
+        DRM_VIRTGPU_RESOURCE_CREATE, DRM_VIRTGPU_RESOURCE_CREATE_BLOB, DRM_VIRTGPU_RESOURCE_INFO,
+        DRM_VIRTGPU_TRANSFER_FROM_HOST, DRM_VIRTGPU_TRANSFER_TO_HOST, DRM_VIRTGPU_WAIT,
         VIRTGPU_BLOB_FLAG_USE_CROSS_DEVICE as BLOB_FLAG_USE_CROSS_DEVICE,
         VIRTGPU_BLOB_FLAG_USE_MAPPABLE as BLOB_FLAG_USE_MAPPABLE,
         VIRTGPU_BLOB_FLAG_USE_SHAREABLE as BLOB_FLAG_USE_SHAREABLE,
@@ -96,5 +83,21 @@ pub(crate) mod virtgpu {
         VIRTGPU_PARAM_EXPLICIT_DEBUG_NAME as PARAM_EXPLICIT_DEBUG_NAME,
         VIRTGPU_PARAM_HOST_VISIBLE as PARAM_HOST_VISIBLE,
         VIRTGPU_PARAM_RESOURCE_BLOB as PARAM_RESOURCE_BLOB, VIRTGPU_WAIT_NOWAIT as WAIT_NOWAIT,
+    };
+}
+
+/// The messages of `virtio_gpu.h`.
+pub(crate) mod virtio_gpu {
+    pub(crate) use super::super::bindings::{
+        virtio_gpu_box, virtio_gpu_cmd_get_edid, virtio_gpu_cmd_submit, virtio_gpu_config,
+        virtio_gpu_ctrl_hdr, virtio_gpu_ctx_create, virtio_gpu_ctx_resource, virtio_gpu_cursor_pos,
+        virtio_gpu_get_capset, virtio_gpu_get_capset_info, virtio_gpu_mem_entry, virtio_gpu_rect,
+        virtio_gpu_resource_attach_backing, virtio_gpu_resource_create_2d,
+        virtio_gpu_resource_create_3d, virtio_gpu_resource_create_blob, virtio_gpu_resource_flush,
+        virtio_gpu_resource_map_blob, virtio_gpu_resp_capset_info, virtio_gpu_resp_display_info,
+        virtio_gpu_resp_display_info_virtio_gpu_display_one as virtio_gpu_display_one,
+        virtio_gpu_resp_edid, virtio_gpu_resp_map_info, virtio_gpu_resp_resource_uuid,
+        virtio_gpu_set_scanout, virtio_gpu_set_scanout_blob, virtio_gpu_transfer_host_3d,
+        virtio_gpu_transfer_to_host_2d, virtio_gpu_update_cursor,
     };
 }

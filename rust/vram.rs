@@ -101,7 +101,7 @@ impl Region {
         // Some firmware reserves its framebuffer's range itself, so failure is no error.
         let reserved = name.is_some_and(|name| {
             // SAFETY: `name` is a C string that outlives the reservation.
-            unsafe { bindings::ochre_request_mem_region(start, length, name.as_char_ptr()) }
+            !unsafe { bindings::request_mem_region(start, length, name.as_char_ptr()) }.is_null()
         });
         // INVARIANT: Established above.
         Ok(Self {
@@ -163,7 +163,7 @@ impl Drop for Region {
         if self.reserved {
             let length = self.size as bindings::resource_size_t;
             // SAFETY: `reserved` says that this owns the reservation of just that range.
-            unsafe { bindings::ochre_release_mem_region(self.start, length) };
+            unsafe { bindings::release_mem_region(self.start, length) };
         }
     }
 }

@@ -2,19 +2,20 @@
 
 //! The device's files in debugfs. They are no stable interface.
 
-use super::{lease::rules::Terms, lifecycle::Hook, Device, Ochre};
-use crate::kapi::{drm::DebugFile, uapi};
+use super::{lifecycle::Hook, stats::Counters, Device, Ochre};
+use crate::kapi::drm::DebugFile;
 use kernel::{seq_file::SeqFile, seq_print};
 
 pub(super) const FILES: &[DebugFile<Ochre>] = &[
-    (c"ochre_handles", handles),
+    (c"ochre_handles", open_files),
     (c"ochre_hooks", hooks),
-    (c"ochre_leases", leases),
+    #[cfg(CONFIG_DRM_OCHRE_LEASES)]
+    (c"ochre_leases", super::lease::print),
     (c"ochre_stats", stats),
 ];
 
-fn handles(device: &Device, out: &SeqFile) {
-    device.handles().for_each(|client| {
+fn open_files(device: &Device, out: &SeqFile) {
+    device.open_files().for_each(|client| {
         let opener = &client.opener;
         let node = if opener.render_node {
             "render"
@@ -23,9 +24,8 @@ fn handles(device: &Device, out: &SeqFile) {
         };
         seq_print!(
             out,
-            "client={} node={} pid={}\n",
+            "client={} node={node} pid={}\n",
             opener.client,
-            node,
             opener.pid
         );
     });
@@ -42,58 +42,9 @@ fn hooks(device: &Device, out: &SeqFile) {
     seq_print!(out, "\n");
 }
 
-fn leases(device: &Device, out: &SeqFile) {
-    let core = device.core();
-    let _steady = device.lessor_refs.lock();
-    core.for_each_member(|member, pid| {
-        let records = member.records();
-        let Some(lease) = records.get(member.id()) else {
-            return;
-        };
-        let flags = Terms::of(&lease).flags();
-        seq_print!(
-            out,
-            "lessee={} lessor={} pid={} flags={:#x} objects=",
-            lease.id,
-            lease.lessor,
-            pid,
-            flags
-        );
-        let objects = records.held(lease.id, core.objects());
-        for (position, id) in objects
-            .iter()
-            .filter_map(|object| core.object_id(object))
-            .enumerate()
-        {
-            let separator = if position == 0 { "" } else { "," };
-            seq_print!(out, "{}{}", separator, id);
-        }
-        seq_print!(out, "\n");
-    });
-}
-
 fn stats(device: &Device, out: &SeqFile) {
-    let stats = &device.hardware.stats;
-    let common = [
-        ("frames", &stats.frames),
-        ("damaged_pixels", &stats.damaged_pixels),
-        ("captured_frames", &stats.captured_frames),
-        ("dropped_frames", &stats.dropped_frames),
-        ("capture_files", &stats.capture_files),
-    ];
-    let virtio = [
-        ("commands", &stats.commands),
-        ("notifications", &stats.notifications),
-        ("late_answers", &stats.late_answers),
-        ("transferred_bytes", &stats.transferred_bytes),
-        ("flushed_pixels", &stats.flushed_pixels),
-        ("host_bytes", &stats.host_bytes),
-        ("read_back_bytes", &stats.read_back_bytes),
-        ("contexts", &stats.contexts),
-        ("resources", &stats.resources),
-    ];
-    let is_virtio = device.hardware.kind == uapi::DRM_OCHRE_BACKEND_VIRTIO;
-    for (name, counter) in Iterator::chain(common.iter(), virtio.iter().filter(|_| is_virtio)) {
-        seq_print!(out, "{} {}\n", name, counter.get());
+    device.hardware.stats.print(out);
+    if let Some(counters) = &device.hardware.counters {
+        counters.print(out);
     }
 }

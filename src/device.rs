@@ -3,22 +3,21 @@
 //! One display device, whatever its hardware.
 
 use super::{
-    buffer, debugfs,
-    display::{
-        self,
-        backend::{Backend, Hardware, Vacant},
-        format::Format,
-        FramebufferData, Head,
-    },
-    input::Mutes,
-    interface, ioctl,
-    lease::LessorRefs,
+    debugfs,
+    display::{self, backend::Backend, FramebufferData, Head},
+    hardware::Hardware,
     lifecycle::{Client, HookLog},
     seat::Seats,
-    Device, File,
+    Device, MAX_BUFFER_SIZE,
 };
+#[cfg(CONFIG_DRM_OCHRE_LEASES)]
+use super::{display::backend::Vacant, input::Mutes, lease::LessorRefs};
 use crate::kapi::{
-    drm::{self, gem, ioctl::Request, kms, DebugFile},
+    drm::{
+        self,
+        kms::{self, HeadConfig},
+        DebugFile,
+    },
     power::Power,
 };
 use kernel::{
@@ -31,15 +30,14 @@ use kernel::{
 #[pin_data]
 pub(crate) struct Ochre {
     pub(crate) hardware: Hardware,
-    /// How many overlay planes each head has.
-    pub(super) overlays: usize,
-    panel: Option<kms::Panel>,
     pub(crate) heads: KVec<Pin<KBox<Head>>>,
     /// Those of the hardware, of which this device is one.
     pub(super) seats: Arc<Seats>,
     /// Held across every change to a lease.
+    #[cfg(CONFIG_DRM_OCHRE_LEASES)]
     #[pin]
     pub(super) lessor_refs: Mutex<LessorRefs>,
+    #[cfg(CONFIG_DRM_OCHRE_LEASES)]
     #[pin]
     pub(super) mutes: Mutex<Mutes>,
     #[pin]
@@ -52,118 +50,100 @@ impl Ochre {
     pub(crate) fn create(
         parent: &device::Device,
         hardware: Hardware,
-        backends: KVec<KBox<dyn Backend>>,
+        backends: impl ExactSizeIterator<Item = impl Backend + 'static>,
         overlays: usize,
     ) -> Result<ARef<Device>> {
         let room = (kms::MAX_PLANES / backends.len().max(1)).saturating_sub(2);
         if overlays > room {
             dev_warn!(
                 parent,
-                "{} overlays for each head, not {}: a card has at most {} planes\n",
-                room,
-                overlays,
+                "{room} overlays for each head, not {overlays}: a card has at most {} planes\n",
                 kms::MAX_PLANES
             );
         }
-        Self::build(parent, hardware, backends, overlays.min(room), None)
+        let (mut configs, mut heads) = (KVec::new(), KVec::new());
+        for (index, backend) in backends.enumerate() {
+            let mut config = backend.describe(overlays.min(room));
+            let mask = crate::parameters::non_desktop.value();
+            config.non_desktop |= mask.checked_shr(index as u32).unwrap_or(0) & 1 != 0;
+            configs.push(config, GFP_KERNEL)?;
+            heads.push(
+                Head::new(index, config, KBox::new(backend, GFP_KERNEL)?)?,
+                GFP_KERNEL,
+            )?;
+        }
+        let (interface, config) = (hardware.interface, device_config(&hardware, &configs));
+        Device::new(
+            parent,
+            interface,
+            &config,
+            Self::new(hardware, heads, Seats::new()?),
+        )
     }
 
     /// Creates a further device for the hardware of `first`, with every head vacant.
+    #[cfg(CONFIG_DRM_OCHRE_LEASES)]
     pub(super) fn create_sibling(parent: &device::Device, first: &Device) -> Result<ARef<Device>> {
-        let mut backends = KVec::<KBox<dyn Backend>>::new();
-        for _ in &first.heads {
-            backends.push(KBox::new(Vacant, GFP_KERNEL)?, GFP_KERNEL)?;
+        let (mut configs, mut heads) = (KVec::new(), KVec::new());
+        for head in &first.heads {
+            configs.push(head.config, GFP_KERNEL)?;
+            let vacant = KBox::new(Vacant, GFP_KERNEL)?;
+            heads.push(Head::new(head.index(), head.config, vacant)?, GFP_KERNEL)?;
         }
-        let renderer = first.hardware.renderer.as_ref();
-        let hardware = Hardware {
-            renderer: renderer.map(|first| first.for_further_seat()).transpose()?,
-            ..first.hardware.clone()
-        };
-        Self::build(parent, hardware, backends, first.overlays, Some(first))
+        let mut hardware = first.hardware.clone();
+        if let Some(renderer) = &mut hardware.renderer {
+            *renderer = renderer.for_further_seat()?;
+        }
+        let (interface, config) = (hardware.interface, device_config(&hardware, &configs));
+        let data = Self::new(hardware, heads, first.seats.clone());
+        Device::new_sibling(first.drm(), parent, interface, &config, data)
     }
 
-    fn build(
-        parent: &device::Device,
+    fn new(
         hardware: Hardware,
-        backends: KVec<KBox<dyn Backend>>,
-        overlays: usize,
-        first: Option<&Device>,
-    ) -> Result<ARef<Device>> {
-        let mut heads = KVec::with_capacity(backends.len(), GFP_KERNEL)?;
-        for (index, backend) in backends.into_iter().enumerate() {
-            heads.push(Head::new(index, overlays, backend)?, GFP_KERNEL)?;
-        }
-        let (seats, panel) = match first {
-            Some(first) => (first.seats.clone(), first.panel),
-            None => (
-                Seats::new()?,
-                heads.first().and_then(|head| head.monitor.lock().panel()),
-            ),
-        };
-        let (interface, connector_type) = interface::of(&hardware);
-        let config = kms::Config {
-            connector_type,
-            heads: heads.len(),
-            panel,
-            non_desktop: crate::parameters::non_desktop.value(),
-            overlays,
-            scaling: display::MAX_SCALING,
-            formats: Format::fourccs(overlays != 0),
-            cursor_formats: &[Format::Argb as u32],
-            max_framebuffer: display::MAX_FRAMEBUFFER,
-            cursor_size: display::CURSOR_SIZE,
-            cursor_hotspot: hardware.cursor_hotspot,
-            preferred_depth: hardware.depth,
-            sibling: first.map(Device::core),
-        };
-        let data = try_pin_init!(Self {
+        heads: KVec<Pin<KBox<Head>>>,
+        seats: Arc<Seats>,
+    ) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
             hardware,
-            overlays,
-            panel,
             heads,
             seats,
+            #[cfg(CONFIG_DRM_OCHRE_LEASES)]
             lessor_refs <- new_mutex!(LessorRefs::new()),
+            #[cfg(CONFIG_DRM_OCHRE_LEASES)]
             mutes <- new_mutex!(Mutes::new()),
             hooks <- new_mutex!(HookLog::default()),
             framebuffers_ever: Atomic::new(0),
-        });
-        Device::new(parent, interface, &config, data)
+        })
+    }
+
+    pub(super) fn head(&self, index: usize) -> Option<&Head> {
+        self.heads.get(index).map(|head| &**head)
+    }
+}
+
+fn device_config<'a>(hardware: &Hardware, heads: &'a [HeadConfig]) -> kms::Config<'a> {
+    kms::Config {
+        heads,
+        max_framebuffer: display::MAX_FRAMEBUFFER,
+        preferred_depth: hardware.depth,
     }
 }
 
 impl drm::Driver for Ochre {
-    type Module = crate::LocalModule;
     type File = Client;
     type Framebuffer = FramebufferData;
 
     const DEBUG_FILES: &'static [DebugFile<Self>] = debugfs::FILES;
-
-    fn route(request: &Request<'_, Self>) -> Result {
-        ioctl::route(request)
-    }
-
-    fn dumb_layout(width: u32, height: u32, bits_per_pixel: u32) -> Result<(u32, usize)> {
-        buffer::dumb_layout(width, height, bits_per_pixel)
-    }
-
-    fn open_buffer(file: &File, buffer: &gem::Object) -> Result {
-        let Some(context) = &file.state().context else {
-            return Ok(());
-        };
-        context.check_import(buffer, file.state().opener.render_node)?;
-        context.open_buffer(buffer)
-    }
-
-    fn close_buffer(file: &File, buffer: &gem::Object) {
-        if let Some(context) = &file.state().context {
-            context.close_buffer(buffer);
-        }
-    }
+    const MAX_DUMB_SIZE: usize = MAX_BUFFER_SIZE;
 
     fn unplug(device: &Device) {
         device.heads.iter().for_each(|head| head.unplug(device));
-        *device.lessor_refs.lock() = LessorRefs::new();
-        *device.mutes.lock() = Mutes::new();
+        #[cfg(CONFIG_DRM_OCHRE_LEASES)]
+        {
+            *device.lessor_refs.lock() = LessorRefs::new();
+            *device.mutes.lock() = Mutes::new();
+        }
     }
 }
 
@@ -171,13 +151,14 @@ impl drm::Driver for Ochre {
 pub(crate) struct Card(Arc<Seats>);
 
 impl Card {
+    /// Registers a card with a head for each of `backends`.
     pub(super) fn new(
         parent: &device::Device,
         hardware: Hardware,
-        backends: KVec<KBox<dyn Backend>>,
+        backends: impl IntoIterator<IntoIter: ExactSizeIterator, Item = impl Backend + 'static>,
     ) -> Result<Self> {
         let overlays = crate::parameters::overlays.value() as usize;
-        let device = Ochre::create(parent, hardware, backends, overlays)?;
+        let device = Ochre::create(parent, hardware, backends.into_iter(), overlays)?;
         let seats = device.seats.clone();
         seats.plug(device)?;
         Ok(Self(seats))

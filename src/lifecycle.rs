@@ -2,17 +2,17 @@
 
 //! What happens when files are opened and closed.
 
-use super::{lease, render::Context, Device, File, Ochre};
+use super::{display::renderer::RenderFile, Device, File, Ochre};
 use crate::kapi::drm::{
-    file::{Lifecycle, Opener},
-    kms::Crtc,
+    file::{DriverFile, Opener},
+    gem,
 };
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::Arc};
 
 /// The state of one open file.
 pub(crate) struct Client {
     pub(super) opener: Opener,
-    pub(super) context: Option<Pin<KBox<Context>>>,
+    pub(super) render: Option<Arc<dyn RenderFile>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -70,16 +70,14 @@ impl HookLog {
     }
 }
 
-impl Lifecycle for Ochre {
-    fn open(device: &Device, opener: Opener) -> Result<Client> {
-        let context = device
-            .hardware
-            .renderer
-            .as_ref()
-            .map(Context::new)
+impl DriverFile<Ochre> for Client {
+    fn open(device: &Device, opener: Opener) -> Result<Self> {
+        let renderer = device.hardware.renderer.clone();
+        let render = renderer
+            .map(|renderer| renderer.open(opener.render_node))
             .transpose()?;
         device.hooks.lock().record(Hook::Open);
-        Ok(Client { opener, context })
+        Ok(Self { opener, render })
     }
 
     fn firstopen(device: &Device) {
@@ -89,27 +87,14 @@ impl Lifecycle for Ochre {
     }
 
     fn preclose(file: &File) {
-        let device = file.device();
-        device.hooks.lock().record(Hook::PreClose);
-        file.cancel_vblank_events();
-        // The lease still says which planes are the file's to turn off.
-        while file
-            .close_framebuffer(None, |framebuffer| {
-                // Nothing will ever signal the fences that only this client could.
-                let core = device.core();
-                core.planes_in(framebuffer.planes())
-                    .filter(|plane| lease::may_disable(file, framebuffer, plane))
-                    .filter_map(|plane| core.crtc(plane.head()))
-                    .for_each(Crtc::cancel_fence_waits);
-                lease::disable_planes(file, framebuffer);
-            })
-            .is_ok()
-        {}
-        lease::leave(file);
+        file.device().hooks.lock().record(Hook::PreClose);
+        #[cfg(CONFIG_DRM_OCHRE_LEASES)]
+        super::lease::close(file);
     }
 
-    fn postclose(device: &Device, client: &Client) {
-        device.mutes.lock().remove(client.opener.client);
+    fn postclose(&self, device: &Device) {
+        #[cfg(CONFIG_DRM_OCHRE_LEASES)]
+        device.mutes.lock().remove(self.opener.client);
         device.hooks.lock().record(Hook::PostClose);
     }
 
@@ -117,14 +102,25 @@ impl Lifecycle for Ochre {
         device.hooks.lock().record(Hook::LastClose);
         restore_defaults(device);
     }
+
+    fn open_buffer(&self, buffer: &gem::Object) -> Result {
+        self.render
+            .iter()
+            .try_for_each(|render| render.open_buffer(buffer))
+    }
+
+    fn close_buffer(&self, buffer: &gem::Object) {
+        self.render
+            .iter()
+            .for_each(|render| render.close_buffer(buffer));
+    }
 }
 
 fn restore_defaults(device: &Device) {
-    if let Err(error) = device.core().restore_defaults() {
+    if let Err(error) = device.drm().restore_defaults() {
         dev_dbg!(
-            device.core().parent(),
-            "cannot restore the defaults: {:?}\n",
-            error
+            device.drm().parent(),
+            "cannot restore the defaults: {error:?}\n"
         );
     }
 }

@@ -2,29 +2,32 @@
 
 //! The driver.
 //!
-//! A frame goes one way: ioctl, gate, atomic check, commit, damage, backend, device.
+//! A frame goes one way: ioctl, atomic check, commit, damage, backend, device.
 
 pub(crate) mod backend;
-pub(crate) mod buffer;
 #[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
 pub(crate) mod capture;
 mod debugfs;
 pub(crate) mod device;
 pub(crate) mod display;
+pub(crate) mod hardware;
+#[cfg(CONFIG_DRM_OCHRE_LEASES)]
 pub(crate) mod input;
-mod interface;
 pub(crate) mod ioctl;
+mod kms;
+#[cfg(CONFIG_DRM_OCHRE_LEASES)]
 pub(crate) mod lease;
 pub(crate) mod lifecycle;
-#[cfg_attr(not(CONFIG_DRM_OCHRE_3D), path = "render/absent.rs")]
-pub(crate) mod render;
 pub(crate) mod seat;
 pub(crate) mod stats;
 
 use device::Ochre;
 
-/// The driver's name on every bus and, but for virtio-gpu, to user space.
+/// The driver's name on every bus. User space sees it too, unless a backend chooses another.
 const NAME: &core::ffi::CStr = c"ochre";
+
+/// The size of the largest buffer that is no 3D resource. The largest framebuffer needs a quarter.
+pub(crate) const MAX_BUFFER_SIZE: usize = kernel::sizes::SZ_1G;
 
 type Device = crate::kapi::drm::Device<Ochre>;
 type File = crate::kapi::drm::File<Ochre>;

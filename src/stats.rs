@@ -2,7 +2,10 @@
 
 //! Counts of the work that a device has done, for debugfs.
 
-use kernel::sync::atomic::{Atomic, Relaxed};
+use kernel::{
+    seq_file::SeqFile,
+    sync::atomic::{Atomic, Relaxed},
+};
 
 pub(crate) struct Counter(Atomic<u64>);
 
@@ -26,27 +29,35 @@ impl Counter {
     }
 }
 
-#[derive(Default)]
-pub(crate) struct Stats {
-    pub(crate) frames: Counter,
-    pub(crate) damaged_pixels: Counter,
-    pub(crate) captured_frames: Counter,
-    /// Frames for which the reader had queued no buffer.
-    pub(crate) dropped_frames: Counter,
-    /// The files that are open on V4L2 nodes at this moment.
-    pub(crate) capture_files: Counter,
-    // The rest is counted on virtio only.
-    pub(crate) commands: Counter,
-    pub(crate) notifications: Counter,
-    /// The heads' batches whose last answer was first seen after their time limit.
-    pub(crate) late_answers: Counter,
-    pub(crate) transferred_bytes: Counter,
-    pub(crate) flushed_pixels: Counter,
-    /// The size of the host's resources at this moment.
-    pub(crate) host_bytes: Counter,
-    /// What the CPU has fetched of rendered buffers.
-    pub(crate) read_back_bytes: Counter,
-    /// The 3D contexts and resources that the host has at this moment.
-    pub(crate) contexts: Counter,
-    pub(crate) resources: Counter,
+/// A set of counters that debugfs can show.
+pub(crate) trait Counters: Send + Sync {
+    /// Prints a line for each: its name and its value.
+    fn print(&self, out: &SeqFile);
 }
+
+/// Defines a struct of public [`Counter`]s that implements [`Counters`].
+macro_rules! counters {
+    ($set:ident { $($(#[$doc:meta])* $name:ident,)* }) => {
+        #[derive(Default)]
+        pub(crate) struct $set {
+            $($(#[$doc])* pub(crate) $name: $crate::driver::stats::Counter,)*
+        }
+
+        impl $crate::driver::stats::Counters for $set {
+            fn print(&self, out: &kernel::seq_file::SeqFile) {
+                $(kernel::seq_print!(out, "{} {}\n", stringify!($name), self.$name.get());)*
+            }
+        }
+    };
+}
+pub(crate) use counters;
+
+counters!(Stats {
+    frames,
+    damaged_pixels,
+    captured_frames,
+    /// Frames for which the reader had queued no buffer.
+    dropped_frames,
+    /// The files that are open on V4L2 nodes at this moment.
+    capture_files,
+});

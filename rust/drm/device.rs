@@ -3,13 +3,11 @@
 //! The device: its allocation, its reference count and its unplug guard.
 
 use super::{
-    file::Lifecycle,
     gem,
-    ioctl::Calls,
-    kms::{self, Kms, ModeObjects},
+    kms::{self, KmsDriver, ModeObjects},
     list, Driver, Interface,
 };
-use crate::kapi::{bindings, handles::Handles, raw_device, signal::Signal};
+use crate::kapi::{bindings, open_files::OpenFiles, raw_device, wait_queue::WaitQueue};
 use core::{
     ops::Deref,
     ptr::{null_mut, NonNull},
@@ -34,26 +32,27 @@ use kernel::{
 /// has been unplugged.
 #[pin_data]
 #[repr(C)]
-pub(crate) struct Core {
+pub(crate) struct DrmDevice {
     #[pin]
     raw: Opaque<bindings::drm_device>,
     pub(super) objects: ModeObjects,
     pub(super) queue: Atomic<*mut bindings::workqueue_struct>,
+    #[cfg(CONFIG_DRM_OCHRE_LEASES)]
     #[pin]
-    pub(super) calls: Calls,
+    pub(super) calls: kms::internals::Calls,
     /// Raised when a fence that a commit waits for signals, or when such waits are cancelled.
     #[pin]
-    pub(super) fences: Signal,
+    pub(super) fences: WaitQueue,
     /// Whether a mode-setting ioctl has been used since the defaults were last restored.
     pub(super) used: Atomic<bool>,
 }
 
 // SAFETY: The DRM core locks what it shares, and the last reference may be dropped anywhere.
-unsafe impl Send for Core {}
+unsafe impl Send for DrmDevice {}
 // SAFETY: As above.
-unsafe impl Sync for Core {}
+unsafe impl Sync for DrmDevice {}
 
-impl Core {
+impl DrmDevice {
     pub(super) fn as_raw(&self) -> *mut bindings::drm_device {
         self.raw.get()
     }
@@ -62,7 +61,7 @@ impl Core {
     ///
     /// `raw` was made by [`Device::new`], and is alive throughout `'a`.
     pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_device) -> &'a Self {
-        // SAFETY: `Device::new()` made `raw` the first field of a `Core`, which is live for `'a`.
+        // SAFETY: `Device::new()` made `raw` the first field of a `DrmDevice`, which is live for `'a`.
         unsafe { &*raw.cast() }
     }
 
@@ -113,7 +112,7 @@ impl Core {
         Some(result)
     }
 
-    /// The device may go right afterwards, which only [`Core::while_plugged`] holds off.
+    /// The device may go right afterwards, which only [`DrmDevice::while_plugged`] holds off.
     pub(crate) fn is_unplugged(&self) -> bool {
         // SAFETY: The device is live.
         let flag = unsafe { &raw const (*self.as_raw()).unplugged };
@@ -132,7 +131,7 @@ impl Core {
 }
 
 // SAFETY: The DRM core counts the references, and frees the device when the last one goes.
-unsafe impl AlwaysRefCounted for Core {
+unsafe impl AlwaysRefCounted for DrmDevice {
     fn inc_ref(&self) {
         // SAFETY: `self` proves that the count is not zero.
         unsafe { bindings::drm_dev_get(self.as_raw()) };
@@ -149,9 +148,9 @@ unsafe impl AlwaysRefCounted for Core {
 #[repr(C)]
 pub(crate) struct Device<T: Driver> {
     #[pin]
-    core: Core,
+    drm: DrmDevice,
     #[pin]
-    pub(super) handles: Handles<T::File>,
+    pub(super) open_files: OpenFiles<T::File>,
     #[pin]
     data: T,
 }
@@ -165,13 +164,13 @@ impl<T: Driver> Device<T> {
         unsafe { &*raw.cast() }
     }
 
-    pub(crate) fn core(&self) -> &Core {
-        &self.core
+    pub(crate) fn drm(&self) -> &DrmDevice {
+        &self.drm
     }
 
     /// The files that user space has open, on both nodes.
-    pub(crate) fn handles(&self) -> &Handles<T::File> {
-        &self.handles
+    pub(crate) fn open_files(&self) -> &OpenFiles<T::File> {
+        &self.open_files
     }
 
     /// # Safety
@@ -184,7 +183,7 @@ impl<T: Driver> Device<T> {
     }
 }
 
-impl<T: Lifecycle + Kms> Device<T> {
+impl<T: KmsDriver> Device<T> {
     /// Creates a device with its mode-setting objects. User space sees it once it is registered.
     pub(crate) fn new(
         parent: &device::Device,
@@ -204,16 +203,17 @@ impl<T: Lifecycle + Kms> Device<T> {
         let unwind = ScopeGuard::new(|| unsafe { bindings::drm_dev_put(raw) });
 
         let contents = try_pin_init!(Self {
-            core <- pin_init!(Core {
+            drm <- pin_init!(DrmDevice {
                 // `__drm_dev_alloc()` has filled this in.
                 raw <- Opaque::ffi_init(|_| ()),
                 objects,
                 queue: Atomic::new(null_mut()),
-                calls <- Calls::new(),
-                fences <- Signal::new(),
+                #[cfg(CONFIG_DRM_OCHRE_LEASES)]
+                calls <- kms::internals::Calls::new(),
+                fences <- WaitQueue::new(),
                 used: Atomic::new(false),
             }),
-            handles <- Handles::new(),
+            open_files <- OpenFiles::new(),
             data <- data,
         });
         // SAFETY: The slot is big enough, aligned, and stays in place until the device is freed.
@@ -227,12 +227,8 @@ impl<T: Lifecycle + Kms> Device<T> {
 
         // SAFETY: The device is initialised, and the first reference keeps it alive.
         let device = unsafe { Self::from_raw(raw) };
-        if let Some(sibling) = config.sibling {
-            // SAFETY: Both devices are live, and the core takes a reference to the second.
-            unsafe { bindings::drm_dev_set_dma_dev(raw, raw_device(sibling.parent())) };
-        }
         // SAFETY: No one else knows of the device yet.
-        unsafe { gem::enable_huge_pages(device.core()) };
+        unsafe { gem::enable_huge_pages(device.drm()) };
         // SAFETY: That is still so, and the objects were allocated for `config` above.
         unsafe { kms::init(device, config) }?;
         unwind.dismiss();
@@ -249,14 +245,14 @@ impl<T: Driver> Deref for Device<T> {
     }
 }
 
-// SAFETY: The references are those of the `Core`, which is the first field.
+// SAFETY: The references are those of the `DrmDevice`, which is the first field.
 unsafe impl<T: Driver> AlwaysRefCounted for Device<T> {
     fn inc_ref(&self) {
-        self.core.inc_ref();
+        self.drm.inc_ref();
     }
 
     unsafe fn dec_ref(this: NonNull<Self>) {
         // SAFETY: The caller gives up a reference.
-        unsafe { Core::dec_ref(this.cast()) };
+        unsafe { DrmDevice::dec_ref(this.cast()) };
     }
 }

@@ -11,33 +11,47 @@
 //! }
 //! ```
 
-use super::{Device, Driver};
-use crate::kapi::{bindings, handles::Handle};
+use super::{gem, Device, Driver};
+use crate::kapi::{bindings, open_files::OpenFile};
 use core::{marker::PhantomData, ops::Deref, ptr::NonNull};
 use kernel::{prelude::*, types::Opaque};
 
-/// The life of a device's open files.
+/// The driver's state for one open file, and the hooks of that file's life.
 ///
-/// The in-kernel console is not one of them. Every hook but [`Lifecycle::preclose`] runs under the
-/// lock of [`Device::handles`].
-pub(crate) trait Lifecycle: Driver {
+/// The in-kernel console's file has none. `open`, `firstopen`, `postclose` and `lastclose` run
+/// under the lock of [`Device::open_files`].
+pub(crate) trait DriverFile<T: Driver>: Send + Sync + Sized {
     /// Builds the state of a file, on either node or for a lease. Only then is the file listed.
-    fn open(device: &Device<Self>, opener: Opener) -> Result<Self::File>;
+    fn open(device: &Device<T>, opener: Opener) -> Result<Self>;
 
-    /// Follows [`Lifecycle::open`] when no other file is open.
-    fn firstopen(device: &Device<Self>);
+    /// Follows [`DriverFile::open`] when no other file is open.
+    fn firstopen(_device: &Device<T>) {}
 
     /// The last descriptor and mapping of a file are gone. It still has all that it owned.
-    fn preclose(file: &File<Self>);
+    fn preclose(_file: &File<T>) {}
 
-    /// The core has released what the file owned. Its state is dropped when this returns.
-    fn postclose(device: &Device<Self>, state: &Self::File);
+    /// The core has released what the file owned. The state is dropped when this returns.
+    fn postclose(&self, _device: &Device<T>) {}
 
-    /// Follows the last [`Lifecycle::postclose`], after which the core restores the console.
+    /// Follows the last [`DriverFile::postclose`], after which the core restores the console.
     ///
     /// It also runs when the device is unplugged while files are open, so it may run twice for
-    /// one [`Lifecycle::firstopen`].
-    fn lastclose(device: &Device<Self>);
+    /// one [`DriverFile::firstopen`].
+    fn lastclose(_device: &Device<T>) {}
+
+    /// The file is getting a handle to a buffer, to which it may have other handles.
+    fn open_buffer(&self, _buffer: &gem::Object) -> Result {
+        Ok(())
+    }
+
+    /// Undoes one [`DriverFile::open_buffer`].
+    fn close_buffer(&self, _buffer: &gem::Object) {}
+}
+
+impl<T: Driver> DriverFile<T> for () {
+    fn open(_: &Device<T>, _: Opener) -> Result {
+        Ok(())
+    }
 }
 
 /// Who opens a file.
@@ -53,7 +67,7 @@ pub(crate) struct Opener {
 ///
 /// # Invariants
 ///
-/// The file belongs to a `Device<T>`, and its `driver_priv` is a `Handle<T::File>`.
+/// The file belongs to a `Device<T>`, and its `driver_priv` is a `OpenFile<T::File>`.
 #[repr(transparent)]
 pub(crate) struct File<T>(Opaque<bindings::drm_file>, PhantomData<T>);
 
@@ -70,10 +84,10 @@ impl<T: Driver> File<T> {
         // SAFETY: `File` is transparent, and a file that is not null is open for `'a`.
         let file = unsafe { raw.cast::<Self>().as_ref() }?;
         // INVARIANT: Only the driver's `open` sets `driver_priv`.
-        (!file.handle().is_null()).then_some(file)
+        (!file.entry().is_null()).then_some(file)
     }
 
-    fn handle(&self) -> *const Handle<T::File> {
+    fn entry(&self) -> *const OpenFile<T::File> {
         // SAFETY: The file is open, and the field changes only as it is opened and closed.
         unsafe { (*self.as_raw()).driver_priv }.cast()
     }
@@ -91,12 +105,12 @@ impl<T: Driver> File<T> {
 
     pub(crate) fn state(&self) -> &T::File {
         // SAFETY: The file owns a reference to its handle until `postclose()`.
-        unsafe { &*self.handle() }
+        unsafe { &*self.entry() }
     }
 
     /// Whether no other file of the device is open.
     pub(crate) fn is_singular(&self) -> bool {
-        self.device().handles().count() == 1
+        self.device().open_files().count() == 1
     }
 
     /// Whether the client has asked to see primary and cursor planes.

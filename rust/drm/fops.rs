@@ -3,17 +3,18 @@
 //! The driver's own `file_operations`, which bring back the hooks that the core has dropped.
 
 use super::{
-    file::{device_of, Lifecycle, Opener},
-    ioctl::{Dispatcher, Request},
-    Caller, Device, File,
+    file::{device_of, DriverFile, Opener},
+    ioctl::{is_mode_setting, Dispatcher},
+    kms::KmsDriver,
+    Caller, Device, Driver, File,
 };
-use crate::kapi::{bindings, handles::Handle};
+use crate::kapi::{bindings, open_files::OpenFile};
 use core::{marker::PhantomData, ptr::null_mut};
 use kernel::{
     error::{from_result, to_result},
     module::this_module,
     prelude::*,
-    sync::Arc,
+    sync::{atomic::Relaxed, Arc},
 };
 
 /// # Safety
@@ -26,9 +27,9 @@ pub(super) unsafe fn drm_file_of(filp: *mut bindings::file) -> *mut bindings::dr
 
 pub(super) struct FileOperations<T>(PhantomData<T>);
 
-impl<T: Lifecycle> FileOperations<T> {
+impl<T: KmsDriver> FileOperations<T> {
     pub(super) const TABLE: &'static bindings::file_operations = &bindings::file_operations {
-        owner: this_module::<T::Module>().as_ptr(),
+        owner: this_module::<crate::LocalModule>().as_ptr(),
         fop_flags: bindings::FOP_UNSIGNED_OFFSET,
         open: Some(Self::open),
         release: Some(Self::release),
@@ -52,7 +53,7 @@ impl<T: Lifecycle> FileOperations<T> {
             // SAFETY: The VFS is opening `filp` on `inode`, which is a DRM node.
             to_result(unsafe { bindings::drm_open(inode, filp) })?;
             // SAFETY: `drm_open()` has succeeded, and the VFS has not published the file.
-            unsafe { Self::attach_handle(filp) }.inspect_err(|_| {
+            unsafe { Self::attach_state(filp) }.inspect_err(|_| {
                 // SAFETY: This undoes `drm_open()`; the VFS does not release a failed open.
                 unsafe { bindings::drm_release(inode, filp) };
             })?;
@@ -63,7 +64,7 @@ impl<T: Lifecycle> FileOperations<T> {
     /// # Safety
     ///
     /// `filp` has these operations. `drm_open()` has succeeded on it, and no one else uses it yet.
-    unsafe fn attach_handle(filp: *mut bindings::file) -> Result {
+    unsafe fn attach_state(filp: *mut bindings::file) -> Result {
         // SAFETY: `drm_open()` has succeeded.
         let file = unsafe { drm_file_of(filp) };
         // SAFETY: So the DRM file is open.
@@ -89,11 +90,12 @@ impl<T: Lifecycle> FileOperations<T> {
             render_node: node == bindings::drm_minor_type_DRM_MINOR_RENDER as c_int,
             pid: current!().tgid(),
         };
-        let handle = device
-            .handles
-            .open(|| T::open(device, opener), || T::firstopen(device))?;
+        let entry = device.open_files.open(
+            || T::File::open(device, opener),
+            || T::File::firstopen(device),
+        )?;
         // SAFETY: No one else uses the field yet. `postclose()` takes the handle back.
-        unsafe { (*file).driver_priv = Arc::into_raw(handle).cast_mut().cast() };
+        unsafe { (*file).driver_priv = Arc::into_raw(entry).cast_mut().cast() };
         Ok(())
     }
 
@@ -105,7 +107,7 @@ impl<T: Lifecycle> FileOperations<T> {
         let file = unsafe { drm_file_of(filp) };
         // SAFETY: `open()` made sure that it is a file of a `Device<T>`.
         if let Some(file) = unsafe { File::<T>::from_raw(file) } {
-            T::preclose(file);
+            T::File::preclose(file);
         }
         // SAFETY: This is the only release of what `drm_open()` made. It calls `postclose()`.
         unsafe { bindings::drm_release(inode, filp) }
@@ -138,44 +140,49 @@ impl<T: Lifecycle> FileOperations<T> {
 
     /// # Safety
     ///
-    /// An ioctl is running on `filp`, and `core` is the DRM core's entry point for its kind.
+    /// An ioctl is running on `filp`, and `dispatch` is the DRM core's entry point for its kind.
     unsafe fn route(
         filp: *mut bindings::file,
         command: c_uint,
         argument: c_ulong,
-        core: Dispatcher,
+        dispatch: Dispatcher,
     ) -> c_long {
         // SAFETY: Ioctls run only on files that `open()` succeeded on, and keep them open.
         let file = unsafe { drm_file_of(filp) };
         // SAFETY: `open()` made sure that it is a file of a `Device<T>`, and this is the ioctl.
         let caller = unsafe { Caller::<T>::from_raw(file) };
-        // SAFETY: The caller has chosen `core` for the kind of system call.
-        let request = unsafe { Request::new(caller, command, argument, core) };
-        request
-            .run()
-            .map_or_else(|error| error.to_errno() as c_long, |()| 0)
+        let device = caller.device().drm();
+        if is_mode_setting(command) && !device.is_unplugged() {
+            device.used.store(true, Relaxed);
+            if let Some(intercept) = T::OPTIONS.mode_ioctl {
+                // SAFETY: The caller has chosen `dispatch` for the kind of system call.
+                return unsafe { intercept(caller, command, argument, dispatch) };
+            }
+        }
+        // SAFETY: `dispatch` is the entry point for the running system call, whose arguments these are.
+        unsafe { dispatch(filp, command, argument) }
     }
 }
 
 /// # Safety
 ///
 /// Called by the core, as `drm_driver::postclose` of a `Device<T>`.
-pub(super) unsafe extern "C" fn postclose<T: Lifecycle>(
+pub(super) unsafe extern "C" fn postclose<T: Driver>(
     device: *mut bindings::drm_device,
     file: *mut bindings::drm_file,
 ) {
     // SAFETY: Only a `Device<T>` has this callback, and the file still keeps it alive.
     let device = unsafe { Device::<T>::from_raw(device) };
     // SAFETY: The file is not freed yet, and no one else uses the field any more.
-    let handle = core::mem::replace(unsafe { &mut (*file).driver_priv }, null_mut());
+    let entry = core::mem::replace(unsafe { &mut (*file).driver_priv }, null_mut());
     // In-kernel clients and failed opens have no handle.
-    if !handle.is_null() {
+    if !entry.is_null() {
         // SAFETY: `open()` got the pointer from `Arc::into_raw()`.
-        let handle = unsafe { Arc::<Handle<T::File>>::from_raw(handle.cast()) };
-        device.handles.close(
-            handle,
-            |state| T::postclose(device, state),
-            || T::lastclose(device),
+        let entry = unsafe { Arc::<OpenFile<T::File>>::from_raw(entry.cast()) };
+        device.open_files.close(
+            entry,
+            |state| state.postclose(device),
+            || T::File::lastclose(device),
         );
     }
 }

@@ -2,7 +2,7 @@
 
 //! What a device shows to user space: a name, a version, its nodes and its private ioctls.
 
-use super::{file::Lifecycle, fops, gem, ioctl::Table};
+use super::{fops, gem, ioctl::Table, kms::KmsDriver};
 use crate::kapi::bindings;
 use core::marker::PhantomData;
 use kernel::{prelude::*, str::as_char_ptr_in_const_context};
@@ -11,9 +11,8 @@ use kernel::{prelude::*, str::as_char_ptr_in_const_context};
 pub(crate) struct DriverInfo {
     pub(crate) name: &'static CStr,
     pub(crate) desc: &'static CStr,
-    pub(crate) major: i32,
-    pub(crate) minor: i32,
-    pub(crate) patchlevel: i32,
+    /// Major, minor and patch level.
+    pub(crate) version: [i32; 3],
     pub(crate) render_node: bool,
 }
 
@@ -25,7 +24,10 @@ pub(crate) struct DriverInfo {
 #[repr(transparent)]
 pub(crate) struct Interface<T>(bindings::drm_driver, PhantomData<T>);
 
-impl<T: Lifecycle> Interface<T> {
+// SAFETY: By the type invariant, the struct points only to static, constant data.
+unsafe impl<T> Sync for Interface<T> {}
+
+impl<T: KmsDriver> Interface<T> {
     pub(crate) const fn new(info: DriverInfo, ioctls: &'static Table<T>) -> Self {
         let render = if info.render_node {
             bindings::drm_driver_feature_DRIVER_RENDER
@@ -35,9 +37,9 @@ impl<T: Lifecycle> Interface<T> {
         let driver = bindings::drm_driver {
             name: as_char_ptr_in_const_context(info.name).cast_mut(),
             desc: as_char_ptr_in_const_context(info.desc).cast_mut(),
-            major: info.major,
-            minor: info.minor,
-            patchlevel: info.patchlevel,
+            major: info.version[0],
+            minor: info.version[1],
+            patchlevel: info.version[2],
             driver_features: render
                 | bindings::drm_driver_feature_DRIVER_GEM
                 | bindings::drm_driver_feature_DRIVER_MODESET

@@ -6,10 +6,10 @@
 //! is not used. The names here follow it, so that it can take over one day.
 //!
 //! ```
-//! use crate::kapi::drm::{file::Lifecycle, kms, Device, Interface, Registration};
+//! use crate::kapi::drm::{kms, Device, Interface, Registration};
 //!
 //! /// Gives user space a device, until the result is dropped.
-//! fn publish<T: Lifecycle + kms::Kms>(
+//! fn publish<T: kms::KmsDriver>(
 //!     parent: &kernel::device::Device,
 //!     interface: &'static Interface<T>,
 //!     config: &kms::Config<'_>,
@@ -28,18 +28,18 @@ pub(crate) mod gem;
 mod interface;
 pub(crate) mod ioctl;
 pub(crate) mod kms;
-pub(crate) mod lease;
+
 mod registration;
 pub(crate) mod syncobj;
 
 pub(crate) use debug::{refuse, Category};
-pub(crate) use device::{Core, Device};
+pub(crate) use device::{Device, DrmDevice};
 pub(crate) use file::{Caller, File};
 pub(crate) use interface::{DriverInfo, Interface};
 pub(crate) use registration::Registration;
 
 use super::list;
-use kernel::{prelude::*, seq_file::SeqFile, ModuleMetadata};
+use kernel::{prelude::*, seq_file::SeqFile, sizes::SZ_1G};
 
 /// Whether the kernel was booted with `nomodeset`, which leaves displays to the firmware.
 pub(crate) fn firmware_drivers_only() -> bool {
@@ -52,31 +52,21 @@ pub(crate) type DebugFile<T> = (&'static CStr, fn(&Device<T>, &SeqFile));
 
 /// A DRM driver. A value of the type is the data of one device.
 ///
-/// A driver also implements [`file::Lifecycle`] and [`kms::Kms`].
+/// A driver also implements [`kms::KmsDriver`].
 pub(crate) trait Driver: Send + Sync + Sized + 'static {
-    /// The module that open files keep loaded.
-    type Module: ModuleMetadata;
-    /// The state of each open file.
-    type File: Send + Sync;
-    /// The data of each framebuffer.
-    type Framebuffer: Send + Sync;
+    /// The state of each open file, or `()`.
+    type File: file::DriverFile<Self>;
 
-    const DEBUG_FILES: &'static [DebugFile<Self>];
+    /// The data of each framebuffer, or `()`.
+    type Framebuffer: kms::DriverFramebuffer<Self>;
 
-    /// Sees every DRM ioctl before the core does, and serves it or forwards it.
-    fn route(request: &ioctl::Request<'_, Self>) -> Result;
+    const DEBUG_FILES: &'static [DebugFile<Self>] = &[];
 
-    /// Chooses the pitch and size of a dumb buffer.
-    fn dumb_layout(width: u32, height: u32, bits_per_pixel: u32) -> Result<(u32, usize)>;
-
-    /// A file is getting a handle to a buffer, of which it may have others.
-    fn open_buffer(file: &File<Self>, buffer: &gem::Object) -> Result;
-
-    /// Undoes one [`Driver::open_buffer`].
-    fn close_buffer(file: &File<Self>, buffer: &gem::Object);
+    /// The size of the largest dumb buffer, in bytes.
+    const MAX_DUMB_SIZE: usize = SZ_1G;
 
     /// The hardware is going away, and must not be touched once this returns.
     ///
     /// Ioctls already fail with `ENODEV`. Open files and mappings may stay for any time.
-    fn unplug(device: &Device<Self>);
+    fn unplug(_device: &Device<Self>) {}
 }

@@ -3,8 +3,8 @@
 //! The time during which user space can open a device.
 
 use super::{
-    file::Lifecycle,
-    kms::{Crtc, Kms},
+    file::DriverFile,
+    kms::{Crtc, KmsDriver},
     DebugFile, Device,
 };
 use crate::kapi::{bindings, power::Power, work};
@@ -18,7 +18,7 @@ use kernel::{
 };
 
 /// A registered device. Dropping this unplugs it.
-pub(crate) struct Registration<T: Lifecycle + Kms> {
+pub(crate) struct Registration<T: KmsDriver> {
     device: ARef<Device<T>>,
     /// Whether the core has registered the device, and it still has to be unregistered.
     published: bool,
@@ -26,19 +26,18 @@ pub(crate) struct Registration<T: Lifecycle + Kms> {
     suspended: Pin<KBox<Mutex<bool>>>,
 }
 
-impl<T: Lifecycle + Kms> Registration<T> {
+impl<T: KmsDriver> Registration<T> {
     /// Creates the device's nodes. A device is registered only once.
     pub(crate) fn new(device: ARef<Device<T>>) -> Result<Self> {
         let suspended = KBox::pin_init(new_mutex!(false), GFP_KERNEL)?;
-        let name = T::Module::NAME.as_char_ptr();
+        let name = crate::LocalModule::NAME.as_char_ptr();
         // SAFETY: The name is a C string.
         let queue = unsafe { bindings::ochre_alloc_unbound_workqueue(name) };
         if queue.is_null() {
             return Err(ENOMEM);
         }
-        let core = device.core();
-        if core.while_plugged(|| core.queue.cmpxchg(null_mut(), queue, Relaxed).is_ok())
-            != Some(true)
+        let drm = device.drm();
+        if drm.while_plugged(|| drm.queue.cmpxchg(null_mut(), queue, Relaxed).is_ok()) != Some(true)
         {
             // SAFETY: No one else has seen the queue.
             unsafe { bindings::destroy_workqueue(queue) };
@@ -50,8 +49,8 @@ impl<T: Lifecycle + Kms> Registration<T> {
             published: false,
             suspended,
         };
-        let raw = this.device.core().as_raw();
-        this.device.core().probe_connectors();
+        let raw = this.device.drm().as_raw();
+        this.device.drm().probe_connectors();
         // SAFETY: The device is complete, and setting its queue proved that this is the only try.
         to_result(unsafe { bindings::drm_dev_register(raw, 0) }).inspect_err(|_| {
             // A late failure leaves the flag set, and freeing each object would then warn.
@@ -61,15 +60,10 @@ impl<T: Lifecycle + Kms> Registration<T> {
         this.published = true;
 
         for file in T::DEBUG_FILES {
-            let data = core::ptr::from_ref(file).cast_mut().cast();
+            let (name, data) = (file.0.as_char_ptr(), core::ptr::from_ref(file).cast_mut());
             // SAFETY: The name and the data are static, and the data is what `show` expects.
             unsafe {
-                bindings::ochre_drm_debugfs_add_file(
-                    raw,
-                    file.0.as_char_ptr(),
-                    Some(Self::show),
-                    data,
-                )
+                bindings::ochre_drm_debugfs_add_file(raw, name, Some(Self::show), data.cast())
             };
         }
         Ok(this)
@@ -78,9 +72,9 @@ impl<T: Lifecycle + Kms> Registration<T> {
     /// As [`Registration::new`], and starts a console on the device.
     pub(crate) fn with_console(device: ARef<Device<T>>) -> Result<Self> {
         let this = Self::new(device)?;
-        if this.device.core().has_heads() {
+        if this.device.drm().has_heads() {
             // SAFETY: The device is registered, and has no client yet.
-            unsafe { bindings::ochre_drm_client_setup(this.device.core().as_raw()) };
+            unsafe { bindings::ochre_drm_client_setup(this.device.drm().as_raw()) };
         }
         Ok(this)
     }
@@ -109,14 +103,14 @@ impl<T: Lifecycle + Kms> Registration<T> {
     }
 }
 
-impl<T: Lifecycle + Kms> Power for Registration<T> {
+impl<T: KmsDriver> Power for Registration<T> {
     /// Saves the display state, and switches every head off.
     fn suspend(&self) -> Result {
         let mut suspended = self.suspended.lock();
-        if !*suspended && self.device.core().has_heads() {
+        if !*suspended && self.device.drm().has_heads() {
             // SAFETY: The device is registered, and holds no saved state.
             to_result(unsafe {
-                bindings::drm_mode_config_helper_suspend(self.device.core().as_raw())
+                bindings::drm_mode_config_helper_suspend(self.device.drm().as_raw())
             })?;
             *suspended = true;
         }
@@ -130,41 +124,41 @@ impl<T: Lifecycle + Kms> Power for Registration<T> {
             return Ok(());
         }
         // SAFETY: The device is registered, and holds a saved state.
-        to_result(unsafe { bindings::drm_mode_config_helper_resume(self.device.core().as_raw()) })
+        to_result(unsafe { bindings::drm_mode_config_helper_resume(self.device.drm().as_raw()) })
     }
 }
 
-impl<T: Lifecycle + Kms> Drop for Registration<T> {
+impl<T: KmsDriver> Drop for Registration<T> {
     fn drop(&mut self) {
         // A saved state holds references to the device. Failing to commit it still frees it.
         let _ = self.resume();
         let device = &*self.device;
-        let core = device.core();
+        let drm = device.drm();
         if self.published {
             // SAFETY: The device is registered. A failed registration marks it unplugged itself.
-            unsafe { bindings::drm_dev_unplug(core.as_raw()) };
+            unsafe { bindings::drm_dev_unplug(drm.as_raw()) };
         }
-        core.crtcs().for_each(Crtc::cancel_fence_waits);
+        drm.crtcs().for_each(Crtc::cancel_fence_waits);
         T::unplug(device);
 
         // This reaches no hardware, but delivers the pending events and frees the framebuffers.
         let _ = work::uninterrupted(|| {
-            if !core.has_heads() {
+            if !drm.has_heads() {
                 return Ok(());
             }
             // An open `/dev/fb0` waits for vblanks under this, and warns if they stop.
-            let _no_fbdev = core.lock_master();
+            let _no_fbdev = drm.lock_master();
             // SAFETY: The device is live, and this worker holds none of its modeset locks.
-            unsafe { bindings::drm_atomic_helper_shutdown(core.as_raw()) };
+            unsafe { bindings::drm_atomic_helper_shutdown(drm.as_raw()) };
             Ok(())
         });
-        device.handles.unplug(|| T::lastclose(device));
+        device.open_files.unplug(|| T::File::lastclose(device));
 
-        core.crtcs().for_each(Crtc::cancel_work);
+        drm.crtcs().for_each(Crtc::cancel_work);
         // SAFETY: The device is unplugged, so nothing more is queued, and no timer will queue
         // work. This waits for the commits that are left.
-        unsafe { bindings::destroy_workqueue(core.queue.xchg(null_mut(), Relaxed)) };
+        unsafe { bindings::destroy_workqueue(drm.queue.xchg(null_mut(), Relaxed)) };
         // The shutdown above can fail for lack of memory.
-        core.crtcs().for_each(Crtc::stop_vblank);
+        drm.crtcs().for_each(Crtc::stop_vblank);
     }
 }

@@ -3,7 +3,7 @@
 //! The driver's own fences.
 
 use super::Fence;
-use crate::kapi::{bindings, signal::Signal};
+use crate::kapi::{bindings, wait_queue::WaitQueue};
 use core::{num::NonZeroU32, ptr::NonNull};
 use kernel::{
     fs::file::{flags::O_CLOEXEC, File, FileDescriptorReservation},
@@ -48,7 +48,7 @@ struct OwnFence {
     origin: Origin,
     started: Atomic<bool>,
     /// Live until the fence has signalled.
-    awaited: *const Signal,
+    awaited: *const WaitQueue,
 }
 
 extern "C" fn driver_name(_: *mut bindings::dma_fence) -> *const c_char {
@@ -64,9 +64,9 @@ extern "C" fn timeline_name(_: *mut bindings::dma_fence) -> *const c_char {
 /// Called by the core, as `dma_fence_ops::enable_signaling` of an [`OwnFence`].
 unsafe extern "C" fn enable_signaling(fence: *mut bindings::dma_fence) -> bool {
     // SAFETY: The fence is the first field, and is live.
-    let signal = unsafe { (*fence.cast::<OwnFence>()).awaited };
+    let wait_queue = unsafe { (*fence.cast::<OwnFence>()).awaited };
     // SAFETY: The core holds the fence's lock and has seen it unsignalled, so its signaller lives.
-    unsafe { &*signal }.raise();
+    unsafe { &*wait_queue }.wake_all();
     true
 }
 
@@ -104,12 +104,12 @@ impl Fence {
 /// `fence` is an [`OwnFence`] that points to `_awaited`. Nothing else signals it.
 pub(crate) struct Signaller {
     fence: Fence,
-    _awaited: Arc<Signal>,
+    _awaited: Arc<WaitQueue>,
 }
 
 impl Signaller {
     /// Makes fence `number` of its timeline. `awaited` is raised when it gets its first waiter.
-    pub(crate) fn new(origin: Origin, number: u64, awaited: Arc<Signal>) -> Result<Self> {
+    pub(crate) fn new(origin: Origin, number: u64, awaited: Arc<WaitQueue>) -> Result<Self> {
         let own = OwnFence {
             fence: Opaque::zeroed(),
             origin,

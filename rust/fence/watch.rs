@@ -3,21 +3,21 @@
 //! Hearing of a fence without sleeping on it.
 
 use super::Fence;
-use crate::kapi::{bindings, signal::Signal};
+use crate::kapi::{bindings, wait_queue::WaitQueue};
 use kernel::{prelude::*, sync::Arc, types::Opaque};
 
 /// A fence callback that raises a signal.
 #[repr(C)]
 pub(in crate::kapi) struct Waker {
     callback: Opaque<bindings::dma_fence_cb>,
-    signal: *const Signal,
+    wait_queue: *const WaitQueue,
 }
 
 impl Waker {
-    pub(in crate::kapi) fn new(signal: &Signal) -> Self {
+    pub(in crate::kapi) fn new(wait_queue: &WaitQueue) -> Self {
         Self {
             callback: Opaque::zeroed(),
-            signal,
+            wait_queue,
         }
     }
 
@@ -35,35 +35,35 @@ pub(in crate::kapi) unsafe extern "C" fn wake(
     callback: *mut bindings::dma_fence_cb,
 ) {
     // SAFETY: The callback is the first field of a waker, which stays until it is removed.
-    let signal = unsafe { (*callback.cast::<Waker>()).signal };
+    let wait_queue = unsafe { (*callback.cast::<Waker>()).wait_queue };
     // SAFETY: So does the signal.
-    unsafe { &*signal }.raise();
+    unsafe { &*wait_queue }.wake_all();
 }
 
 /// Raises a signal when a fence signals.
 ///
 /// # Invariants
 ///
-/// `waker` points to `_signal`, and has been passed to `dma_fence_add_callback()` for `fence`.
+/// `waker` points to `_wait_queue`, and has been passed to `dma_fence_add_callback()` for `fence`.
 pub(crate) struct Watch {
     fence: Fence,
     waker: KBox<Waker>,
-    _signal: Arc<Signal>,
+    _wait_queue: Arc<WaitQueue>,
 }
 
 // SAFETY: The fence's lock protects the callback, and the signal is `Sync`.
 unsafe impl Send for Watch {}
 
 impl Watch {
-    pub(crate) fn new(fence: Fence, signal: Arc<Signal>) -> Result<Self> {
-        let waker = KBox::new(Waker::new(&signal), GFP_KERNEL_ACCOUNT)?;
+    pub(crate) fn new(fence: Fence, wait_queue: Arc<WaitQueue>) -> Result<Self> {
+        let waker = KBox::new(Waker::new(&wait_queue), GFP_KERNEL_ACCOUNT)?;
         // A fence that has signalled already leaves the callback fit to be removed.
         // SAFETY: The fence is live. The waker and the signal stay until `drop()` removes it.
         unsafe { bindings::dma_fence_add_callback(fence.as_raw(), waker.as_raw(), Some(wake)) };
         Ok(Self {
             fence,
             waker,
-            _signal: signal,
+            _wait_queue: wait_queue,
         })
     }
 

@@ -19,7 +19,7 @@
 //! ```
 
 use super::{Node, Source};
-use crate::kapi::{bindings, handles::FileList};
+use crate::kapi::{bindings, open_files::FileList};
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr::NonNull};
 use kernel::{
     prelude::*,

@@ -3,7 +3,7 @@
 //! The videobuf2 queue of a node, and the worker that fills its buffers.
 
 use super::{budget::Budget, Node, Source};
-use crate::kapi::{bindings, memory::Sink, signal::jiffies, work::system_queue};
+use crate::kapi::{bindings, memory::Sink, wait_queue::jiffies, work::system_queue};
 use core::{mem::offset_of, ptr::null_mut};
 use kernel::{
     error::{from_result, to_result},

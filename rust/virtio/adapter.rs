@@ -2,7 +2,10 @@
 
 //! The callbacks of the virtio bus, and the life of a device's queues between them.
 
-use super::{queue::Ring, Device, Driver, Queue, QUEUES};
+use super::{
+    queue::{RawQueue, Ring},
+    Device, Driver, Queue, QUEUES,
+};
 use crate::kapi::{bindings, work::system_queue};
 use core::{
     cell::UnsafeCell,
@@ -77,7 +80,7 @@ impl<T: Driver> Binding<T> {
         unsafe { bindings::ochre_virtio_device_ready(self.device) };
         for (queue, ring) in self.queues.iter().zip(rings) {
             // SAFETY: The ring is new, and `stop()` takes it back before deleting it.
-            *queue.ring.lock() = NonNull::new(ring).map(|ring| unsafe { Ring::new(ring) });
+            *queue.ring.lock() = NonNull::new(ring).map(|ring| unsafe { RawQueue::new(ring) });
         }
         Ok(())
     }
@@ -85,7 +88,9 @@ impl<T: Driver> Binding<T> {
     /// Resets the device, and deletes its queues if it has any.
     fn stop(&self) {
         let rings = self.queues.each_ref().map(|queue| queue.ring.lock().take());
-        self.queues.iter().for_each(|queue| queue.signal().raise());
+        self.queues
+            .iter()
+            .for_each(|queue| queue.wait_queue().wake_all());
         let running = rings.iter().any(Option::is_some);
         // SAFETY: It had rings only if it has queues, and no one can reach them any more.
         unsafe { self.device().reset(running) };
@@ -94,7 +99,7 @@ impl<T: Driver> Binding<T> {
             unsafe { ring.drain() };
         }
         if let (true, Some(delete)) = (running, self.device().operations().del_vqs) {
-            // SAFETY: The device has queues, which are empty, and no `Ring` points to them.
+            // SAFETY: The device has queues, which are empty, and no `RawQueue` points to them.
             unsafe { delete(self.device) };
         }
     }
@@ -122,7 +127,7 @@ impl<T: Driver> Binding<T> {
         // SAFETY: The binding is set up before the rings, and outlives them.
         let this = unsafe { Self::of(device) };
         if let Some(queue) = this.queues.get(index as usize) {
-            queue.signal().raise();
+            queue.wait_queue().wake_all();
         }
     }
 

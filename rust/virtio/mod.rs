@@ -3,9 +3,9 @@
 //! Drivers on the virtio bus, for devices with two queues.
 //!
 //! ```
-//! use crate::kapi::virtio::{Message, Queue};
+//! use crate::kapi::virtio::{Message, Queue, Ring};
 //!
-//! /// Sends a request. [`Queue::take`] gives it back once the device has answered.
+//! /// Sends a request. [`Ring::take`] gives it back once the device has answered.
 //! fn send(queue: &Queue, request: KVec<u8>, reply: KVec<u8>) -> Result {
 //!     let message = Message { request, payload: KVec::new(), reply, tag: 0 };
 //!     queue.add(KBox::new(message, GFP_KERNEL)?).map_err(|(error, _)| error)?;
@@ -15,15 +15,17 @@
 //! ```
 
 mod adapter;
+mod dma_buf;
 mod page;
 mod queue;
 mod reset;
 
 pub(crate) use adapter::Adapter;
+pub(crate) use dma_buf::DMA_BUF;
 #[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
 pub(crate) use page::read_physical;
 pub(crate) use page::BlankPage;
-pub(crate) use queue::{Message, Queue, Refused, MAX_PAYLOAD_PARTS};
+pub(crate) use queue::{Message, Queue, Refused, Ring, MAX_PAYLOAD_PARTS};
 
 use super::{bindings, drm::gem::DmaTarget, power::Power, raw_device, shared_memory::SharedMemory};
 use core::marker::PhantomData;

@@ -2,7 +2,7 @@
 
 //! Virtqueues that own the messages which the device is working on.
 
-use crate::kapi::{bindings, signal::Signal};
+use crate::kapi::{bindings, wait_queue::WaitQueue};
 use core::{mem::MaybeUninit, ptr::NonNull};
 use kernel::{
     error::to_result,
@@ -14,6 +14,7 @@ use kernel::{
 pub(crate) const MAX_PAYLOAD_PARTS: usize = 16;
 
 /// A request, and room for its reply. All of it is `kmalloc()` memory, which is fit for DMA.
+#[derive(Default)]
 pub(crate) struct Message {
     pub(crate) request: KVec<u8>,
     /// The rest of a request that is too long for one allocation.
@@ -32,12 +33,12 @@ pub(crate) type Refused = (Error, KBox<Message>);
 /// # Invariants
 ///
 /// The pointer is valid, and each token in the queue is a `KBox<Message>` that the queue owns.
-pub(super) struct Ring(NonNull<bindings::virtqueue>);
+pub(super) struct RawQueue(NonNull<bindings::virtqueue>);
 
 // SAFETY: A virtqueue may be used from any thread, by one at a time.
-unsafe impl Send for Ring {}
+unsafe impl Send for RawQueue {}
 
-impl Ring {
+impl RawQueue {
     /// # Safety
     ///
     /// `queue` is empty, is used by no one else, and outlives the result.
@@ -126,51 +127,84 @@ impl Ring {
 #[pin_data]
 pub(crate) struct Queue {
     #[pin]
-    pub(super) ring: SpinLock<Option<Ring>>,
-    signal: Arc<Signal>,
+    pub(super) ring: SpinLock<Option<RawQueue>>,
+    wait_queue: Arc<WaitQueue>,
 }
 
 impl Queue {
     pub(super) fn new() -> Result<Arc<Self>> {
-        let signal = Arc::pin_init(Signal::new(), GFP_KERNEL)?;
+        let wait_queue = Arc::pin_init(WaitQueue::new(), GFP_KERNEL)?;
         Arc::pin_init(
-            pin_init!(Self { ring <- new_spinlock!(None), signal }),
+            pin_init!(Self { ring <- new_spinlock!(None), wait_queue }),
             GFP_KERNEL,
         )
     }
+}
 
+/// What a driver does with a [`Queue`]. It is a trait so that tests can put a fake device behind it.
+pub(crate) trait Ring: Send + Sync {
     /// Raised by the queue's interrupt, and when it stops.
-    pub(crate) fn signal(&self) -> &Arc<Signal> {
-        &self.signal
+    fn wait_queue(&self) -> &Arc<WaitQueue>;
+
+    fn is_running(&self) -> bool;
+
+    /// Offers a message to the device, which may not notice before [`Ring::kick`].
+    fn add(&self, message: KBox<Message>) -> Result<(), Refused>;
+
+    /// Notifies the device unless it has asked not to be, and returns whether it did.
+    fn kick(&self) -> bool;
+
+    /// Notifies the device although it has nothing new.
+    fn poke(&self);
+
+    /// How many descriptors are free, and how many there are. A message takes at least one.
+    fn room(&self) -> (usize, usize);
+
+    /// Adds and kicks without ever waiting, for use in a panic. It may drop the message.
+    fn try_send(&self, message: KBox<Message>);
+
+    /// Takes back a message that the device has answered.
+    fn take(&self) -> Option<KBox<Message>>;
+
+    /// Asks for an interrupt at the next answer or, unless `at_once`, when most of the pending
+    /// messages have theirs. Returns `false` if that is so already, in which case none may come.
+    fn request_interrupt(&self, at_once: bool) -> bool;
+
+    /// Tells the device that no interrupt is needed until [`Ring::request_interrupt`].
+    fn decline_interrupts(&self);
+
+    /// Warns of an answer that was first seen after its time-out.
+    fn log_late_answer(&self) {}
+}
+
+impl Ring for Queue {
+    fn wait_queue(&self) -> &Arc<WaitQueue> {
+        &self.wait_queue
     }
 
-    pub(crate) fn is_running(&self) -> bool {
+    fn is_running(&self) -> bool {
         self.ring.lock().is_some()
     }
 
-    /// Offers a message to the device, which may not notice before [`Queue::kick`].
-    pub(crate) fn add(&self, message: KBox<Message>) -> Result<(), Refused> {
+    fn add(&self, message: KBox<Message>) -> Result<(), Refused> {
         match &mut *self.ring.lock() {
             Some(ring) => ring.add(message),
             None => Err((ENODEV, message)),
         }
     }
 
-    /// Notifies the device unless it has asked not to be, and returns whether it did.
-    pub(crate) fn kick(&self) -> bool {
-        (*self.ring.lock()).as_mut().is_some_and(Ring::kick)
+    fn kick(&self) -> bool {
+        (*self.ring.lock()).as_mut().is_some_and(RawQueue::kick)
     }
 
-    /// Notifies the device although it has nothing new.
-    pub(crate) fn poke(&self) {
+    fn poke(&self) {
         if let Some(ring) = &*self.ring.lock() {
             // SAFETY: The queue is valid, and notifying needs no more than that.
             unsafe { bindings::virtqueue_notify(ring.0.as_ptr()) };
         }
     }
 
-    /// How many descriptors are free, and how many there are. A message takes at least one.
-    pub(crate) fn room(&self) -> (usize, usize) {
+    fn room(&self) -> (usize, usize) {
         self.ring.lock().as_ref().map_or((0, 0), |ring| {
             // SAFETY: The queue is valid, and the lock serialises its use.
             let free = unsafe { ring.0.as_ref() }.num_free;
@@ -180,8 +214,7 @@ impl Queue {
         })
     }
 
-    /// Adds and kicks without ever waiting, for use in a panic. It may drop the message.
-    pub(crate) fn try_send(&self, message: KBox<Message>) {
+    fn try_send(&self, message: KBox<Message>) {
         if let Some(Some(ring)) = self.ring.try_lock().as_deref_mut() {
             if ring.add(message).is_ok() {
                 ring.kick();
@@ -189,23 +222,20 @@ impl Queue {
         }
     }
 
-    /// Takes back a message that the device has answered.
-    pub(crate) fn take(&self) -> Option<KBox<Message>> {
+    fn take(&self) -> Option<KBox<Message>> {
         let mut written = 0;
         let ring = self.ring.lock();
         // SAFETY: The queue is valid, and the lock serialises its use.
         let token = NonNull::new(unsafe {
             bindings::virtqueue_get_buf(ring.as_ref()?.0.as_ptr(), &mut written)
         })?;
-        // SAFETY: By `Ring`'s invariant the token is a message, which the queue has given up.
+        // SAFETY: By `RawQueue`'s invariant the token is a message, which the queue has given up.
         let mut message = unsafe { KBox::<Message>::from_raw(token.as_ptr().cast()) };
         message.reply.truncate(written as usize);
         Some(message)
     }
 
-    /// Asks for an interrupt at the next answer or, unless `at_once`, when most of the pending
-    /// messages have theirs. Returns `false` if that is so already, in which case none may come.
-    pub(crate) fn request_interrupt(&self, at_once: bool) -> bool {
+    fn request_interrupt(&self, at_once: bool) -> bool {
         let enable = if at_once {
             bindings::virtqueue_enable_cb
         } else {
@@ -216,11 +246,14 @@ impl Queue {
         Option::as_ref(&ring).is_none_or(|ring| unsafe { enable(ring.0.as_ptr()) })
     }
 
-    /// Tells the device that no interrupt is needed until [`Queue::request_interrupt`].
-    pub(crate) fn decline_interrupts(&self) {
+    fn decline_interrupts(&self) {
         if let Some(ring) = &*self.ring.lock() {
             // SAFETY: The queue is valid, and the lock serialises its use.
             unsafe { bindings::virtqueue_disable_cb(ring.0.as_ptr()) };
         }
+    }
+
+    fn log_late_answer(&self) {
+        pr_warn!("the host's answer was first seen after its time limit\n");
     }
 }

@@ -5,10 +5,9 @@
 //! The `kernel` crate's driver traits and id tables change from one series to the next, so no other
 //! file in `src/` uses them.
 
-use crate::{
-    driver::{device::Card, NAME},
-    kapi, parameters,
-};
+use crate::driver::{device::Card, NAME};
+use crate::kapi;
+use crate::parameters;
 #[cfg(CONFIG_DRM_OCHRE_BOCHS)]
 use kernel::pci;
 use kernel::{

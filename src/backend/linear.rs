@@ -5,26 +5,24 @@
 //! Clients' buffers stay in system memory, and damage is copied. So video memory needs room for
 //! one frame only, however many buffers a client has, and is never read.
 
-use crate::{
-    driver::{
-        device::Card,
-        display::{
-            backend::{Backend, Hardware},
-            compose::{Canvas, Composer},
-            frame::{Frame, PlaneMask},
-            monitor::{ModeRange, Monitor},
-            packing::Packing,
-            rect::Rect,
-        },
-        stats::Stats,
+use crate::driver::{
+    device::Card,
+    display::{
+        backend::{Backend, Completion},
+        compose::{Canvas, Composer},
+        frame::{Frame, PlaneMask},
+        monitor::Monitor,
+        packing::Packing,
+        rect::Rect,
     },
-    kapi::{
-        drm::{
-            kms::{PanicScreen, Size},
-            Core,
-        },
-        vram::Vram,
+    hardware::Hardware,
+};
+use crate::kapi::{
+    drm::{
+        kms::{HeadConfig, PanicScreen, Size},
+        DrmDevice,
     },
+    vram::Vram,
 };
 use kernel::{device::Device, prelude::*, sync::Arc};
 
@@ -33,6 +31,9 @@ const QUICK_PIXELS: usize = 256 * 256;
 
 /// The display controller, which scans the frame out.
 pub(super) trait Controller: Send + 'static {
+    /// See [`Backend::describe`].
+    fn describe(&self, overlays: usize) -> HeadConfig;
+
     fn monitor(&mut self) -> Result<Monitor>;
 
     /// The pitch of the frame in a mode of `size`.
@@ -63,11 +64,20 @@ impl<S: Controller> Linear<S> {
 }
 
 impl<S: Controller> Backend for Linear<S> {
+    fn describe(&self, overlays: usize) -> HeadConfig {
+        self.controller.describe(overlays)
+    }
+
     fn monitor(&mut self) -> Result<Monitor> {
         self.controller.monitor()
     }
 
-    fn present(&mut self, _: &Core, frame: &Frame, damage: &[Rect]) -> Result {
+    fn is_quick(&mut self, frame: &Frame, damage: &[Rect]) -> bool {
+        let area: usize = damage.iter().map(|rect| rect.area()).sum();
+        frame.size.is_some() && frame.size == self.size && area <= QUICK_PIXELS
+    }
+
+    fn present(&mut self, _: &DrmDevice, frame: &Frame, damage: &[Rect]) -> Result<Completion> {
         if frame.size != self.size {
             // Not all hardware can stop scanning out, so off is also a black frame.
             if let (None, Some(old)) = (frame.size, self.size) {
@@ -76,19 +86,10 @@ impl<S: Controller> Backend for Linear<S> {
             self.controller.set_mode(frame.size)?;
             self.size = frame.size;
         }
-        frame
-            .size
-            .map_or(Ok(()), |size| self.compose(frame, size, damage))
-    }
-
-    fn try_present(&mut self, _: &Core, frame: &Frame, damage: &[Rect]) -> Result {
-        let area: usize = damage.iter().map(|rect| rect.area()).sum();
-        match frame.size {
-            Some(size) if frame.size == self.size && area <= QUICK_PIXELS => {
-                self.compose(frame, size, damage)
-            }
-            _ => Err(EAGAIN),
+        if let Some(size) = frame.size {
+            self.compose(frame, size, damage)?;
         }
+        Ok(Completion::Shown)
     }
 
     fn panic_screen(&self) -> Option<PanicScreen> {
@@ -109,19 +110,14 @@ impl<S: Controller> Backend for Linear<S> {
 pub(super) fn card(
     parent: &Device,
     kind: u32,
-    modes: ModeRange,
+
     packing: Packing,
     vram: Vram,
     controller: impl Controller,
 ) -> Result<Card> {
     let hardware = Hardware {
-        kind,
-        modes,
         depth: if packing == Packing::RGB565 { 16 } else { 24 },
-        cursor_hotspot: false,
-        dma: None,
-        renderer: None,
-        stats: Arc::new(Stats::default(), GFP_KERNEL)?,
+        ..Hardware::new(kind)?
     };
     let head = Linear {
         controller,
@@ -130,7 +126,5 @@ pub(super) fn card(
         composer: Composer::new()?,
         size: None,
     };
-    let mut heads = KVec::<KBox<dyn Backend>>::new();
-    heads.push(KBox::new(head, GFP_KERNEL)?, GFP_KERNEL)?;
-    Card::new(parent, hardware, heads)
+    Card::new(parent, hardware, [head])
 }

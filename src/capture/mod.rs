@@ -37,7 +37,7 @@ impl Cameras {
         for head in device.heads.iter().filter(|_| wanted) {
             let name = CString::try_from_fmt(fmt!("Ochre head {}", head.index()))?;
             let camera = Camera::new(device, head)?;
-            let node = Registration::new(device.core().parent(), &name, camera)?;
+            let node = Registration::new(device.drm().parent(), &name, camera)?;
             head.set_listener(node.node().clone());
             nodes.push(node, GFP_KERNEL)?;
         }
@@ -88,7 +88,7 @@ impl Camera {
         let settings = Settings {
             format: Format {
                 encoding: Encoding::Xbgr32,
-                size: head.nominal_size(device),
+                size: head.nominal_size(),
             },
             rate: pace::DEFAULT_RATE,
         };
@@ -98,10 +98,6 @@ impl Camera {
             settings: KBox::pin_init(new_mutex!(settings), GFP_KERNEL)?,
             composer: KBox::pin_init(new_mutex!(None), GFP_KERNEL)?,
         })
-    }
-
-    fn head(&self) -> Option<&Head> {
-        self.device.heads.get(self.head).map(|head| &**head)
     }
 }
 
@@ -133,9 +129,8 @@ impl Source for Camera {
     }
 
     fn natural_format(&self, encoding: Encoding) -> Format {
-        let size = self
-            .head()
-            .map_or(self.format().size, |head| head.nominal_size(&self.device));
+        let head = self.device.head(self.head);
+        let size = head.map_or(self.format().size, Head::nominal_size);
         let width = match encoding {
             Encoding::Xbgr32 => size.width,
             Encoding::Yuyv => size.width.saturating_add(1) & !1,
@@ -176,7 +171,8 @@ impl Source for Camera {
         };
         let delivered = buffers.fill(stamp, |frame| {
             let mut composer = self.composer.lock();
-            let (head, composer) = self.head().zip((*composer).as_mut()).ok_or(ENODEV)?;
+            let head = self.device.head(self.head).ok_or(ENODEV)?;
+            let composer = (*composer).as_mut().ok_or(ENODEV)?;
             stream.recorder.record(head, composer, frame)
         });
         let stats = &self.device.hardware.stats;

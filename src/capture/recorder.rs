@@ -3,19 +3,17 @@
 //! Turning what a head shows into a frame.
 
 use super::yuyv;
-use crate::{
-    driver::display::{
-        compose::{Canvas, Composer},
-        frame::{Frame, PlaneMask},
-        packing::Packing,
-        rect::Rect,
-        Head,
-    },
-    kapi::{
-        drm::kms::Size,
-        memory::Sink,
-        v4l2::{Encoding, Format},
-    },
+use crate::driver::display::{
+    compose::{Canvas, Composer},
+    frame::{Frame, PlaneMask},
+    packing::Packing,
+    rect::Rect,
+    Head,
+};
+use crate::kapi::{
+    drm::kms::Size,
+    memory::Sink,
+    v4l2::{Encoding, Format},
 };
 use kernel::prelude::*;
 

@@ -5,36 +5,32 @@
 use super::{
     format::Format,
     frame::{Frame, Pixels},
-    update, MAX_CURSOR, MAX_DESTINATION,
+    update, MAX_DESTINATION,
 };
-use crate::{
-    driver::{Device, Ochre},
-    kapi::drm::{
-        kms::{CrtcState, PlaneState, PlaneType, GAMMA_SIZE},
-        refuse,
-    },
+use crate::driver::{Device, Ochre};
+use crate::kapi::drm::{
+    kms::{CrtcState, PlaneState, PlaneType, GAMMA_SIZE},
+    refuse,
 };
 use kernel::prelude::*;
 
-pub(super) fn check(device: &Device, state: &CrtcState<'_, Ochre>) -> Result {
-    if let Some(entries) = state
-        .gamma_lut
-        .map(<[_]>::len)
-        .filter(|entries| *entries != GAMMA_SIZE)
-    {
+/// The longest side of a cursor.
+const MAX_CURSOR: u32 = 256;
+
+pub(crate) fn check(device: &Device, state: &CrtcState<'_, Ochre>) -> Result {
+    let entries = state.gamma_lut.map_or(GAMMA_SIZE, <[_]>::len);
+    if entries != GAMMA_SIZE {
         return Err(refuse!(
             Atomic,
             EINVAL,
-            "head {}: the gamma table has {} entries, not {}",
-            state.head,
-            entries,
-            GAMMA_SIZE
+            "head {}: the gamma table has {entries} entries, not {GAMMA_SIZE}",
+            state.head
         ));
     }
     state.planes().try_for_each(|plane| {
-        check_plane(device, &plane).map_err(|(error, fault)| {
-            let id = device.core().object_id(plane.plane.object()).unwrap_or(0);
-            refuse!(Atomic, error, "[PLANE:{}] {}", id, fault)
+        check_plane(&plane).map_err(|(error, fault)| {
+            let id = device.drm().object_id(plane.plane.object()).unwrap_or(0);
+            refuse!(Atomic, error, "[PLANE:{id}] {fault}")
         })
     })?;
     check_rendered(device, state)
@@ -62,7 +58,7 @@ fn check_rendered(device: &Device, state: &CrtcState<'_, Ochre>) -> Result {
     for (framebuffer, plane) in shown() {
         frame.insert(update::layer(&plane, framebuffer, |buffer| {
             Ok(renderer
-                .host_image(buffer)?
+                .rendered_image(buffer)?
                 .map_or(Pixels::Unmapped, Pixels::Rendered))
         })?);
     }
@@ -77,26 +73,20 @@ fn check_rendered(device: &Device, state: &CrtcState<'_, Ochre>) -> Result {
     Ok(())
 }
 
-fn check_plane(
-    device: &Device,
-    state: &PlaneState<'_, Ochre>,
-) -> Result<(), (Error, &'static str)> {
+fn check_plane(state: &PlaneState<'_, Ochre>) -> Result<(), (Error, &'static str)> {
     let Some(layout) = state.framebuffer.map(|framebuffer| framebuffer.layout()) else {
         return Ok(());
     };
     let is_cursor = state.plane.plane_type() == PlaneType::Cursor;
     let (width, height) = state.properties.size;
-    let has_fractions = state
-        .properties
-        .source
-        .iter()
-        .any(|edge| edge & 0xffff != 0);
-    if has_fractions && (is_cursor || device.overlays == 0) {
+    let source = state.properties.source;
+    let has_fractions = source.iter().any(|edge| edge & 0xffff != 0);
+    if has_fractions && state.plane.config().max_upscale <= 1 {
         Err((
             EINVAL,
             "a plane that cannot scale needs a source of whole pixels",
         ))
-    } else if is_cursor && (width > MAX_CURSOR.width.into() || height > MAX_CURSOR.height.into()) {
+    } else if is_cursor && width.max(height) > MAX_CURSOR {
         Err((EINVAL, "the cursor is larger than 256x256"))
     } else if width > MAX_DESTINATION || height > MAX_DESTINATION {
         Err((ERANGE, "the destination is larger than 32768x32768"))

@@ -17,11 +17,8 @@ fn levels(entry: &uapi::drm_color_lut) -> [u8; 3] {
 impl Gamma {
     /// Returns `None` for a table that changes nothing, so that it costs nothing either.
     pub(crate) fn new(entries: &[uapi::drm_color_lut]) -> Result<Option<Arc<Self>>> {
-        if entries
-            .iter()
-            .zip(0..=u8::MAX)
-            .all(|(entry, level)| levels(entry) == [level; 3])
-        {
+        let mut ramp = entries.iter().zip(0..=u8::MAX);
+        if ramp.all(|(entry, level)| levels(entry) == [level; 3]) {
             return Ok(None);
         }
         let table = |channel: usize| {

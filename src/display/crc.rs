@@ -15,7 +15,7 @@ use super::{
 use crate::kapi::memory::Sink;
 use kernel::{prelude::*, task::might_sleep};
 
-pub(super) struct CrcSource {
+pub(super) struct CrcScreen {
     composer: Composer,
     pub(super) tracker: DamageTracker,
     screen: KVVec<u32>,
@@ -30,7 +30,7 @@ fn checksum(words: impl Iterator<Item = u32>) -> u32 {
     })
 }
 
-impl CrcSource {
+impl CrcScreen {
     pub(super) fn new() -> Result<KBox<Self>> {
         let source = Self {
             composer: Composer::new()?,
@@ -63,12 +63,8 @@ impl CrcSource {
         };
         self.composer
             .compose(frame, PlaneMask::ALL, damage, &canvas)?;
-        for (y, (sum, row)) in self
-            .rows
-            .iter_mut()
-            .zip(self.screen.chunks(width.max(1)))
-            .enumerate()
-        {
+        let pixels = self.screen.chunks(width.max(1));
+        for (y, (sum, row)) in self.rows.iter_mut().zip(pixels).enumerate() {
             if damage.iter().any(|rect| rect.rows().contains(&y)) {
                 *sum = checksum(row.iter().map(|pixel| pixel & 0xff_ffff));
                 might_sleep();

@@ -58,11 +58,8 @@ impl Damage {
             self.only = Some(rect);
             return true;
         }
-        if self
-            .many
-            .reserve(MAX_RECTS - self.many.len(), GFP_KERNEL)
-            .is_err()
-        {
+        let room = MAX_RECTS - self.many.len();
+        if self.many.reserve(room, GFP_KERNEL).is_err() {
             return false;
         }
         let mut rects = [self.only.take(), Some(rect)].into_iter().flatten();
@@ -81,13 +78,8 @@ impl Damage {
                     .area()
                     .saturating_sub(rect.area() + other.area())
             };
-            match self
-                .rects()
-                .iter()
-                .map(waste)
-                .enumerate()
-                .min_by_key(|(_, waste)| *waste)
-            {
+            let wastes = self.rects().iter().map(waste).enumerate();
+            match wastes.min_by_key(|(_, waste)| *waste) {
                 Some((index, waste)) if waste <= RECT_COST || self.many.len() == MAX_RECTS => {
                     rect = self.remove(index).map_or(rect, |other| rect.union(other));
                 }
@@ -97,10 +89,7 @@ impl Damage {
         let pushed = self.push(rect);
 
         // Rectangles that cross each other can add up to more than the box around them all.
-        let bounds = self
-            .rects()
-            .iter()
-            .fold(rect, |bounds, rect| bounds.union(*rect));
+        let bounds = self.rects().iter().copied().fold(rect, Rect::union);
         if !pushed || self.area() >= bounds.area() {
             self.clear();
             self.only = Some(bounds);

@@ -6,8 +6,8 @@ use super::{
     color::Color,
     damage::Damage,
     format::Format,
-    host_image::{HostImage, Shadow},
     rect::Rect,
+    renderer::{RenderedImage, Shadow},
     transform::Transform,
 };
 use crate::kapi::drm::{
@@ -50,7 +50,7 @@ impl Not for PlaneMask {
 #[derive(Clone)]
 pub(crate) enum Pixels {
     Mapped(Arc<Mapping>),
-    Rendered(Arc<dyn HostImage>),
+    Rendered(Arc<dyn RenderedImage>),
     /// In guest memory. Only a frame that is being checked has such a buffer.
     Unmapped,
 }
@@ -73,7 +73,7 @@ impl Buffer {
         }
     }
 
-    pub(crate) fn image(&self) -> Option<&Arc<dyn HostImage>> {
+    pub(crate) fn image(&self) -> Option<&Arc<dyn RenderedImage>> {
         match &self.pixels {
             Pixels::Rendered(image) => Some(image),
             _ => None,
@@ -258,7 +258,7 @@ impl Frame {
         &mut self.layers
     }
 
-    pub(crate) fn layers_of(&self, planes: PlaneMask) -> impl Iterator<Item = &Layer> {
+    pub(crate) fn layers_of(&self, planes: PlaneMask) -> impl DoubleEndedIterator<Item = &Layer> {
         self.layers
             .iter()
             .filter(move |layer| planes.contains(layer.slot))
@@ -315,13 +315,8 @@ impl Frame {
 
     /// The RGB layer whose pixels are, just as they are, all that composing `planes` would give.
     pub(crate) fn lone_layer(&self, planes: PlaneMask) -> Option<&Layer> {
-        let (size, mut layers) = (
-            self.size?,
-            self.layers
-                .iter()
-                .rev()
-                .filter(|layer| planes.contains(layer.slot)),
-        );
+        let size = self.size?;
+        let mut layers = self.layers_of(planes).rev();
         let top = layers.next()?;
         let is_alone = top.is_opaque() || (top.keeps_colors_on_black() && layers.next().is_none());
         let is_plain = top.format.packing().is_some()

@@ -2,8 +2,15 @@
 
 //! What the driver knows of a framebuffer.
 
-use crate::kapi::drm::kms::{ObjectSet, Plane};
-use kernel::sync::atomic::{Atomic, Relaxed};
+use crate::driver::{Device, File, Framebuffer, Ochre};
+use crate::kapi::drm::{
+    gem,
+    kms::{DriverFramebuffer, ObjectSet, Plane},
+};
+use kernel::{
+    prelude::*,
+    sync::atomic::{Atomic, Relaxed},
+};
 
 pub(crate) struct FramebufferData {
     /// Unlike the framebuffer's id and address, this is never used again.
@@ -14,15 +21,31 @@ pub(crate) struct FramebufferData {
     handed_over: Atomic<u64>,
 }
 
-impl FramebufferData {
-    pub(super) fn new(serial: u64, creator: Option<u64>) -> Self {
+impl DriverFramebuffer<Ochre> for FramebufferData {
+    fn new(device: &Device, file: Option<&File>) -> Self {
         Self {
-            serial,
-            creator,
+            serial: device.framebuffers_ever.fetch_add(1, Relaxed),
+            creator: file.map(|file| file.state().opener.client),
             handed_over: Atomic::new(0),
         }
     }
 
+    fn accept_buffer(device: &Device, buffer: &gem::Object) -> Result {
+        match &device.hardware.renderer {
+            Some(renderer) => renderer.accept_buffer(buffer),
+            None if buffer.is_in_device() => Err(EINVAL),
+            None => Ok(()),
+        }
+    }
+
+    fn destroy(device: &Device, framebuffer: &Framebuffer) {
+        for head in &device.heads {
+            head.forget(framebuffer);
+        }
+    }
+}
+
+impl FramebufferData {
     pub(crate) fn hand_over(&self, plane: &Plane) {
         let bit = ObjectSet::from(plane.object()).bits();
         let mut seen = 0;

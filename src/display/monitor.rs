@@ -2,51 +2,16 @@
 
 //! Monitors, and the modes that hardware can show on them.
 
-use crate::kapi::drm::kms::{EdidSource, Modes, Orientation, Panel, Size, Timing, EDID_BLOCK};
+use crate::kapi::drm::kms::{EdidSource, ModeRange, Modes, Size, Timing, EDID_BLOCK};
 use kernel::prelude::*;
 
 /// The mode to prefer when neither the hardware nor an EDID names one that can be shown.
-const FALLBACKS: [Size; 2] = [
-    Size {
-        width: 1024,
-        height: 768,
-    },
-    Size {
-        width: 640,
-        height: 480,
-    },
-];
+const FALLBACKS: [Size; 2] = [Size::new(1024, 768), Size::new(640, 480)];
 const DEFAULT_REFRESH_HZ: u16 = 60;
 
 const EDID_EXTENSION_COUNT: usize = 126;
 
-/// The sizes of the modes that hardware can show.
-#[derive(Clone, Copy)]
-pub(crate) struct ModeRange {
-    pub(crate) smallest: Size,
-    pub(crate) largest: Size,
-    /// The low bits that no width may have.
-    pub(crate) width_mask: u16,
-    pub(crate) max_pixels: usize,
-}
-
 impl ModeRange {
-    pub(crate) fn only(size: Size) -> Self {
-        Self {
-            smallest: size,
-            largest: size,
-            width_mask: 0,
-            max_pixels: usize::MAX,
-        }
-    }
-
-    pub(crate) fn contains(&self, size: Size) -> bool {
-        (self.smallest.width..=self.largest.width).contains(&size.width)
-            && (self.smallest.height..=self.largest.height).contains(&size.height)
-            && size.width & self.width_mask == 0
-            && usize::from(size.width) * usize::from(size.height) <= self.max_pixels
-    }
-
     /// The size to prefer on a monitor that would like `wanted`.
     pub(crate) fn nearest(&self, wanted: Option<Size>) -> Size {
         let wanted = wanted.map(|size| Size {
@@ -63,12 +28,10 @@ impl ModeRange {
 #[derive(Default, PartialEq)]
 pub(crate) struct Monitor {
     pub(crate) connected: bool,
-    /// The size that the hardware asks for, which counts for more than its EDID's.
-    pub(crate) preferred: Option<Size>,
+    /// The mode that the hardware asks for, whose size counts for more than its EDID's.
+    pub(crate) preferred: Option<Timing>,
     /// Unchecked, and empty if there is none.
     pub(crate) edid: KVec<u8>,
-    /// How it is mounted, if it may be a built-in panel.
-    pub(crate) orientation: Option<Orientation>,
     /// The size of its picture, where that is known without an EDID.
     pub(crate) millimetres: Option<Size>,
 }
@@ -90,15 +53,13 @@ impl Monitor {
         }
         Ok(Self {
             connected: true,
-            preferred,
+            preferred: preferred.map(|size| Timing {
+                size,
+                refresh_hz: DEFAULT_REFRESH_HZ,
+            }),
             edid: copy,
             ..Self::default()
         })
-    }
-
-    pub(crate) fn panel(&self) -> Option<Panel> {
-        let (size, orientation) = self.preferred.zip(self.orientation)?;
-        Some(Panel { size, orientation })
     }
 
     /// Returns the size of the preferred one.
@@ -110,16 +71,16 @@ impl Monitor {
         if range.smallest != range.largest && !modes.add_from_edid() {
             modes.add_standard(range.largest);
         }
-        let listed = modes.preferred();
+        let (listed, asked) = (modes.preferred(), self.preferred.map(|timing| timing.size));
         let size = range.nearest(match source {
-            EdidSource::Monitor => self.preferred.or(listed),
-            EdidSource::Override => listed.or(self.preferred),
+            EdidSource::Monitor => asked.or(listed),
+            EdidSource::Override => listed.or(asked),
         });
         if listed != Some(size) {
-            modes.add_preferred(Timing {
-                size,
-                refresh_hz: DEFAULT_REFRESH_HZ,
-            });
+            let refresh_hz = self
+                .preferred
+                .map_or(DEFAULT_REFRESH_HZ, |asked| asked.refresh_hz);
+            modes.add_preferred(Timing { size, refresh_hz });
         }
         size
     }

@@ -8,12 +8,10 @@ use super::{
     snapshot::Snapshot,
     Update,
 };
-use crate::{
-    driver::Framebuffer,
-    kapi::{
-        drm::gem::{self, Mapping},
-        uapi,
-    },
+use crate::driver::Framebuffer;
+use crate::kapi::{
+    drm::gem::{self, Mapping},
+    uapi,
 };
 use kernel::{prelude::*, sync::Arc};
 
@@ -58,10 +56,9 @@ impl PendingFrame {
 
     pub(super) fn damage_all(&mut self) {
         (self.stale, self.lost) = (true, true);
-        self.frame
-            .layers_mut()
-            .iter_mut()
-            .for_each(Layer::damage_all);
+        for layer in self.frame.layers_mut() {
+            layer.damage_all();
+        }
     }
 
     /// Lets go of every buffer.
@@ -87,10 +84,7 @@ impl PendingFrame {
 
     /// Has a plane show its framebuffer itself.
     pub(super) fn remove_snapshot(&mut self, slot: usize) {
-        let index = self
-            .snapshots
-            .iter()
-            .position(|snapshot| snapshot.slot == slot);
+        let index = self.snapshots.iter().position(|kept| kept.slot == slot);
         if let Some(snapshot) = index.and_then(|index| self.snapshots.remove(index).ok()) {
             snapshot.restore_layer(&mut self.frame);
             self.stale = true;

@@ -58,13 +58,8 @@ impl Rect {
 
     /// The left edge, the top edge, the width and the height.
     pub(crate) fn to_xywh(self) -> [u32; 4] {
-        [
-            self.left,
-            self.top,
-            self.right - self.left,
-            self.bottom - self.top,
-        ]
-        .map(u32::from)
+        let (width, height) = (self.right - self.left, self.bottom - self.top);
+        [self.left, self.top, width, height].map(u32::from)
     }
 
     pub(crate) fn area(self) -> usize {

@@ -8,13 +8,11 @@
 use super::{
     format::Format,
     frame::{Buffer, Frame, Layer, Pixels},
-    host_image::Shadow,
     rect::Rect,
+    renderer::Shadow,
 };
-use crate::{
-    driver::{Device, Framebuffer},
-    kapi::drm::gem::Mapping,
-};
+use crate::driver::{Device, Framebuffer};
+use crate::kapi::drm::gem::Mapping;
 use kernel::{prelude::*, sync::Arc, task::might_sleep};
 
 /// The first and any second plane of a format.
@@ -82,7 +80,7 @@ pub(super) fn copy(
     let mut shadow = Shadow::default();
     let mut copy_rows = |buffer: Buffer, pitch: usize| -> Result<Buffer> {
         let (dma, rows) = (device.hardware.dma.as_ref(), buffer.rows);
-        let copy = Mapping::allocate(device.core(), pitch * rows, dma)?;
+        let copy = Mapping::allocate(device.drm(), pitch * rows, dma)?;
         let access = buffer.begin_read(format, Rect::spanning(0..width, 0..height), &mut shadow)?;
         for y in 0..rows {
             let from = buffer.offset + y * buffer.pitch;

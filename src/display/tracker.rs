@@ -66,7 +66,9 @@ impl DamageTracker {
         }
         let mut by_slot = [None; MAX_PLANES_PER_HEAD];
         for layer in frame.layers_of(planes) {
-            by_slot.get_mut(layer.slot).map(|place| place.insert(layer));
+            if let Some(place) = by_slot.get_mut(layer.slot) {
+                *place = Some(layer);
+            }
         }
         let slots = self.layers.iter_mut().zip(by_slot);
         for (known, layer) in slots.filter(|(known, layer)| known.is_some() || layer.is_some()) {

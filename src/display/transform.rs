@@ -72,17 +72,12 @@ impl Axis {
             let distance = ((coordinate as u64) << FRACTION).saturating_sub(self.origin);
             distance.div_ceil(self.step).min(self.length as u64) as i64
         };
-        let (low, high) = (
-            samples_below(coordinates.start),
-            samples_below(coordinates.end),
-        );
-        if self.reversed {
-            (
-                self.start + self.length - high,
-                self.start + self.length - low,
-            )
-        } else {
-            (self.start + low, self.start + high)
+        let low = samples_below(coordinates.start);
+        let high = samples_below(coordinates.end);
+        let end = self.start + self.length;
+        match self.reversed {
+            true => (end - high, end - low),
+            false => (self.start + low, self.start + high),
         }
     }
 }

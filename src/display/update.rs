@@ -8,12 +8,10 @@ use super::{
     format::Format,
     frame::{Buffer, Frame, Layer, Pixels, PlaneMask},
 };
-use crate::{
-    driver::{Framebuffer, Ochre},
-    kapi::drm::{
-        gem,
-        kms::{CrtcState, PlaneState, MAX_PLANES_PER_HEAD},
-    },
+use crate::driver::{Framebuffer, Ochre};
+use crate::kapi::drm::{
+    gem,
+    kms::{CrtcState, PlaneState, MAX_PLANES_PER_HEAD},
 };
 use kernel::prelude::*;
 

@@ -3,52 +3,54 @@
 //! Keeping clients away from objects that they have lost, or that another holds exclusively.
 
 use super::rules;
-use crate::{
-    driver::{Device, File, Framebuffer, Ochre},
-    kapi::{
-        drm::{
-            ioctl::Request,
-            kms::{ModeObject, ObjectSet, Plane, PlaneType},
-            lease::{Member, OWNER},
-            refuse,
+use crate::driver::{Device, File, Framebuffer, Ochre};
+use crate::kapi::{
+    drm::{
+        kms::{
+            internals::{
+                lease::{Member, Tree, OWNER},
+                Request,
+            },
+            ModeObject, ObjectSet, Plane, PlaneType,
         },
-        uapi::{self, command::*},
+        refuse,
     },
+    uapi::{command::*, *},
 };
 use core::mem::offset_of;
 use kernel::prelude::*;
 
 /// Those of `objects` that another holds exclusively.
-pub(super) fn barred(file: &File, objects: ObjectSet) -> ObjectSet {
+pub(super) fn excluded(file: &File, objects: ObjectSet) -> ObjectSet {
     file.member().map_or(ObjectSet::EMPTY, |member| {
-        rules::barred(&member.records(), member.id(), objects)
+        rules::excluded(&member.records(), member.id(), objects)
     })
 }
 
 /// Those of `objects` that the file sees through `HOTPLUG`, and does not hold.
-pub(crate) fn merely_seen(file: &File, objects: ObjectSet) -> ObjectSet {
+pub(crate) fn seen_only(file: &File, objects: ObjectSet) -> ObjectSet {
     file.member()
         .filter(|member| member.id() != OWNER)
         .map_or(ObjectSet::EMPTY, |member| {
-            rules::merely_seen(&member.records(), member.id(), objects)
+            rules::seen_only(&member.records(), member.id(), objects)
         })
 }
 
 /// Those of `objects` that the file holds, and that no other holds exclusively.
-pub(crate) fn reach(file: &File, objects: ObjectSet) -> ObjectSet {
+pub(crate) fn usable(file: &File, objects: ObjectSet) -> ObjectSet {
     file.member()
-        .map_or(objects, |member| reach_of(&member, objects))
+        .map_or(objects, |member| usable_by(&member, objects))
 }
 
-fn reach_of(member: &Member<'_>, objects: ObjectSet) -> ObjectSet {
+fn usable_by(member: &Member<'_>, objects: ObjectSet) -> ObjectSet {
     let records = member.records();
-    records.held(member.id(), objects) - rules::barred(&records, member.id(), objects)
+    records.held(member.id(), objects) - rules::excluded(&records, member.id(), objects)
 }
 
 /// Whether the file with a `client` id is open, is a master or a lessee, and may use `plane`.
-pub(crate) fn is_in_reach_of(device: &Device, client: u64, plane: &Plane) -> bool {
-    let member = device.core().member_of_client(client);
-    member.is_some_and(|member| !reach_of(&member, plane.object().into()).is_empty())
+pub(crate) fn may_client_use(device: &Device, client: u64, plane: &Plane) -> bool {
+    let member = device.drm().member_of_client(client);
+    member.is_some_and(|member| !usable_by(&member, plane.object().into()).is_empty())
 }
 
 /// Decides on a commit, from the states that the core has built for it.
@@ -60,13 +62,13 @@ pub(crate) fn authorize(file: &File, objects: ObjectSet, moved: ObjectSet) -> Re
         return Ok(());
     };
     let (records, id, stale) = (member.records(), member.id(), objects & moved);
-    if !rules::barred(&records, id, objects).is_empty() {
+    if !rules::excluded(&records, id, objects).is_empty() {
         Err(refuse!(
             Lease,
             EACCES,
             "an object of the commit is leased exclusively to another"
         ))
-    } else if id != OWNER && !rules::merely_seen(&records, id, objects).is_empty() {
+    } else if id != OWNER && !rules::seen_only(&records, id, objects).is_empty() {
         Err(refuse!(
             Lease,
             EACCES,
@@ -88,9 +90,9 @@ pub(crate) fn authorize(file: &File, objects: ObjectSet, moved: ObjectSet) -> Re
 pub(crate) fn may_disable(file: &File, framebuffer: &Framebuffer, plane: &Plane) -> bool {
     let set = ObjectSet::from(plane.object());
     if framebuffer.was_handed_over(plane) {
-        reach(file, set) == set
+        usable(file, set) == set
     } else {
-        barred(file, set).is_empty()
+        excluded(file, set).is_empty()
     }
 }
 
@@ -98,12 +100,10 @@ pub(crate) fn may_disable(file: &File, framebuffer: &Framebuffer, plane: &Plane)
 pub(crate) fn disable_planes(file: &File, framebuffer: &Framebuffer) {
     // If memory is short the picture stays, as it does after `CLOSEFB`.
     if let Err(error) = framebuffer.disable_planes(|plane| may_disable(file, framebuffer, plane)) {
-        let (parent, client) = (file.device().core().parent(), file.state().opener.client);
+        let (parent, client) = (file.device().drm().parent(), file.state().opener.client);
         dev_dbg!(
             parent,
-            "client {}: cannot turn a plane off: {:?}\n",
-            client,
-            error
+            "client {client}: cannot turn a plane off: {error:?}\n"
         );
     }
 }
@@ -112,26 +112,21 @@ pub(crate) fn disable_planes(file: &File, framebuffer: &Framebuffer) {
 fn legacy_target(request: &Request<'_, Ochre>) -> Option<ObjectSet> {
     let is_cursor = request.is(CURSOR) || request.is(CURSOR2);
     let id = if is_cursor {
-        request.peek::<uapi::drm_mode_cursor>().ok()?.crtc_id
+        request.peek::<drm_mode_cursor>().ok()?.crtc_id
     } else if request.is(SETGAMMA) {
-        request.peek::<uapi::drm_mode_crtc_lut>().ok()?.crtc_id
+        request.peek::<drm_mode_crtc_lut>().ok()?.crtc_id
     } else if request.is(SETPROPERTY) {
-        request
-            .peek::<uapi::drm_mode_connector_set_property>()
-            .ok()?
-            .connector_id
+        let call: drm_mode_connector_set_property = request.peek().ok()?;
+        call.connector_id
     } else if request.is(OBJ_SETPROPERTY) {
-        request
-            .peek::<uapi::drm_mode_obj_set_property>()
-            .ok()?
-            .obj_id
+        request.peek::<drm_mode_obj_set_property>().ok()?.obj_id
     } else {
         return None;
     };
-    let core = request.caller().device().core();
-    let object = core.object(id)?;
+    let drm = request.caller().device().drm();
+    let object = drm.object(id)?;
     let cursor = match object {
-        ModeObject::Crtc(head) if is_cursor => core.plane_of(head, PlaneType::Cursor),
+        ModeObject::Crtc(head) if is_cursor => drm.plane_of(head, PlaneType::Cursor),
         _ => None,
     };
     Some(ObjectSet::from(object) | cursor.map_or(object, Plane::object))
@@ -142,7 +137,7 @@ fn legacy_target(request: &Request<'_, Ochre>) -> Option<ObjectSet> {
 fn is_shut_out(file: &File, objects: ObjectSet) -> bool {
     file.member().is_some_and(|member| {
         let records = member.records();
-        !rules::barred(&records, member.id(), records.held(member.id(), objects)).is_empty()
+        !rules::excluded(&records, member.id(), records.held(member.id(), objects)).is_empty()
     })
 }
 
@@ -151,31 +146,29 @@ fn is_shut_out(file: &File, objects: ObjectSet) -> bool {
 /// This is courtesy: it gives the right answer to a client that does not change its arguments
 /// during the call. What reaches the screen is decided by [`authorize`] alone.
 pub(crate) fn forward(request: &Request<'_, Ochre>) -> Result {
-    let core = request.caller().device().core();
+    let drm = request.caller().device().drm();
     let is_leased_out = |objects| is_shut_out(request.caller(), objects);
-    let is_foreign = |objects| !merely_seen(request.caller(), objects).is_empty();
+    let is_foreign = |objects| !seen_only(request.caller(), objects).is_empty();
     let is_unusable = |objects| is_leased_out(objects) || is_foreign(objects);
     let overwrite = |offset, value: u32| request.amend(offset, &value.to_ne_bytes());
 
     if request.is(GETCONNECTOR) {
-        type Reply = uapi::drm_mode_get_connector;
-        let object = request
-            .peek::<Reply>()
-            .ok()
-            .and_then(|asked| core.object(asked.connector_id));
+        type Reply = drm_mode_get_connector;
+        let asked = request.peek::<Reply>().ok();
+        let object = asked.and_then(|asked| drm.object(asked.connector_id));
         request.forward()?;
         if matches!(object, Some(connector @ ModeObject::Connector(_)) if is_unusable(connector.into()))
         {
-            overwrite(offset_of!(Reply, connection), uapi::DISCONNECTED)?;
+            overwrite(offset_of!(Reply, connection), DISCONNECTED)?;
             overwrite(offset_of!(Reply, count_modes), 0)?;
             overwrite(offset_of!(Reply, encoder_id), 0)?;
         }
         Ok(())
     } else if request.is(GETENCODER) {
-        type Reply = uapi::drm_mode_get_encoder;
+        type Reply = drm_mode_get_encoder;
         let asked = request.peek::<Reply>().ok();
         let head = asked.and_then(|asked| {
-            core.connectors()
+            drm.connectors()
                 .position(|connector| connector.encoder_id() == asked.encoder_id)
         });
         request.forward()?;

@@ -2,12 +2,10 @@
 
 //! The list of object ids that a lessor passes in.
 
-use crate::{
-    driver::Caller,
-    kapi::drm::{
-        kms::{ModeObject, ObjectSet, Plane, PlaneType},
-        refuse,
-    },
+use crate::driver::Caller;
+use crate::kapi::drm::{
+    kms::{internals::lease::Tree, ModeObject, ObjectSet, Plane, PlaneType},
+    refuse,
 };
 use kernel::{prelude::*, uaccess::UserSlice};
 
@@ -38,13 +36,13 @@ impl IdList {
         }
         let mut ids = UserSlice::new(self.address, self.count * size_of::<u32>()).reader();
         let objects = (0..self.count).map(|_| caller.leasable_object(ids.read()?));
-        let core = caller.device().core();
-        let all = core.objects();
+        let drm = caller.device().drm();
+        let all = drm.objects();
         let held = caller
             .member()
             .map_or(all, |member| member.records().held(member.id(), all));
         let legacy_planes = |head| {
-            let planes = core
+            let planes = drm
                 .planes_of(head)
                 .filter(|plane| plane.plane_type() != PlaneType::Overlay);
             planes.map(Plane::object).collect::<ObjectSet>() & held

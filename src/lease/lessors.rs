@@ -3,16 +3,14 @@
 //! What the terms `KEEP_LESSOR` and `NOTIFY` hold on to.
 
 use super::rules::{self, Terms};
-use crate::{
-    driver::Caller,
-    kapi::{
-        drm::{
-            event::Reserved,
-            file::Hold,
-            lease::{Member, TreeId},
-        },
-        uapi,
+use crate::driver::Caller;
+use crate::kapi::{
+    drm::{
+        event::Reserved,
+        file::Hold,
+        kms::internals::lease::{Member, TreeId},
     },
+    uapi,
 };
 use kernel::{
     prelude::*,
@@ -51,10 +49,8 @@ impl LessorRefs {
         lessee: u32,
         terms: Terms,
     ) -> Result<Prepared> {
-        let (key, room) = (
-            (tree, lessee),
-            RBTreeNodeReservation::new(GFP_KERNEL_ACCOUNT)?,
-        );
+        let key = (tree, lessee);
+        let room = RBTreeNodeReservation::new(GFP_KERNEL_ACCOUNT)?;
         let old = self.0.get(&key);
         let event = (terms.has(Terms::NOTIFY) && old.is_none_or(|old| old.event.is_none()))
             .then(|| lessor.reserve_event(uapi::DRM_OCHRE_EVENT_LESSEE_CLOSED, [lessee, 0]))

@@ -5,26 +5,49 @@
 //! Until `CHANGE_LEASE` gives it terms, a lease behaves as it does on any other driver.
 
 mod enforce;
+mod framebuffers;
+mod handover;
 pub(crate) mod ids;
+mod ioctl;
 mod lessors;
 mod privacy;
 pub(crate) mod rules;
 
-pub(super) use enforce::{
-    authorize, disable_planes, forward, is_in_reach_of, may_disable, merely_seen, reach,
-};
-pub(super) use ids::IdList;
+pub(super) use enforce::usable;
 pub(super) use lessors::LessorRefs;
-pub(super) use privacy::{authorize_framebuffer, may_have_handles};
 
-use super::{display, Caller, Device, File};
+use super::{Caller, Device, File, Framebuffer, Ochre};
 use crate::kapi::drm::{
-    kms::ObjectSet,
-    lease::{Member, Records, OWNER},
+    kms::{
+        internals::{
+            lease::{Member, Records, Tree, OWNER},
+            LeaseTerms, Request,
+        },
+        Crtc, ObjectSet,
+    },
     refuse,
 };
-use kernel::prelude::*;
+use ids::IdList;
+use kernel::{prelude::*, seq_file::SeqFile, seq_print};
 use rules::Terms;
+
+impl LeaseTerms for Ochre {
+    fn route(request: &Request<'_, Self>) -> Result {
+        ioctl::route(request)
+    }
+
+    fn ignored_objects(file: &File) -> ObjectSet {
+        enforce::seen_only(file, ObjectSet::ALL)
+    }
+
+    fn authorize(file: &File, objects: ObjectSet, moved: ObjectSet) -> Result {
+        enforce::authorize(file, objects, moved)
+    }
+
+    fn authorize_framebuffer(file: &File, framebuffer: &Framebuffer) -> Result {
+        privacy::authorize_framebuffer(file, framebuffer)
+    }
+}
 
 fn member(caller: &Caller) -> Result<Member<'_>> {
     caller
@@ -33,7 +56,7 @@ fn member(caller: &Caller) -> Result<Member<'_>> {
 }
 
 /// Replaces the objects and the terms of one of the caller's lessees.
-pub(super) fn change(caller: &Caller, lessee: u32, ids: IdList, terms: Terms) -> Result {
+fn change(caller: &Caller, lessee: u32, ids: IdList, terms: Terms) -> Result {
     let device = caller.device();
     let lessor = member(caller)?;
     rules::check_changeable(&lessor.records(), lessor.id(), lessee)?;
@@ -49,26 +72,16 @@ pub(super) fn change(caller: &Caller, lessee: u32, ids: IdList, terms: Terms) ->
     };
     device.drain_commits(moved, |plane, framebuffer| framebuffer.hand_over(plane));
     // An end to `EXCLUSIVE` moves nothing, but lets the lessor draw again.
-    finish(device, moved | objects);
-    device.core().announce_lease_change();
+    handover::finish(device, moved | objects);
+    device.drm().announce_lease_change();
     Ok(())
-}
-
-/// Shows the pictures that the old holders of `moved` left, which they then cannot change.
-fn finish(device: &Device, moved: ObjectSet) {
-    display::guard_pictures(device, moved);
-    let heads = device
-        .heads
-        .iter()
-        .filter(|head| moved.intersects(device.core().objects_of(head.index())));
-    heads.for_each(|head| head.refresh(device));
 }
 
 /// Follows the end of the leases that had `objects`.
 fn take_back(device: &Device, objects: ObjectSet) {
     if !objects.is_empty() {
         device.drain_commits(objects, |_, _| ());
-        finish(device, objects);
+        handover::finish(device, objects);
     }
 }
 
@@ -76,7 +89,7 @@ fn take_back(device: &Device, objects: ObjectSet) {
 ///
 /// The core's own code will not do even for the owner. It lists a lessee before its file exists,
 /// which no change may see, and it reads user memory, which rules out a lock around it.
-pub(super) fn create(caller: &Caller, ids: IdList, fd_flags: u32) -> Result<(u32, u32)> {
+fn create(caller: &Caller, ids: IdList, fd_flags: u32) -> Result<(u32, u32)> {
     let lessor = member(caller)?;
     let may_lease = |records: &Records<'_>| {
         rules::may_lease(records, lessor.id())
@@ -93,7 +106,7 @@ pub(super) fn create(caller: &Caller, ids: IdList, fd_flags: u32) -> Result<(u32
 }
 
 /// Revokes one of the caller's leases as the core would, and its terms with it.
-pub(super) fn revoke(caller: &Caller, lessee: u32) -> Result {
+fn revoke(caller: &Caller, lessee: u32) -> Result {
     let device = caller.device();
     let lessor = member(caller)?;
     let mut refs = device.lessor_refs.lock();
@@ -107,17 +120,17 @@ pub(super) fn revoke(caller: &Caller, lessee: u32) -> Result {
     drop(refs);
     take_back(device, taken);
     if was_exclusive {
-        device.core().announce_lease_change();
+        device.drm().announce_lease_change();
     }
     Ok(())
 }
 
 /// Revokes every lease on the device, those of masters that have stepped back included.
-pub(super) fn reclaim(device: &Device) {
+fn reclaim(device: &Device) {
     let mut taken = ObjectSet::EMPTY;
     {
         let mut refs = device.lessor_refs.lock();
-        device.core().for_each_member(|member, _| {
+        device.drm().for_each_member(|member, _| {
             if member.id() == OWNER {
                 taken = taken | rules::revoke_within(&mut member.records(), OWNER);
                 refs.prune(member, OWNER);
@@ -125,22 +138,39 @@ pub(super) fn reclaim(device: &Device) {
         });
     }
     take_back(device, taken);
-    device.core().announce_lease_change();
+    device.drm().announce_lease_change();
 }
 
 /// The objects that any lessee holds, those of masters that have stepped back included.
 pub(super) fn leased(device: &Device) -> ObjectSet {
-    let (core, mut leased) = (device.core(), ObjectSet::EMPTY);
-    core.for_each_member(|member, _| {
+    let (drm, mut leased) = (device.drm(), ObjectSet::EMPTY);
+    drm.for_each_member(|member, _| {
         if member.id() != OWNER {
-            leased = leased | member.records().held(member.id(), core.objects());
+            leased = leased | member.records().held(member.id(), drm.objects());
         }
     });
     leased
 }
 
+/// Takes a closing file's events and framebuffers from it, and then its lease.
+pub(super) fn close(file: &File) {
+    file.cancel_vblank_events();
+    let drm = file.device().drm();
+    // The lease still says which planes are the file's to turn off.
+    let turn_off = |framebuffer: &Framebuffer| {
+        // Nothing will ever signal the fences that only this client could.
+        drm.planes_in(framebuffer.planes())
+            .filter(|plane| enforce::may_disable(file, framebuffer, plane))
+            .filter_map(|plane| drm.crtc(plane.head()))
+            .for_each(Crtc::cancel_fence_waits);
+        enforce::disable_planes(file, framebuffer);
+    };
+    while file.close_framebuffer(None, turn_off).is_ok() {}
+    leave(file);
+}
+
 /// Ends a closing file's lease and those below it, before its lessor hears of it.
-pub(super) fn leave(file: &File) {
+fn leave(file: &File) {
     let Some(member) = file.member() else {
         return;
     };
@@ -156,6 +186,27 @@ pub(super) fn leave(file: &File) {
     drop(refs);
     take_back(device, taken);
     if was_exclusive {
-        device.core().announce_lease_change();
+        device.drm().announce_lease_change();
     }
+}
+
+/// Prints a line for each lessee, for debugfs.
+pub(super) fn print(device: &Device, out: &SeqFile) {
+    let drm = device.drm();
+    let _steady = device.lessor_refs.lock();
+    drm.for_each_member(|member, pid| {
+        let records = member.records();
+        let Some(lease) = records.get(member.id()) else {
+            return;
+        };
+        let (id, lessor, flags) = (lease.id, lease.lessor, Terms::of(&lease).flags());
+        seq_print!(out, "lessee={id} lessor={lessor} pid={pid} ");
+        seq_print!(out, "flags={flags:#x} objects=");
+        let objects = records.held(id, drm.objects()).iter();
+        for (index, id) in objects.filter_map(|held| drm.object_id(held)).enumerate() {
+            let separator = if index == 0 { "" } else { "," };
+            seq_print!(out, "{separator}{id}");
+        }
+        seq_print!(out, "\n");
+    });
 }

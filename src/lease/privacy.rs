@@ -5,26 +5,24 @@
 //! Any master can name any framebuffer by its id, and a handle to a buffer allows writing to it.
 
 use super::{
-    enforce::{barred, reach},
+    enforce::{excluded, usable},
     rules,
 };
-use crate::{
-    driver::{Caller, File, Framebuffer},
-    kapi::drm::refuse,
-};
+use crate::driver::{Caller, File, Framebuffer};
+use crate::kapi::drm::refuse;
 use kernel::prelude::*;
 
 fn may_use(file: &File, framebuffer: &Framebuffer) -> bool {
     if framebuffer.creator == Some(file.state().opener.client) {
         return true;
     }
-    let (core, planes) = (file.device().core(), framebuffer.planes());
-    if !barred(file, planes).is_empty() {
+    let (drm, planes) = (file.device().drm(), framebuffer.planes());
+    if !excluded(file, planes).is_empty() {
         return false;
     }
     let Some(creator) = framebuffer
         .creator
-        .and_then(|client| core.member_of_client(client))
+        .and_then(|client| drm.member_of_client(client))
     else {
         return true;
     };
@@ -34,7 +32,7 @@ fn may_use(file: &File, framebuffer: &Framebuffer) -> bool {
         .filter(|member| member.tree() == creator.tree());
     let asker = asker.map(|member| member.id());
     // The next holder of a head copies what it finds there, for a smooth handover.
-    let is_inherited = asker.is_some() && !reach(file, planes).is_empty();
+    let is_inherited = asker.is_some() && !usable(file, planes).is_empty();
     let records = creator.records();
     is_inherited || !rules::shuts_out(&records, creator.id(), asker)
 }

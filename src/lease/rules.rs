@@ -9,8 +9,10 @@
 
 use crate::kapi::{
     drm::{
-        kms::ObjectSet,
-        lease::{Lease, Records, OWNER},
+        kms::{
+            internals::lease::{Lease, Tree, OWNER},
+            ObjectSet,
+        },
         refuse,
     },
     uapi,
@@ -45,7 +47,7 @@ impl Terms {
         if flags & !Self::FLAGS == 0 {
             Ok(Self(flags))
         } else {
-            Err(refuse!(Lease, EINVAL, "unknown flags in {:#x}", flags))
+            Err(refuse!(Lease, EINVAL, "unknown flags in {flags:#x}"))
         }
     }
 
@@ -74,42 +76,6 @@ impl Terms {
     fn after(self, old: Self) -> Self {
         let saw_all = self.has(Self::HOTPLUG) || old.has(Self::SAW_ALL);
         Self(self.0 | if saw_all { Self::SAW_ALL.0 } else { 0 })
-    }
-}
-
-/// The records of a lease tree. See [`Records`], which is the real one.
-pub(crate) trait Tree {
-    fn get(&self, id: u32) -> Option<Lease>;
-    fn next_lessee(&self, lessor: u32, previous: Option<u32>) -> Option<Lease>;
-    fn holders(&self, lessor: u32) -> impl Iterator<Item = Lease>;
-    fn held(&self, id: u32, objects: ObjectSet) -> ObjectSet;
-    fn set_objects(&mut self, id: u32, held: ObjectSet, seen: ObjectSet) -> Result;
-    fn set_terms(&mut self, id: u32, terms: u32);
-}
-
-impl Tree for Records<'_> {
-    fn get(&self, id: u32) -> Option<Lease> {
-        Records::get(self, id)
-    }
-
-    fn next_lessee(&self, lessor: u32, previous: Option<u32>) -> Option<Lease> {
-        Records::next_lessee(self, lessor, previous)
-    }
-
-    fn holders(&self, lessor: u32) -> impl Iterator<Item = Lease> {
-        Records::holders(self, lessor)
-    }
-
-    fn held(&self, id: u32, objects: ObjectSet) -> ObjectSet {
-        Records::held(self, id, objects)
-    }
-
-    fn set_objects(&mut self, id: u32, held: ObjectSet, seen: ObjectSet) -> Result {
-        Records::set_objects(self, id, held, seen)
-    }
-
-    fn set_terms(&mut self, id: u32, terms: u32) {
-        Records::set_terms(self, id, terms);
     }
 }
 
@@ -157,8 +123,8 @@ pub(crate) fn check_lessee(tree: &impl Tree, lessor: u32, id: u32) -> Result {
         .filter(|lease| !Terms::of(lease).has(Terms::CLOSED))
     {
         Some(lease) if lease.lessor == lessor => Ok(()),
-        Some(_) => Err(refuse!(Lease, EACCES, "lessee {} has another lessor", id)),
-        None => Err(refuse!(Lease, ENOENT, "there is no lessee {}", id)),
+        Some(_) => Err(refuse!(Lease, EACCES, "lessee {id} has another lessor")),
+        None => Err(refuse!(Lease, ENOENT, "there is no lessee {id}")),
     }
 }
 
@@ -168,7 +134,7 @@ pub(crate) fn check_changeable(tree: &impl Tree, lessor: u32, id: u32) -> Result
     if may_lease(tree, lessor) {
         Ok(())
     } else {
-        Err(refuse!(Lease, EACCES, "lessee {} has no SUBLEASE", lessor))
+        Err(refuse!(Lease, EACCES, "lessee {lessor} has no SUBLEASE"))
     }
 }
 
@@ -239,8 +205,7 @@ pub(crate) fn change(
         return Err(refuse!(
             Lease,
             EINVAL,
-            "leases nest at most {} deep",
-            MAX_DEPTH
+            "leases nest at most {MAX_DEPTH} deep"
         ));
     }
     check_available(tree, lessor, Some(id), objects)?;
@@ -291,7 +256,7 @@ pub(crate) fn close(tree: &mut impl Tree, id: u32) -> ObjectSet {
 }
 
 /// Those of `objects` that the core may have let `id` look up, although it does not hold them.
-pub(crate) fn merely_seen(tree: &impl Tree, id: u32, objects: ObjectSet) -> ObjectSet {
+pub(crate) fn seen_only(tree: &impl Tree, id: u32, objects: ObjectSet) -> ObjectSet {
     if terms_of(tree, id).has(Terms::SAW_ALL) {
         objects - tree.held(id, objects)
     } else {
@@ -300,20 +265,20 @@ pub(crate) fn merely_seen(tree: &impl Tree, id: u32, objects: ObjectSet) -> Obje
 }
 
 /// Those of `objects` that `id` may not touch, because another holds them exclusively.
-pub(crate) fn barred(tree: &impl Tree, id: u32, objects: ObjectSet) -> ObjectSet {
+pub(crate) fn excluded(tree: &impl Tree, id: u32, objects: ObjectSet) -> ObjectSet {
     // What it holds itself, only its own lessees can hold too.
     let holds_all = tree.held(id, objects) == objects;
-    barred_below(tree, if holds_all { id } else { OWNER }, id, objects)
+    excluded_below(tree, if holds_all { id } else { OWNER }, id, objects)
 }
 
-fn barred_below(tree: &impl Tree, lessor: u32, id: u32, objects: ObjectSet) -> ObjectSet {
+fn excluded_below(tree: &impl Tree, lessor: u32, id: u32, objects: ObjectSet) -> ObjectSet {
     tree.holders(lessor)
-        .fold(ObjectSet::EMPTY, |barred, lease| {
-            barred
+        .fold(ObjectSet::EMPTY, |excluded, lease| {
+            excluded
                 | if Terms::of(&lease).has(Terms::EXCLUSIVE) && !is_within(tree, id, lease.id) {
                     tree.held(lease.id, objects)
                 } else {
-                    barred_below(tree, lease.id, id, objects)
+                    excluded_below(tree, lease.id, id, objects)
                 }
         })
 }

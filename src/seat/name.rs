@@ -48,7 +48,7 @@ impl Name {
             plain.push(if *byte == b':' { b'_' } else { *byte }, GFP_KERNEL)?;
         }
         let plain = core::str::from_utf8(&plain)?;
-        CString::try_from_fmt(fmt!("ochre-{}-{}", plain, self))
+        CString::try_from_fmt(fmt!("ochre-{plain}-{}", self))
     }
 }
 

@@ -3,10 +3,10 @@
 //! What user space sees of one seat.
 
 use super::Name;
-use crate::{
-    driver::{input::FurtherSeat, Device, Ochre},
-    kapi::{drm::Registration, platform::Child},
-};
+#[cfg(CONFIG_DRM_OCHRE_LEASES)]
+use crate::driver::input::FurtherSeat;
+use crate::driver::{Device, Ochre};
+use crate::kapi::{drm::Registration, platform::Child};
 use kernel::{prelude::*, sync::aref::ARef};
 
 /// A seat's device nodes. Dropping this unplugs them, in the order of the fields.
@@ -17,6 +17,7 @@ pub(super) struct Nodes {
     /// logind assigns devices by their place in sysfs, so a further seat needs one of its own.
     /// libdrm takes no faux or auxiliary device for a card's parent.
     _parent: Option<Child>,
+    #[cfg(CONFIG_DRM_OCHRE_LEASES)]
     _input: Option<FurtherSeat>,
 }
 
@@ -27,8 +28,9 @@ impl Nodes {
     }
 
     /// Those of a further card, with every head vacant.
+    #[cfg(CONFIG_DRM_OCHRE_LEASES)]
     pub(super) fn further(name: Name, first: &Device) -> Result<Self> {
-        let hardware = first.core().parent();
+        let hardware = first.drm().parent();
         let parent = Child::new(hardware, &name.of_parent(hardware.name())?)?;
         let device = Ochre::create_sibling(parent.device(), first)?;
         Self::new(Registration::new(device)?, Some(parent))
@@ -41,6 +43,7 @@ impl Nodes {
             #[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
             _cameras: crate::driver::capture::Cameras::new(card.0.device())?,
             display: card.0,
+            #[cfg(CONFIG_DRM_OCHRE_LEASES)]
             _input: card.1.is_some().then(FurtherSeat::new),
             _parent: card.1,
         })

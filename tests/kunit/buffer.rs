@@ -3,8 +3,24 @@
 //! The sizes of buffers, and which imports can be shown.
 
 use super::fixture::Rig;
-use crate::{driver::buffer::*, kapi::drm::gem::exporter::Memory};
+use crate::{
+    driver::MAX_BUFFER_SIZE,
+    kapi::drm::gem::{checked_size, exporter::Memory, DumbShape},
+};
 use kernel::{page::PAGE_SIZE, prelude::*};
+
+fn size(bytes: u64) -> Result<usize> {
+    checked_size(bytes, MAX_BUFFER_SIZE)
+}
+
+fn dumb_layout(width: u32, height: u32, bits_per_pixel: u32) -> Result<(u32, usize)> {
+    DumbShape {
+        width,
+        height,
+        bits_per_pixel,
+    }
+    .layout(MAX_BUFFER_SIZE)
+}
 
 #[kunit_tests(ochre_buffer)]
 mod tests {
@@ -66,7 +82,7 @@ mod tests {
             (Memory::Io, Err(EINVAL)),
             (Memory::Unmappable, Err(EINVAL)),
         ] {
-            assert_eq!(memory.add_framebuffer(rig.device.core())?, expected);
+            assert_eq!(memory.add_framebuffer(rig.device.drm())?, expected);
         }
         Ok(())
     }

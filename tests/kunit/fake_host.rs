@@ -9,14 +9,14 @@ pub(super) mod profile;
 
 use crate::{
     driver::backend::virtio::{
-        channel::{Messages, Ring},
+        channel::Messages,
         gpu::{Gpu, Offer},
         protocol::*,
     },
     kapi::{
         drm::gem::DmaTarget,
-        signal::Signal,
-        virtio::{Message, Refused},
+        virtio::{Message, Refused, Ring},
+        wait_queue::WaitQueue,
     },
 };
 use kernel::{
@@ -91,7 +91,7 @@ impl State {
 pub(super) struct FakeHost {
     #[pin]
     pub(super) state: Mutex<State>,
-    signal: Arc<Signal>,
+    wait_queue: Arc<WaitQueue>,
     pub(super) model: Arc<Mutex<Model>>,
     cursor_queue: Option<Arc<FakeHost>>,
 }
@@ -101,10 +101,10 @@ impl FakeHost {
     pub(super) fn new(profile: Profile) -> Result<Arc<Self>> {
         let model = Arc::pin_init(new_mutex!(Model::new(profile)), GFP_KERNEL)?;
         let queue = |cursor_queue| {
-            let (model, signal) = (model.clone(), Arc::pin_init(Signal::new(), GFP_KERNEL)?);
+            let (model, wait_queue) = (model.clone(), Arc::pin_init(WaitQueue::new(), GFP_KERNEL)?);
             let queue = pin_init!(Self {
                 state <- new_mutex!(State::default()),
-                signal,
+                wait_queue,
                 model,
                 cursor_queue,
             });
@@ -122,7 +122,7 @@ impl FakeHost {
     }
 
     /// Has the driver meet the host. Its questions do not count as complaints.
-    pub(super) fn probe(self: &Arc<Self>, patience: Delta) -> Result<Gpu> {
+    pub(super) fn probe(self: &Arc<Self>, timeout: Delta) -> Result<Gpu> {
         let profile = self.model.lock().profile;
         let offer = Offer {
             scanouts: profile.scanouts,
@@ -131,7 +131,7 @@ impl FakeHost {
             on_qemu: profile.on_qemu,
             dma: DmaTarget::Physical,
         };
-        let gpu = Gpu::new([self.clone(), self.cursor_queue()?], offer, patience);
+        let gpu = Gpu::new([self.clone(), self.cursor_queue()?], offer, timeout);
         self.model.lock().complaints = 0;
         gpu
     }
@@ -150,7 +150,7 @@ impl FakeHost {
         let mut state = self.state.lock();
         let message = state.held.remove(index)?;
         state.answered.push(message, GFP_KERNEL)?;
-        self.signal.raise();
+        self.wait_queue.wake_all();
         Ok(())
     }
 
@@ -163,8 +163,8 @@ impl FakeHost {
 }
 
 impl Ring for FakeHost {
-    fn signal(&self) -> &Arc<Signal> {
-        &self.signal
+    fn wait_queue(&self) -> &Arc<WaitQueue> {
+        &self.wait_queue
     }
 
     fn is_running(&self) -> bool {
@@ -186,7 +186,7 @@ impl Ring for FakeHost {
 
     fn kick(&self) -> bool {
         let served = self.state.lock().serve(&mut self.model.lock());
-        self.signal.raise();
+        self.wait_queue.wake_all();
         served.is_ok()
     }
 

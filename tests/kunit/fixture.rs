@@ -6,11 +6,11 @@ use crate::{
     driver::{
         device::Ochre,
         display::{
-            backend::{Backend, Hardware, Vacant},
+            backend::{Backend, Vacant},
             format::Format,
             frame::{Buffer, Frame, Layer, Pixels},
-            monitor::ModeRange,
         },
+        hardware::Hardware,
     },
     kapi::drm::{
         gem::Mapping,
@@ -55,7 +55,10 @@ pub(super) struct Rig {
 }
 
 impl Rig {
-    pub(super) fn new(hardware: Hardware, backends: KVec<KBox<dyn Backend>>) -> Result<Self> {
+    pub(super) fn new(
+        hardware: Hardware,
+        backends: impl ExactSizeIterator<Item = impl Backend + 'static>,
+    ) -> Result<Self> {
         let overlays = if backends.len() == 1 { MAX_OVERLAYS } else { 0 };
         let parent = faux::Registration::new(c"ochre-kunit", None)?;
         let device = Ochre::create(parent.as_ref().as_ref(), hardware, backends, overlays)?;
@@ -65,29 +68,18 @@ impl Rig {
         })
     }
 
-    pub(super) fn with_backend(backend: KBox<dyn Backend>) -> Result<Self> {
-        let hardware = Hardware {
-            kind: 0,
-            modes: ModeRange::only(size(64, 64)),
-            depth: 24,
-            cursor_hotspot: false,
-            dma: None,
-            renderer: None,
-            stats: Arc::new(Default::default(), GFP_KERNEL)?,
-        };
-        let mut backends = KVec::new();
-        backends.push(backend, GFP_KERNEL)?;
-        Self::new(hardware, backends)
+    pub(super) fn with_backend(backend: impl Backend + 'static) -> Result<Self> {
+        Self::new(Hardware::new(0)?, [backend].into_iter())
     }
 
     /// A rig whose one head shows nothing.
     pub(super) fn blank() -> Result<Self> {
-        Self::with_backend(KBox::new(Vacant, GFP_KERNEL)?)
+        Self::with_backend(Vacant)
     }
 
     fn buffer(&self, pitch: usize, rows: usize) -> Result<Buffer> {
         let mapping = Mapping::allocate(
-            self.device.core(),
+            self.device.drm(),
             pitch * rows,
             self.device.hardware.dma.as_ref(),
         )?;

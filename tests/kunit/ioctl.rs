@@ -27,11 +27,11 @@ mod tests {
         ];
         assert!(TABLE.assigned().eq(expected));
 
-        let virtgpu = crate::driver::ioctl::virtgpu::TABLE;
+        let virtgpu = crate::driver::backend::virtio::render::TABLE;
         let (theirs, ours) = (virtgpu.assigned().take(11), virtgpu.assigned().skip(11));
         let open_to_all = (0x01..=0x0b).map(|number| (number, render_allow));
         assert!(theirs
-            .map(|(number, _, gate)| (number, gate))
+            .map(|(number, _, flags)| (number, flags))
             .eq(open_to_all));
         assert!(ours.eq(expected));
     }

@@ -6,11 +6,11 @@ use super::{fixture::Random, lease_model::*};
 use crate::{
     driver::lease::{
         ids::complete,
-        rules::{self, Terms, Tree},
+        rules::{self, Terms},
     },
-    kapi::drm::{
-        kms::{ModeObject, ObjectSet},
-        lease::OWNER,
+    kapi::drm::kms::{
+        internals::lease::{Tree, OWNER},
+        ModeObject, ObjectSet,
     },
 };
 use kernel::prelude::*;
@@ -173,14 +173,14 @@ mod tests {
                 assert!(tree.is_sound());
                 if tree.node(anyone).is_some() {
                     assert_eq!(
-                        rules::barred(&tree, anyone, set).bits(),
-                        tree.barred(anyone) & objects
+                        rules::excluded(&tree, anyone, set).bits(),
+                        tree.excluded(anyone) & objects
                     );
                 }
                 // Whatever the core would let a lessee look up is held, or known to be only seen.
                 if let Some(node) = tree.node(anyone).filter(|node| node.sees_all) {
                     assert_eq!(
-                        rules::merely_seen(&tree, anyone, set).bits(),
+                        rules::seen_only(&tree, anyone, set).bits(),
                         objects & !node.objects
                     );
                 }

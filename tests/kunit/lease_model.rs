@@ -3,10 +3,10 @@
 //! A lease tree in memory, and a second, simpler statement of the rules.
 
 use crate::{
-    driver::lease::rules::{Tree, MAX_DEPTH},
-    kapi::drm::{
-        kms::ObjectSet,
-        lease::{Lease, OWNER},
+    driver::lease::rules::MAX_DEPTH,
+    kapi::drm::kms::{
+        internals::lease::{Lease, Tree, OWNER},
+        ObjectSet,
     },
 };
 use kernel::prelude::*;
@@ -171,14 +171,14 @@ impl Model {
     }
 
     /// What `id` is shut out of: the objects of each exclusive lease that it is not part of.
-    pub(super) fn barred(&self, id: u32) -> u64 {
+    pub(super) fn excluded(&self, id: u32) -> u64 {
         let is_part_of = |top| {
             core::iter::successors(Some(id), |id| Some(self.node(*id)?.lessor)).any(|id| id == top)
         };
         let exclusive = (0..).zip(self.nodes).filter_map(|(top, node)| {
             node.filter(|node| node.terms & EXCLUSIVE != 0 && !is_part_of(top))
         });
-        exclusive.fold(0, |barred, node| barred | node.objects)
+        exclusive.fold(0, |excluded, node| excluded | node.objects)
     }
 
     /// No object is in two sibling leases, and none is in a child that its parent lacks.

@@ -5,20 +5,20 @@
 use super::fixture::Random;
 use crate::{
     driver::lifecycle::{Hook, Hook::*, HookLog},
-    kapi::handles::{Handle, Handles},
+    kapi::open_files::{OpenFile, OpenFiles},
 };
 use core::cell::RefCell;
 use kernel::{prelude::*, sync::Arc};
 
 struct Files {
-    handles: Pin<KBox<Handles<u32>>>,
+    open_files: Pin<KBox<OpenFiles<u32>>>,
     log: RefCell<HookLog>,
 }
 
 impl Files {
     fn new() -> Result<Self> {
         Ok(Self {
-            handles: KBox::pin_init(Handles::new(), GFP_KERNEL)?,
+            open_files: KBox::pin_init(OpenFiles::new(), GFP_KERNEL)?,
             log: RefCell::default(),
         })
     }
@@ -29,15 +29,15 @@ impl Files {
         }
     }
 
-    fn open(&self, state: Result<u32>) -> Result<Arc<Handle<u32>>> {
-        self.handles.open(
+    fn open(&self, state: Result<u32>) -> Result<Arc<OpenFile<u32>>> {
+        self.open_files.open(
             || state.inspect(|_| self.record(Open)),
             || self.record(FirstOpen),
         )
     }
 
-    fn close(&self, handle: Arc<Handle<u32>>) {
-        self.handles.close(
+    fn close(&self, handle: Arc<OpenFile<u32>>) {
+        self.open_files.close(
             handle,
             |_| self.record(PostClose),
             || self.record(LastClose),
@@ -63,7 +63,7 @@ mod tests {
         let files = Files::new()?;
         assert_eq!(files.open(Err(EBUSY)).err(), Some(EBUSY));
         assert!(files.ran(&[]));
-        assert_eq!(files.handles.count(), 0);
+        assert_eq!(files.open_files.count(), 0);
         let handle = files.open(Ok(1))?;
         assert!(files.ran(&[Open, FirstOpen]));
         files.close(handle);
@@ -76,7 +76,7 @@ mod tests {
         let (own, foreign) = (ours.open(Ok(1))?, theirs.open(Ok(2))?);
         ours.close(foreign.clone());
         assert!(ours.ran(&[Open, FirstOpen]));
-        assert_eq!((ours.handles.count(), theirs.handles.count()), (1, 1));
+        assert_eq!((ours.open_files.count(), theirs.open_files.count()), (1, 1));
         ours.close(own);
         theirs.close(foreign);
         Ok(())
@@ -96,10 +96,10 @@ mod tests {
     #[test]
     fn unplugging_is_a_last_close_only_while_files_are_open() -> Result {
         let files = Files::new()?;
-        files.handles.unplug(|| files.record(LastClose));
+        files.open_files.unplug(|| files.record(LastClose));
         assert!(files.ran(&[]));
         let handle = files.open(Ok(1))?;
-        files.handles.unplug(|| files.record(LastClose));
+        files.open_files.unplug(|| files.record(LastClose));
         files.close(handle);
         assert!(files.ran(&[Open, FirstOpen, LastClose, PostClose, LastClose]));
         Ok(())
@@ -124,10 +124,10 @@ mod tests {
                     &[PostClose]
                 }));
             }
-            assert_eq!(files.handles.count(), open.len());
+            assert_eq!(files.open_files.count(), open.len());
             let mut expected = open.iter().map(|handle| ***handle);
             files
-                .handles
+                .open_files
                 .for_each(|state| assert_eq!(Some(*state), expected.next()));
             assert_eq!(expected.next(), None);
         }

@@ -14,8 +14,11 @@ mod fake_host;
 mod firmware;
 mod fixture;
 mod format;
+#[cfg(CONFIG_DRM_OCHRE_LEASES)]
 mod ioctl;
+#[cfg(CONFIG_DRM_OCHRE_LEASES)]
 mod lease;
+#[cfg(CONFIG_DRM_OCHRE_LEASES)]
 mod lease_model;
 mod lifecycle;
 mod monitor;
@@ -25,6 +28,7 @@ mod raspberrypi;
 mod reference;
 #[cfg(CONFIG_DRM_OCHRE_3D)]
 mod render;
+#[cfg(CONFIG_DRM_OCHRE_LEASES)]
 mod seat;
 #[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
 mod video_files;

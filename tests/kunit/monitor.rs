@@ -5,12 +5,15 @@
 use super::fixture::{size, Rig};
 use crate::{
     driver::display::{
-        backend::Backend,
+        backend::{Backend, Completion, Vacant},
         frame::Frame,
-        monitor::{ModeRange, Monitor},
+        monitor::Monitor,
         rect::Rect,
     },
-    kapi::drm::{kms::PanicScreen, Core, Registration},
+    kapi::drm::{
+        kms::{HeadConfig, ModeRange},
+        DrmDevice, Registration,
+    },
 };
 use kernel::{
     prelude::*,
@@ -23,6 +26,10 @@ struct Hesitant {
 }
 
 impl Backend for Hesitant {
+    fn describe(&self, overlays: usize) -> HeadConfig {
+        Vacant.describe(overlays)
+    }
+
     fn monitor(&mut self) -> Result<Monitor> {
         self.questions += 1;
         match self.questions {
@@ -32,12 +39,8 @@ impl Backend for Hesitant {
         }
     }
 
-    fn present(&mut self, _: &Core, _: &Frame, _: &[Rect]) -> Result {
-        Ok(())
-    }
-
-    fn panic_screen(&self) -> Option<PanicScreen> {
-        None
+    fn present(&mut self, _: &DrmDevice, _: &Frame, _: &[Rect]) -> Result<Completion> {
+        Ok(Completion::Shown)
     }
 }
 
@@ -64,12 +67,13 @@ mod tests {
         ] {
             assert!(SMALL.nearest(unfit) == size(1024, 768));
         }
-        assert!(ModeRange::only(size(800, 601)).nearest(Some(size(1920, 1080))) == size(800, 601));
+        let fixed = ModeRange::between(size(800, 601), size(800, 601));
+        assert!(fixed.nearest(Some(size(1920, 1080))) == size(800, 601));
     }
 
     #[test]
     fn a_change_that_could_not_be_read_is_asked_about_again() -> Result {
-        let rig = Rig::with_backend(KBox::new(Hesitant { questions: 0 }, GFP_KERNEL)?)?;
+        let rig = Rig::with_backend(Hesitant { questions: 0 })?;
         let _runs_deferred_work = Registration::new(rig.device.clone())?;
         let head = &rig.device.heads[0];
         assert!(!head.rescan(&rig.device));

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     driver::display::{
-        backend::Backend,
+        backend::{Backend, Completion, Vacant},
         color::{Color, Ctm, Gamma},
         compose::{direct, Canvas, Composer},
         format::Format,
@@ -21,10 +21,10 @@ use crate::{
     kapi::{
         drm::{
             kms::{
-                BlendMode, ColorEncoding, ColorRange, CommitMode, PanicScreen, PlaneType, Rotation,
+                BlendMode, ColorEncoding, ColorRange, CommitMode, HeadConfig, PlaneType, Rotation,
                 Size,
             },
-            Core,
+            DrmDevice,
         },
         memory::Sink,
     },
@@ -49,11 +49,15 @@ struct Screen {
 struct Fake(Arc<Mutex<Screen>>, Composer);
 
 impl Backend for Fake {
+    fn describe(&self, overlays: usize) -> HeadConfig {
+        Vacant.describe(overlays)
+    }
+
     fn monitor(&mut self) -> Result<Monitor> {
         Monitor::connected(Some(SCREEN), &[])
     }
 
-    fn present(&mut self, _: &Core, frame: &Frame, damage: &[Rect]) -> Result {
+    fn present(&mut self, _: &DrmDevice, frame: &Frame, damage: &[Rect]) -> Result<Completion> {
         let mut screen = self.0.lock();
         if screen.broken {
             return Err(EIO);
@@ -63,18 +67,12 @@ impl Backend for Fake {
             pitch: WIDTH * 4,
             packing: Packing::XRGB,
         };
-        self.1.compose(frame, PlaneMask::ALL, damage, &canvas)
+        self.1.compose(frame, PlaneMask::ALL, damage, &canvas)?;
+        Ok(Completion::Shown)
     }
 
-    fn try_present(&mut self, device: &Core, frame: &Frame, damage: &[Rect]) -> Result {
-        if self.0.lock().busy {
-            return Err(EAGAIN);
-        }
-        self.present(device, frame, damage)
-    }
-
-    fn panic_screen(&self) -> Option<PanicScreen> {
-        None
+    fn is_quick(&mut self, _: &Frame, _: &[Rect]) -> bool {
+        !self.0.lock().busy
     }
 }
 
@@ -104,10 +102,7 @@ impl Client {
             }),
             GFP_KERNEL,
         )?;
-        let rig = Rig::with_backend(KBox::new(
-            Fake(screen.clone(), Composer::new()?),
-            GFP_KERNEL,
-        )?)?;
+        let rig = Rig::with_backend(Fake(screen.clone(), Composer::new()?))?;
         let this = Self {
             rig,
             screen,

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     driver::{
-        backend::raspberrypi::scanout::Scanout,
+        backend::raspberrypi::head::PiHead,
         display::{backend::Backend, format::Format, frame::Frame, rect::Rect},
     },
     kapi::{
@@ -24,7 +24,7 @@ use kernel::prelude::*;
 const SIZE: Size = size(72, 64);
 
 struct Pi {
-    scanout: Scanout<FakeFirmware>,
+    head: PiHead<FakeFirmware>,
     firmware: FakeFirmware,
     frame: Frame,
     random: Random,
@@ -36,7 +36,7 @@ impl Pi {
         let rig = Rig::blank()?;
         let firmware = FakeFirmware::new(&rig.device, profile)?;
         Ok(Self {
-            scanout: Scanout::new(firmware.clone())?,
+            head: PiHead::new(firmware.clone())?,
             firmware,
             frame: Frame::new()?,
             random: Random(0x2835),
@@ -45,8 +45,9 @@ impl Pi {
     }
 
     fn present(&mut self, damage: &[Rect]) -> Result {
-        self.scanout
-            .present(self.rig.device.core(), &self.frame, damage)
+        self.head
+            .present(self.rig.device.drm(), &self.frame, damage)
+            .map(drop)
     }
 
     fn paint(&mut self, area: Rect) -> Result {
@@ -96,7 +97,7 @@ impl Pi {
         for _ in 0..12 {
             self.paint_somewhere()?;
             if self.random.one_in(2) {
-                self.scanout.wait_until_shown()?;
+                self.head.wait_until_shown()?;
                 is_right &= self.is_right();
             }
         }
@@ -189,10 +190,10 @@ mod tests {
             assert!(pi.is_right());
             pi.frame = Frame::new()?;
             pi.present(&[])?;
-            pi.scanout.wait_until_shown()?;
+            pi.head.wait_until_shown()?;
             assert!(pi.is_right());
         }
-        drop(pi.scanout);
+        drop(pi.head);
         let left = {
             let state = pi.firmware.state.lock();
             (state.size, state.is_blanked, state.pixel(5, 5))
@@ -208,10 +209,7 @@ mod tests {
             ..CAPABLE
         })?;
         pi.set_mode(SIZE)?;
-        let mut prepare = |size| {
-            pi.scanout
-                .prepare(pi.rig.device.core(), &frame_of(size, [])?)
-        };
+        let mut prepare = |size| pi.head.prepare(pi.rig.device.drm(), &frame_of(size, [])?);
         assert_eq!(prepare(size(128, 64)), Ok(()));
         assert_eq!(prepare(size(129, 64)), Err(EINVAL));
         assert!(pi.is_right());
@@ -230,9 +228,11 @@ mod tests {
                 edid_blocks,
                 ..CAPABLE
             })?
-            .scanout
+            .head
             .monitor()?;
-            assert!(monitor.connected && monitor.preferred == Some(size(96, 72)));
+            assert!(
+                monitor.connected && monitor.preferred.map(|mode| mode.size) == Some(size(96, 72))
+            );
             assert_eq!(monitor.edid.len(), bytes);
             let numbers = monitor.edid.chunks(128).map(|block| usize::from(block[3]));
             assert!(numbers.eq(0..bytes / 128));
@@ -250,7 +250,7 @@ mod tests {
             for width in [64, 80, 72] {
                 failures += usize::from(pi.set_mode(size(width, 64)).is_err());
                 failures += usize::from(pi.paint_somewhere().is_err());
-                pi.scanout.monitor()?;
+                pi.head.monitor()?;
             }
             pi.firmware.state.lock().lies = None;
             pi.set_mode(size(64, 65))?;

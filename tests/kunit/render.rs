@@ -8,8 +8,11 @@ mod sequence;
 
 use super::fake_host::{contexts::CAPSET_BYTE, Fault};
 use crate::driver::{
-    backend::virtio::protocol::HEADER_SIZE,
-    render::{context::Settings, protocol::Command, Context},
+    backend::virtio::{
+        protocol::{Command, HEADER_SIZE},
+        render::{context::Settings, Context},
+    },
+    display::renderer::RenderFile,
 };
 use bench::{foreign_work, outcome, soon, stays, Bench, Work, ENDLESS};
 use kernel::{
@@ -18,7 +21,7 @@ use kernel::{
 };
 
 /// For the tests that wait for it to run out.
-const PATIENCE: Delta = Delta::from_secs(1);
+const TIMEOUT: Delta = Delta::from_secs(1);
 
 #[kunit_tests(ochre_render)]
 mod tests {
@@ -82,20 +85,23 @@ mod tests {
     #[test]
     fn a_seat_that_is_out_of_contexts_leaves_the_others_theirs() -> Result {
         let bench = Bench::new(ENDLESS)?;
-        let seat = bench.renderer.for_further_seat()?;
+        let seat = bench.renderer.duplicate()?;
         let mut contexts = KVec::new();
         for _ in 0..1024 {
-            let context = Context::new(&seat)?;
+            let context = Context::new(seat.clone(), false)?;
             context.init(Settings::default(), None)?;
             contexts.push(context, GFP_KERNEL)?;
         }
-        let refused = Context::new(&seat)?.init(Settings::default(), None);
+        let refused = Context::new(seat.clone(), false)?.init(Settings::default(), None);
         assert_eq!(refused, Err(ENOSPC));
 
         // It has been removed, but its files are open. The host refuses an id that is taken.
         drop(seat);
-        let next = bench.renderer.for_further_seat()?;
-        let others = [Context::new(&bench.renderer)?, Context::new(&next)?];
+        let next = bench.renderer.duplicate()?;
+        let others = [
+            Context::new(bench.renderer.clone(), false)?,
+            Context::new(next.clone(), false)?,
+        ];
         for context in &others {
             assert_eq!(outcome(&Work::labelled(1).submit(context)?), Some(Ok(())));
         }
@@ -248,7 +254,7 @@ mod tests {
 
     #[test]
     fn a_silent_host_loses_no_context() -> Result {
-        let bench = Bench::new(PATIENCE)?;
+        let bench = Bench::new(TIMEOUT)?;
         // Most of the jobs cannot even enter the ring.
         bench.host.state.lock().queue_size = 4;
         bench.host.set_fault(Fault::Silence);
@@ -257,7 +263,7 @@ mod tests {
             let context = bench.context()?;
             clients.push((Work::default().submit(&context)?, context), GFP_KERNEL)?;
         }
-        fsleep(PATIENCE + PATIENCE);
+        fsleep(TIMEOUT + TIMEOUT);
         assert!(clients.iter().all(|(fence, _)| !fence.is_signaled()));
 
         bench.host.set_fault(Fault::None);
@@ -270,7 +276,7 @@ mod tests {
 
     #[test]
     fn a_silent_host_has_nothing_freed_under_it() -> Result {
-        let bench = Bench::new(PATIENCE)?;
+        let bench = Bench::new(TIMEOUT)?;
         bench.host.set_fault(Fault::Silence);
         let context = bench.context()?;
         let fence = bench.with_texture(|buffer, resource| {
@@ -282,7 +288,7 @@ mod tests {
             .submit(&context)
         })?;
         drop(context);
-        fsleep(PATIENCE + PATIENCE);
+        fsleep(TIMEOUT + TIMEOUT);
         assert_eq!(bench.ids_in_use(), (1, 1));
 
         bench.host.set_fault(Fault::None);
@@ -294,7 +300,7 @@ mod tests {
     #[test]
     fn a_fence_that_waits_for_events_delays_no_destruction() -> Result {
         let bench = Bench::new(ENDLESS)?;
-        let context = Context::new(&bench.renderer)?;
+        let context = Context::new(bench.renderer.clone(), false)?;
         let cross_domain = Settings {
             capset: 5,
             rings: 2,
@@ -325,7 +331,7 @@ mod tests {
 
     #[test]
     fn a_closed_context_goes_though_its_work_never_ends() -> Result {
-        let bench = Bench::new(PATIENCE)?;
+        let bench = Bench::new(TIMEOUT)?;
         bench.host.state.lock().queue_size = 16;
         let (context, mut fences) = (bench.context()?, KVec::new());
         bench.hold_fences();

@@ -17,6 +17,7 @@ use crate::{
         backend::virtio::{
             self,
             gpu::Gpu,
+            head::VirtioHead,
             protocol::{self, Command, Command::*},
         },
         display::{backend::Backend, format::Format, frame::Frame, rect::Rect},
@@ -29,12 +30,13 @@ use kernel::{
     time::{Delta, Instant, Monotonic},
 };
 
-const PATIENCE: Delta = Delta::from_millis(200);
+const TIMEOUT: Delta = Delta::from_millis(200);
 const SCREEN: Size = size(128, 128);
 
 /// One head, driven directly.
 struct Bench {
-    head: KBox<dyn Backend>,
+    head: VirtioHead,
+    gpu: Arc<Gpu>,
     host: Arc<FakeHost>,
     rig: Rig,
     draws_cursor: bool,
@@ -47,22 +49,21 @@ impl Bench {
 
     fn on(profile: Profile) -> Result<Self> {
         let host = FakeHost::new(profile)?;
-        Self::with(host.clone(), host.probe(PATIENCE)?)
+        Self::with(host.clone(), host.probe(TIMEOUT)?)
     }
 
     fn with(host: Arc<FakeHost>, gpu: Gpu) -> Result<Self> {
         let gpu = Arc::new(gpu, GFP_KERNEL)?;
-        let (hardware, heads) = virtio::heads(&gpu, 1)?;
-        let head = virtio::heads(&gpu, 1)?.1.pop().ok_or(EINVAL)?;
+        let heads = [VirtioHead::new(gpu.clone(), 0)].into_iter();
         Ok(Self {
-            head,
-            rig: Rig::new(hardware, heads)?,
+            head: VirtioHead::new(gpu.clone(), 0),
+            rig: Rig::new(virtio::hardware(&gpu)?, heads)?,
             host,
             draws_cursor: gpu.draws_cursor,
+            gpu,
         })
     }
 
-    /// A frame with a buffer of its own.
     fn frame(&self, format: Format, size: Size) -> Result<Frame> {
         frame_of(size, [self.rig.layer(format, size)?])
     }
@@ -76,7 +77,8 @@ impl Bench {
     fn start(&mut self, frame: &Frame) -> Result {
         self.host.state.lock().log.clear();
         self.head
-            .present(self.rig.device.core(), frame, &[Rect::whole(size(8, 8))])
+            .present(self.rig.device.drm(), frame, &[Rect::whole(size(8, 8))])
+            .map(drop)
     }
 
     fn sent(&self, commands: &[Command]) -> bool {
@@ -160,7 +162,7 @@ mod tests {
         bench.present(&front)?;
         assert!(bench.sent(&[Create2d, AttachBacking, TransferToHost2d, SetScanout, Flush]));
 
-        let stats = bench.rig.device.hardware.stats.clone();
+        let stats = bench.gpu.stats.clone();
         let before = (stats.notifications.get(), stats.transferred_bytes.get());
         bench.present(&back)?;
         assert!(bench.sent(&[DetachBacking, AttachBacking, TransferToHost2d, Flush]));
@@ -197,19 +199,19 @@ mod tests {
         bench.host.set_fault(Fault::Silence);
         let start = Instant::<Monotonic>::now();
         assert_eq!(bench.present(&back), Err(ETIMEDOUT));
-        assert!(start.elapsed() >= PATIENCE);
+        assert!(start.elapsed() >= TIMEOUT);
 
         // From then on nothing is even sent, let alone waited for.
-        let commands = bench.rig.device.hardware.stats.commands.get();
+        let commands = bench.gpu.stats.commands.get();
         assert_eq!(bench.present(&front), Err(ETIMEDOUT));
         assert_eq!(bench.present(&Frame::default()), Err(ETIMEDOUT));
         assert_eq!(bench.head.monitor().err(), Some(ETIMEDOUT));
-        assert_eq!(bench.rig.device.hardware.stats.commands.get(), commands);
+        assert_eq!(bench.gpu.stats.commands.get(), commands);
 
         bench.host.set_fault(Fault::None);
         bench.present(&front)?;
         assert!(bench.is_tidy());
-        assert_eq!(bench.rig.device.hardware.stats.late_answers.get(), 1);
+        assert_eq!(bench.gpu.stats.late_answers.get(), 1);
         Ok(())
     }
 
@@ -218,12 +220,12 @@ mod tests {
         let mut bench = Bench::new()?;
         let frame = bench.frame(Format::Xrgb, SCREEN)?;
         bench.present(&frame)?;
-        assert_eq!(bench.rig.device.hardware.stats.late_answers.get(), 0);
+        assert_eq!(bench.gpu.stats.late_answers.get(), 0);
         bench.host.set_fault(Fault::Silence);
         bench.start(&frame)?;
         bench.host.state.lock().fault = Fault::LosesInterrupt;
         assert_eq!(bench.head.wait_until_shown(), Ok(()));
-        assert_eq!(bench.rig.device.hardware.stats.late_answers.get(), 1);
+        assert_eq!(bench.gpu.stats.late_answers.get(), 1);
         Ok(())
     }
 
@@ -289,7 +291,7 @@ mod tests {
         let mut bench = Bench::new()?;
         let frame = bench.frame(Format::Xrgb, SCREEN)?;
         bench.host.set_fault(Fault::ShortReply(Create2d));
-        assert_eq!(bench.head.prepare(bench.rig.device.core(), &frame), Ok(()));
+        assert_eq!(bench.head.prepare(bench.rig.device.drm(), &frame), Ok(()));
         bench.host.set_fault(Fault::None);
         bench.present(&frame)?;
         assert!(bench.is_tidy());
@@ -347,13 +349,13 @@ mod tests {
 
         let larger = bench.frame(Format::Xrgb, size(128, 129))?;
         assert_eq!(
-            bench.head.prepare(bench.rig.device.core(), &larger),
+            bench.head.prepare(bench.rig.device.drm(), &larger),
             Err(ENOMEM)
         );
         assert!(bench.is_tidy());
 
         let as_large = bench.frame(Format::Xbgr, SCREEN)?;
-        bench.head.prepare(bench.rig.device.core(), &as_large)?;
+        bench.head.prepare(bench.rig.device.drm(), &as_large)?;
         bench.present(&as_large)?;
         assert!(bench.is_tidy());
         Ok(())

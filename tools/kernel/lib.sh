@@ -96,3 +96,9 @@ progress() {
 		[[ $step != CC && $step != RUSTC ]] || ((++count % 200)) || echo "   $count files: $file"
 	done
 }
+
+# manual DIR: builds the manual's web pages there, as the kernel's own documentation is built.
+manual() {
+	sphinx-build -q -W --keep-going -C -D project=Ochre -D highlight_language=none \
+		-d "$(build_dir)/doctrees" -E "$TOP/Documentation" "$1"
+}

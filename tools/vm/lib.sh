@@ -61,8 +61,8 @@ stage_initrd() {
 		while read -r path; do cp "$path" "$1/modules/$((number++)).ko"; done
 }
 
-# stage_modules KERNEL KIND: builds the kernel and Ochre. Its KIND is plain, kunit, none, or
-# installed for an image that has all the modules itself.
+# stage_modules KERNEL KIND: builds the kernel and Ochre. Its KIND is one of tools/kernel/module's,
+# none, or installed for an image that has all the modules itself.
 stage_modules() {
 	local kernel root=$KIT/root release modules
 	kernel=$("$TOP/tools/kernel/build" "$1")
@@ -72,7 +72,9 @@ stage_modules() {
 	mkdir -p "$modules/updates"
 	if [[ -n ${OCHRE_MODULE:-} ]]; then
 		cp -- "$OCHRE_MODULE" "$modules/updates/ochre.ko"
-	elif [[ $2 == plain || $2 == kunit ]]; then
+	elif [[ $2 == sample ]]; then
+		"$TOP/tools/kernel/module" "$1" "$2" "$modules/updates/ochre_sample.ko"
+	elif [[ $2 != none && $2 != installed ]]; then
 		"$TOP/tools/kernel/module" "$1" "$2" "$modules/updates/ochre.ko"
 	fi
 	depmod -b "$root/usr" "$release"

@@ -5,7 +5,7 @@
 use super::{create_handle, fault, with_new_object, DumbShape, Object};
 use crate::kapi::{
     bindings,
-    drm::{Core, Driver, File},
+    drm::{file::DriverFile, Driver, DrmDevice, File},
 };
 use core::marker::PhantomData;
 use kernel::{error::from_result, prelude::*, sync::SetOnce, types::Opaque};
@@ -73,8 +73,7 @@ impl<T: Driver> Functions<T> {
         free: Some(free),
         open: Some(Self::open),
         close: Some(Self::close),
-        #[cfg(CONFIG_DRM_OCHRE_3D)]
-        export: Some(super::prime::virtio::export),
+        export: Some(super::prime::export),
         pin: Some(pin),
         unpin: Some(unpin),
         get_sg_table: Some(get_sg_table),
@@ -99,7 +98,7 @@ impl<T: Driver> Functions<T> {
         // SAFETY: The core passes an open file of the object's device, which is a `Device<T>`.
         let file = unsafe { File::<T>::from_raw(file) };
         from_result(|| {
-            file.map_or(Ok(()), |file| T::open_buffer(file, object))
+            file.map_or(Ok(()), |file| file.state().open_buffer(object))
                 .map(|()| 0)
         })
     }
@@ -115,7 +114,7 @@ impl<T: Driver> Functions<T> {
         let object = unsafe { Object::from_raw(object) };
         // SAFETY: The core passes a file of the object's device, before its `postclose`.
         if let Some(file) = unsafe { File::<T>::from_raw(file) } {
-            T::close_buffer(file, object);
+            file.state().close_buffer(object);
         }
     }
 }
@@ -144,18 +143,19 @@ pub(in crate::kapi::drm) unsafe extern "C" fn dumb_create<T: Driver>(
     device: *mut bindings::drm_device,
     request: *mut bindings::drm_mode_create_dumb,
 ) -> c_int {
-    // SAFETY: Only a `Core` has this callback, and the file keeps it alive.
-    let device = unsafe { Core::from_raw(device) };
+    // SAFETY: Only a `DrmDevice` has this callback, and the file keeps it alive.
+    let device = unsafe { DrmDevice::from_raw(device) };
     // SAFETY: The core passes its own copy of the request, which may be unaligned.
     let mut dumb = unsafe { request.read_unaligned() };
     from_result(|| {
-        let (pitch, size) = T::dumb_layout(dumb.width, dumb.height, dumb.bpp)?;
+        let shape = DumbShape {
+            width: dumb.width,
+            height: dumb.height,
+            bits_per_pixel: dumb.bpp,
+        };
+        let (pitch, size) = shape.layout(T::MAX_DUMB_SIZE)?;
         dumb.handle = with_new_object(device, size, |new| {
-            new.dumb_shape.populate(DumbShape {
-                width: dumb.width,
-                height: dumb.height,
-                bits_per_pixel: dumb.bpp,
-            });
+            new.dumb_shape.populate(shape);
             // SAFETY: The core passes an open file of this device.
             unsafe { create_handle(file, new) }
         })?;

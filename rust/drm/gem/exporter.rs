@@ -3,14 +3,14 @@
 //! For KUnit: another driver's buffers, of kinds that no emulated device exports.
 //!
 //! ```
-//! use crate::kapi::drm::{gem::exporter::Memory, Core};
+//! use crate::kapi::drm::{gem::exporter::Memory, DrmDevice};
 //!
-//! fn refuses_video_memory(device: &Core) -> Result<bool> {
+//! fn refuses_video_memory(device: &DrmDevice) -> Result<bool> {
 //!     Ok(Memory::Io.add_framebuffer(device)? == Err(EINVAL))
 //! }
 //! ```
 
-use crate::kapi::{bindings, drm::Core};
+use crate::kapi::{bindings, drm::DrmDevice};
 use core::ptr::null;
 use kernel::{
     error::{from_err_ptr, to_result},
@@ -75,7 +75,7 @@ const WITHOUT_VMAP: &bindings::dma_buf_ops = &bindings::dma_buf_ops {
 
 impl Memory {
     /// Imports such a buffer, and returns what `ADDFB2` would say to a framebuffer in it.
-    pub(crate) fn add_framebuffer(self, device: &Core) -> Result<Result> {
+    pub(crate) fn add_framebuffer(self, device: &DrmDevice) -> Result<Result> {
         let device = device.as_raw();
         let export = bindings::dma_buf_export_info {
             exp_name: c"ochre-kunit".as_char_ptr(),
@@ -122,7 +122,7 @@ impl Memory {
         let format = unsafe { bindings::drm_format_info(request.pixel_format) };
         // SAFETY: The device is live, and its callbacks are set before it is registered.
         let callbacks = unsafe { (*device).mode_config.funcs };
-        // SAFETY: Every `Core` has a static table of them.
+        // SAFETY: Every `DrmDevice` has a static table of them.
         let create = unsafe { (*callbacks).fb_create }.ok_or(EINVAL)?;
         // SAFETY: These are the arguments that the core would pass, and they pass its checks.
         let created = from_err_ptr(unsafe { create(device, file, format, &request) });

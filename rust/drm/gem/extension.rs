@@ -2,7 +2,7 @@
 
 //! What a driver knows of a buffer besides its pages.
 
-use super::{prime, Object};
+use super::{prime, DmaBufOperations, DumbShape, Object};
 use crate::kapi::shared_memory::SharedRange;
 use core::any::Any;
 use kernel::prelude::*;
@@ -17,18 +17,11 @@ pub(crate) trait Extension: Send + Sync {
     /// What user space maps of such a buffer. This may sleep.
     fn device_memory(&self) -> Result<&SharedRange>;
 
-    /// Whether other virtio devices can be given [`Extension::uuid`].
-    fn has_uuid(&self) -> bool;
+    /// Those of the buffer's dma-buf, if it is no plain one.
+    fn dma_buf_operations(&self) -> Option<DmaBufOperations>;
 
+    /// The name by which other devices know the buffer, for operations that ask for one.
     fn uuid(&self) -> Result<[u8; 16]>;
-}
-
-/// What a dumb buffer was made for.
-#[derive(Clone, Copy)]
-pub(crate) struct DumbShape {
-    pub(crate) width: u32,
-    pub(crate) height: u32,
-    pub(crate) bits_per_pixel: u32,
 }
 
 impl Object {
@@ -49,13 +42,15 @@ impl Object {
         self.extension.as_ref()?.as_any().downcast_ref()
     }
 
+    pub(in crate::kapi) fn uuid(&self) -> Result<[u8; 16]> {
+        self.extension.as_ref().ok_or(ENODEV)?.uuid()
+    }
+
     /// Gives `EEXIST` if the buffer has one.
     pub(crate) fn extend(&self, extension: impl Extension + 'static) -> Result {
         let extension = KBox::new(extension, GFP_KERNEL_ACCOUNT)?;
-        self.extension
-            .populate(extension)
-            .then_some(())
-            .ok_or(EEXIST)
+        let is_first = self.extension.populate(extension);
+        is_first.then_some(()).ok_or(EEXIST)
     }
 
     /// Whether one of the driver's devices has the only copy.

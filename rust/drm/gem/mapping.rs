@@ -10,7 +10,7 @@ pub(super) use scatter::Scatter;
 use super::{with_new_object, Object, Pinned};
 use crate::kapi::{
     bindings,
-    drm::Core,
+    drm::DrmDevice,
     memory::{Drawable, ScanoutMemory, Sink, Source},
 };
 use core::{ops::Range, ptr::NonNull};
@@ -28,7 +28,7 @@ pub(crate) struct Mapping {
     map: bindings::iosys_map,
     scatter: Option<Scatter>,
     /// An object does not keep its device alive, and needs it in order to be freed.
-    _device: ARef<Core>,
+    _device: ARef<DrmDevice>,
 }
 
 // SAFETY: The mapping belongs to no thread, and its memory is only reached by copying.
@@ -68,7 +68,11 @@ impl Mapping {
     }
 
     /// Allocates and maps a zeroed buffer that user space cannot reach.
-    pub(crate) fn allocate(device: &Core, size: usize, target: Option<&DmaTarget>) -> Result<Self> {
+    pub(crate) fn allocate(
+        device: &DrmDevice,
+        size: usize,
+        target: Option<&DmaTarget>,
+    ) -> Result<Self> {
         with_new_object(device, size, |object| Self::new(object, target))
     }
 

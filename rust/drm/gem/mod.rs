@@ -22,16 +22,20 @@ mod mapping;
 mod pinned;
 mod prime;
 mod reservation;
+mod size;
 
 pub(super) use callbacks::{create_object, dumb_create};
-pub(crate) use extension::{DumbShape, Extension};
+pub(crate) use extension::Extension;
 pub(crate) use mapping::{CpuAccess, DmaTarget, Mapping};
 pub(crate) use pinned::Pinned;
+pub(in crate::kapi) use prime::exported;
 pub(super) use prime::import;
+pub(crate) use prime::DmaBufOperations;
 pub(crate) use reservation::BufferList;
+pub(crate) use size::{checked_size, DumbShape};
 
-use super::{refuse, Core, Driver, File};
-use crate::kapi::{bindings, signal::jiffies};
+use super::{refuse, Driver, DrmDevice, File};
+use crate::kapi::{bindings, wait_queue::jiffies};
 use core::ptr::NonNull;
 use kernel::{
     error::{from_err_ptr, to_result},
@@ -70,11 +74,11 @@ impl Object {
         self.shmem().cast()
     }
 
-    pub(crate) fn device(&self) -> &Core {
+    pub(crate) fn device(&self) -> &DrmDevice {
         // SAFETY: The object is live, and its device never changes.
         let device = unsafe { (*self.as_raw()).dev };
-        // SAFETY: Only a `Core` has `create_object()`, and by the type invariant it is live.
-        unsafe { Core::from_raw(device) }
+        // SAFETY: Only a `DrmDevice` has `create_object()`, and by the type invariant it is live.
+        unsafe { DrmDevice::from_raw(device) }
     }
 
     fn reservation(&self) -> *mut bindings::dma_resv {
@@ -168,7 +172,7 @@ impl Object {
 
 /// Creates a zeroed buffer, which outlives `task` only if that takes a reference to it.
 pub(crate) fn with_new_object<R>(
-    device: &Core,
+    device: &DrmDevice,
     size: usize,
     task: impl FnOnce(&Object) -> Result<R>,
 ) -> Result<R> {
@@ -199,7 +203,7 @@ unsafe fn create_handle(file: *mut bindings::drm_file, buffer: &Object) -> Resul
 /// # Safety
 ///
 /// No one else is using the device yet.
-pub(super) unsafe fn enable_huge_pages(_device: &Core) {
+pub(super) unsafe fn enable_huge_pages(_device: &DrmDevice) {
     #[cfg(all(CONFIG_TRANSPARENT_HUGEPAGE, CONFIG_ARCH_SUPPORTS_PMD_PFNMAP))]
     // SAFETY: This only asks what the CPU can do.
     if unsafe { bindings::ochre_has_transparent_hugepage() } {
@@ -218,12 +222,12 @@ pub(super) unsafe fn enable_huge_pages(_device: &Core) {
 impl<T: Driver> File<T> {
     /// Creates a zeroed buffer, and returns its handle. Its pages are allocated on first use.
     pub(crate) fn create_buffer(&self, size: usize) -> Result<u32> {
-        with_new_object(self.device().core(), size, |new| self.create_handle(new))
+        with_new_object(self.device().drm(), size, |new| self.create_handle(new))
     }
 
     /// Gives the file a new handle to a buffer of its device.
     pub(crate) fn create_handle(&self, buffer: &Object) -> Result<u32> {
-        if !core::ptr::eq(buffer.device(), self.device().core()) {
+        if !core::ptr::eq(buffer.device(), self.device().drm()) {
             return Err(EINVAL);
         }
         // SAFETY: The file is open, and was just seen to be of the buffer's device.
@@ -240,12 +244,7 @@ impl<T: Driver> File<T> {
         // SAFETY: The file is open.
         let raw = unsafe { bindings::drm_gem_object_lookup(self.as_raw(), handle) };
         if raw.is_null() {
-            return Err(refuse!(
-                Driver,
-                ENOENT,
-                "no buffer has the handle {}",
-                handle
-            ));
+            return Err(refuse!(Driver, ENOENT, "no buffer has the handle {handle}"));
         }
         Ok(raw)
     }
@@ -266,16 +265,9 @@ impl<T: Driver> File<T> {
 
     /// The offset at which this file can `mmap()` the buffer with `handle`.
     pub(crate) fn mmap_offset(&self, handle: u32) -> Result<u64> {
-        let mut offset = 0;
+        let (file, device, mut offset) = (self.as_raw(), self.device().drm().as_raw(), 0);
         // SAFETY: The file is open.
-        to_result(unsafe {
-            bindings::drm_gem_dumb_map_offset(
-                self.as_raw(),
-                self.device().core().as_raw(),
-                handle,
-                &mut offset,
-            )
-        })?;
+        to_result(unsafe { bindings::drm_gem_dumb_map_offset(file, device, handle, &mut offset) })?;
         Ok(offset)
     }
 }

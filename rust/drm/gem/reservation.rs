@@ -100,10 +100,8 @@ impl Locked<'_> {
 
     /// Notes that `work` writes to all the buffers.
     pub(crate) fn add_writer(self, work: &Signaller) {
-        let (fence, usage) = (
-            work.fence().as_raw(),
-            bindings::dma_resv_usage_DMA_RESV_USAGE_WRITE,
-        );
+        let fence = work.fence().as_raw();
+        let usage = bindings::dma_resv_usage_DMA_RESV_USAGE_WRITE;
         for buffer in self.0.iter() {
             // SAFETY: The reservation is locked and has room, and the fence is no container.
             unsafe { bindings::dma_resv_add_fence(buffer.reservation(), fence, usage) };

@@ -4,16 +4,15 @@
 //!
 //! This follows the protocol of the atomic helpers, and uses their ordering of commits. It differs
 //! from `drm_atomic_helper_commit()` in that the driver's updates travel with the commit, that
-//! waits for fences are bounded and hold no lock, and that the tail runs on a queue which
-//! unplugging drains.
+//! waits for fences have a time-out, and that the tail runs on a queue which unplugging drains.
 
 use super::{
+    crtc_commit::CrtcCommit,
     fence::Fences,
-    ignored::Ignored,
     state::AtomicCommit,
-    tail::{CrtcUpdate, Tail},
-    unlocked::{Obstacle, Unlocked},
-    Callbacks, CommitMode, Crtc, Kms, ModeObject, ObjectSet, Plane, PlaneProperties, PlaneType,
+    tail::{CrtcUpdate, InlineTail, Tail},
+    Callbacks, CommitMode, Crtc, KmsDriver, ModeObject, ObjectSet, Plane, PlaneProperties,
+    PlaneType,
 };
 use crate::kapi::{
     bindings,
@@ -25,9 +24,9 @@ use kernel::{
     sync::atomic::Release,
 };
 
-impl<'a, T: Kms> AtomicCommit<'a, T> {
+impl<'a, T: KmsDriver> AtomicCommit<'a, T> {
     fn cleanup(&self) {
-        let crtcs = self.device.core().crtcs_in(self.objects);
+        let crtcs = self.device.drm().crtcs_in(self.objects);
         crtcs.for_each(|crtc| T::cleanup(self.device, crtc.head()));
     }
 
@@ -40,10 +39,7 @@ impl<'a, T: Kms> AtomicCommit<'a, T> {
     ///
     /// Such an update must not wait for a flip that is under way, or the pointer would stutter.
     fn async_cursor(&self, crtc: &Crtc) -> Option<&'a Plane> {
-        let plane = self
-            .device
-            .core()
-            .plane_of(crtc.head(), PlaneType::Cursor)?;
+        let plane = self.device.drm().plane_of(crtc.head(), PlaneType::Cursor)?;
         let cursor = ObjectSet::from(plane.object());
         if self.objects != cursor | ModeObject::Crtc(crtc.head()) {
             return None;
@@ -75,39 +71,36 @@ impl<'a, T: Kms> AtomicCommit<'a, T> {
         plane.framebuffer.store(current.fb, Release);
     }
 
-    /// The fences that the tail has to wait for on a CRTC. A blocking commit waits beforehand.
-    fn pending_fences(
-        &mut self,
-        crtc: &Crtc,
-        mode: CommitMode,
-        unlocked: Option<&Unlocked>,
-    ) -> Result<Option<Fences>> {
-        let fences = Fences::take(self, crtc)?;
-        match unlocked.filter(|_| mode == CommitMode::Blocking) {
-            _ if fences.are_signaled() => Ok(None),
-            None => Ok(Some(fences)),
-            Some(unlocked) if unlocked.has_given_up_on_fences() => Ok(None),
-            Some(unlocked) => Err(unlocked.retry_after(Obstacle::Fences(fences))),
-        }
-    }
-
-    /// `unlocked` is missing for the kernel's other commits, which then wait under their locks.
-    fn submit(mut self, mode: CommitMode, unlocked: Option<&Unlocked>) -> Result {
-        let (device, objects, nonblocking) =
-            (self.device, self.objects, mode == CommitMode::Nonblocking);
-        let crtcs = || device.core().crtcs_in(objects);
-
+    /// Swaps the commit in, and returns its tail unless that is done or a worker has it.
+    ///
+    /// `keep_fences` gets each CRTC's unsignalled fences, and returns those that the tail is to
+    /// wait for. `follow` gets each earlier commit that this one has to wait for. Both may refuse.
+    pub(super) fn submit(
+        mut self,
+        nonblocking: bool,
+        keep_fences: impl Fn(Fences) -> Result<Option<Fences>>,
+        follow: impl Fn(CrtcCommit) -> Result,
+    ) -> Result<Option<InlineTail>> {
+        let (device, objects) = (self.device, self.objects);
+        let mode = if nonblocking {
+            CommitMode::Nonblocking
+        } else {
+            CommitMode::Blocking
+        };
+        let crtcs = || device.drm().crtcs_in(objects);
         let mut fences = KVec::with_capacity(crtcs().count(), GFP_KERNEL)?;
         for crtc in crtcs() {
-            fences.push(self.pending_fences(crtc, mode, unlocked)?, GFP_KERNEL)?;
+            let unsignaled = Some(Fences::take(&mut self, crtc)?).filter(|all| !all.are_signaled());
+            fences.push(unsignaled.map_or(Ok(None), &keep_fences)?, GFP_KERNEL)?;
         }
+
         if let (Some(crtc), [None]) = (crtcs().next(), &fences[..]) {
             if let Some(cursor) = self.async_cursor(crtc) {
                 let update = self.prepare(crtc, CommitMode::AsyncCursor)?;
                 // SAFETY: The plane came from `async_cursor()`, and has been locked since.
                 unsafe { self.update_in_place(cursor) };
                 T::commit(device, crtc.head(), update, CommitMode::AsyncCursor);
-                return Ok(());
+                return Ok(None);
             }
         }
 
@@ -116,10 +109,11 @@ impl<'a, T: Kms> AtomicCommit<'a, T> {
             if nonblocking && !previous.is_flip_done() {
                 return Err(refuse!(Atomic, EBUSY, "busy with a previous commit"));
             }
-            if let Some(unlocked) = unlocked.filter(|_| !previous.is_hw_done()) {
-                return Err(unlocked.retry_after(Obstacle::Commit(previous)));
+            if !previous.is_hw_done() {
+                follow(previous)?;
             }
         }
+
         let is_modeset = self.crtc_states().any(|state| state.modeset);
         let is_ready = nonblocking && !is_modeset && matches!(fences[..], [None]);
         // SAFETY: The commit has been checked, and this task holds its locks.
@@ -137,25 +131,18 @@ impl<'a, T: Kms> AtomicCommit<'a, T> {
         // SAFETY: The commit has been set up, its locks are held, and nothing borrows its states.
         to_result(unsafe { bindings::drm_atomic_helper_swap_state(self.raw, true) })
             .inspect_err(|_| self.cleanup())?;
-        for plane in device.core().planes_in(objects) {
+        for plane in device.drm().planes_in(objects) {
             // SAFETY: The plane is part of the commit, so this task holds its lock.
             let state = unsafe { plane.state() };
             plane.framebuffer.store(state.fb, Release);
         }
         // SAFETY: The commit was set up and swapped above, and the tail has each of its CRTCs. If
         // it is ready, the check and the swap have seen all commits before it done.
-        if is_ready && unsafe { tail.try_now(device) } {
-            return Ok(());
-        }
-        // SAFETY: The commit was set up and swapped above, and the tail has each of its CRTCs.
-        if let Some((tail, unlocked)) = unsafe { Tail::start(tail, device) }.zip(unlocked) {
-            unlocked.run_later(tail);
-        }
-        Ok(())
+        Ok(unsafe { Tail::start(tail, device, is_ready) })
     }
 }
 
-impl<T: Kms> Callbacks<T> {
+impl<T: KmsDriver> Callbacks<T> {
     /// # Safety
     ///
     /// Called by the core, as `drm_mode_config_funcs::atomic_commit` of a `Device<T>`.
@@ -166,24 +153,10 @@ impl<T: Kms> Callbacks<T> {
     ) -> c_int {
         // SAFETY: The caller vouches for the type of the device.
         let device = unsafe { Device::<T>::from_raw(device) };
-        let mode = if nonblocking {
-            CommitMode::Nonblocking
-        } else {
-            CommitMode::Blocking
-        };
-        let core = device.core();
-        core.calls.with_unlocked(|unlocked| {
-            // A second commit of one call would otherwise wait for the first for ever.
-            unlocked.inspect(|unlocked| unlocked.finish());
-            from_result(|| {
-                let ignored = core.calls.replace_ignored(ObjectSet::EMPTY);
-                // SAFETY: The check of this commit, which is still locked, left those objects out.
-                let ignored = unsafe { Ignored::new(core, commit, ignored) }?;
-                // SAFETY: This task holds the locks. `submit()` borrows nothing across the swap.
-                unsafe { AtomicCommit::new(device, commit) }.submit(mode, unlocked)?;
-                ignored.discard();
-                Ok(0)
-            })
-        })
+        // SAFETY: This task holds the locks. `submit()` borrows nothing across the swap.
+        let commit = unsafe { AtomicCommit::new(device, commit) };
+        let tail = commit.submit(nonblocking, |fences| Ok(Some(fences)), |_| Ok(()));
+        // Dropping the tail runs it.
+        from_result(|| tail.map(|_| 0))
     }
 }

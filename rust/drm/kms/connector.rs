@@ -2,49 +2,13 @@
 
 //! Connectors, each with its encoder.
 
-use super::{modes::size_of_mode, Callbacks, Config, Kms, Modes, Size};
+use super::{Callbacks, ConnectorType, HeadConfig, KmsDriver, Modes, Panel};
 use crate::kapi::{
     bindings,
-    drm::{list, refuse, Core, Device},
+    drm::{list, Device, DrmDevice},
 };
 use core::ptr::null;
-use kernel::{
-    error::to_result,
-    prelude::*,
-    sync::atomic::{Atomic, Relaxed},
-    types::Opaque,
-};
-
-/// What a connector is called: `Virtual-1` or `Unknown-1`, say.
-#[derive(Clone, Copy)]
-#[repr(u32)]
-pub(crate) enum ConnectorType {
-    Virtual = bindings::DRM_MODE_CONNECTOR_VIRTUAL,
-    Unknown = bindings::DRM_MODE_CONNECTOR_Unknown,
-}
-
-/// The type that a sibling's connectors draw their unseen numbers from. With one of their own type,
-/// they would change the names of hardware that is probed later.
-const SPARE_TYPE: c_int = bindings::DRM_MODE_CONNECTOR_9PinDIN as c_int;
-
-/// Which side of a built-in panel is at the top of its case.
-#[derive(Clone, Copy, PartialEq, Eq)]
-#[repr(i32)]
-pub(crate) enum Orientation {
-    Unknown = bindings::drm_panel_orientation_DRM_MODE_PANEL_ORIENTATION_UNKNOWN,
-    Normal = bindings::drm_panel_orientation_DRM_MODE_PANEL_ORIENTATION_NORMAL,
-    BottomUp = bindings::drm_panel_orientation_DRM_MODE_PANEL_ORIENTATION_BOTTOM_UP,
-    LeftUp = bindings::drm_panel_orientation_DRM_MODE_PANEL_ORIENTATION_LEFT_UP,
-    RightUp = bindings::drm_panel_orientation_DRM_MODE_PANEL_ORIENTATION_RIGHT_UP,
-}
-
-/// A screen of one size, which may be built in.
-#[derive(Clone, Copy)]
-pub(crate) struct Panel {
-    pub(crate) size: Size,
-    /// What firmware says. `video=` and the kernel's quirks count for more.
-    pub(crate) orientation: Orientation,
-}
+use kernel::{error::to_result, prelude::*, types::Opaque};
 
 /// A connector, and the encoder that joins it to its CRTC.
 ///
@@ -57,8 +21,9 @@ pub(crate) struct Connector {
     encoder: Opaque<bindings::drm_encoder>,
     head: usize,
     non_desktop: bool,
-    /// The number that the core gave it, as a [`SPARE_TYPE`], if it goes by a sibling's. Else 0.
-    own_number: Atomic<c_int>,
+    /// The number that the core gave it, if it goes by a sibling's. Else 0.
+    #[cfg(CONFIG_DRM_OCHRE_LEASES)]
+    pub(super) own_number: kernel::sync::atomic::Atomic<c_int>,
 }
 
 // SAFETY: The core's locks protect the C objects, and the rest is constant.
@@ -73,14 +38,14 @@ const ENCODER: &bindings::drm_encoder_funcs = &bindings::drm_encoder_funcs {
 };
 
 impl Connector {
-    pub(super) fn new(head: usize, config: &Config<'_>) -> Result<Pin<KBox<Self>>> {
-        let non_desktop = config.non_desktop & (1 << head) != 0;
+    pub(super) fn new(head: usize, config: &HeadConfig) -> Result<Pin<KBox<Self>>> {
         let connector = init!(Self {
             raw <- pin_init::init_zeroed(),
             encoder <- pin_init::init_zeroed(),
             head,
-            non_desktop,
-            own_number: Atomic::new(0),
+            non_desktop: config.non_desktop,
+            #[cfg(CONFIG_DRM_OCHRE_LEASES)]
+            own_number: kernel::sync::atomic::Atomic::new(0),
         });
         KBox::init(connector, GFP_KERNEL).map(KBox::into_pin)
     }
@@ -89,7 +54,11 @@ impl Connector {
     ///
     /// This is the only call for this connector, which belongs to `device`, a `Device<T>` that no
     /// one else is using yet.
-    pub(super) unsafe fn init<T: Kms>(&self, device: &Core, config: &Config<'_>) -> Result {
+    pub(super) unsafe fn init<T: KmsDriver>(
+        &self,
+        device: &DrmDevice,
+        config: &HeadConfig,
+    ) -> Result {
         let (device, raw, encoder) = (device.as_raw(), self.as_raw(), self.encoder.get());
         let encoder_type = bindings::DRM_MODE_ENCODER_VIRTUAL as c_int;
         // SAFETY: The encoder is zeroed, and stays in place until the device cleans it up.
@@ -99,15 +68,10 @@ impl Connector {
         // SAFETY: No one else is using the encoder.
         unsafe { (*encoder).possible_crtcs = 1 << self.head };
 
-        let twin = config.sibling.and_then(|core| core.connector(self.head));
-        let connector_type = twin.map_or(config.connector_type as c_int, |_| SPARE_TYPE);
-        let functions = Callbacks::<T>::CONNECTOR;
+        let (functions, connector_type) =
+            (Callbacks::<T>::CONNECTOR, config.connector_type as c_int);
         // SAFETY: The connector is zeroed, and stays in place until the device cleans it up.
         to_result(unsafe { bindings::drm_connector_init(device, raw, functions, connector_type) })?;
-        if let Some(twin) = twin {
-            // SAFETY: The connector is initialised, and no one else is using it.
-            unsafe { self.take_name_of(twin) }?;
-        }
         // SAFETY: No one else is using the connector, and the table is static.
         unsafe { (*raw).helper_private = Callbacks::<T>::CONNECTOR_HELPER };
         if connector_type == ConnectorType::Virtual as c_int {
@@ -130,43 +94,10 @@ impl Connector {
         to_result(unsafe { bindings::drm_connector_attach_encoder(raw, encoder) })
     }
 
-    /// The core numbers the connectors of all cards in one row, which would rename an output
-    /// whenever it moves to another card.
-    ///
-    /// # Safety
-    ///
-    /// This is the only call. The C connector is initialised, and no one else is using it.
-    unsafe fn take_name_of(&self, twin: &Self) -> Result {
-        let twin = twin.as_raw();
-        // SAFETY: The twin is live, and its name is constant.
-        let name = unsafe { (*twin).name };
-        // SAFETY: The name is a C string.
-        let name = unsafe { bindings::kstrdup(name, bindings::GFP_KERNEL) };
-        if name.is_null() {
-            return Err(ENOMEM);
-        }
-        // SAFETY: No one else is using the connector.
-        let own = unsafe { &mut *self.as_raw() };
-        // SAFETY: The core got the old name from `kmalloc()`, and frees the new one likewise.
-        unsafe { bindings::kfree(core::mem::replace(&mut own.name, name).cast()) };
-        self.own_number.store(own.connector_type_id, Relaxed);
-        // SAFETY: The twin is live, and its type is constant.
-        own.connector_type = unsafe { (*twin).connector_type };
-        // SAFETY: So is its number.
-        own.connector_type_id = unsafe { (*twin).connector_type_id };
-        // SAFETY: The twin is live.
-        let options = unsafe { &raw const (*twin).cmdline_mode };
-        // SAFETY: What `video=` says of it is constant, and is plain data.
-        own.cmdline_mode = unsafe { options.read() };
-        // Forced on, it would look connected on every card.
-        own.force = bindings::drm_connector_force_DRM_FORCE_UNSPECIFIED;
-        Ok(())
-    }
-
     /// # Safety
     ///
     /// `raw` belongs to a connector that is live throughout `'a`.
-    unsafe fn from_raw<'a>(raw: *mut bindings::drm_connector) -> &'a Self {
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_connector) -> &'a Self {
         // SAFETY: The C object is the first field.
         unsafe { &*raw.cast() }
     }
@@ -186,11 +117,11 @@ impl Connector {
     }
 }
 
-impl<T: Kms> Callbacks<T> {
+impl<T: KmsDriver> Callbacks<T> {
     const CONNECTOR: &'static bindings::drm_connector_funcs = &bindings::drm_connector_funcs {
         detect: Some(Self::detect),
         fill_modes: Some(fill_modes),
-        destroy: Some(destroy),
+        destroy: Some(T::OPTIONS.destroy_connector),
         atomic_create_state: Some(bindings::drm_atomic_helper_connector_create_state),
         atomic_duplicate_state: Some(bindings::drm_atomic_helper_connector_duplicate_state),
         atomic_destroy_state: Some(bindings::drm_atomic_helper_connector_destroy_state),
@@ -238,48 +169,6 @@ impl<T: Kms> Callbacks<T> {
             }) as c_int
         }
     }
-
-    /// # Safety
-    ///
-    /// Called by the core, as `drm_mode_config_funcs::mode_valid` of a `Device<T>`.
-    pub(super) unsafe extern "C" fn mode_valid(
-        device: *mut bindings::drm_device,
-        mode: *const bindings::drm_display_mode,
-    ) -> bindings::drm_mode_status {
-        // SAFETY: The caller vouches for the type of the device.
-        let device = unsafe { Device::<T>::from_raw(device) };
-        // SAFETY: The core passes a mode that it leaves alone meanwhile.
-        let mode = unsafe { &*mode };
-        let fault = match size_of_mode(mode) {
-            Some(size) if T::can_show(device, size) => return bindings::drm_mode_status_MODE_OK,
-            Some(_) => "the hardware cannot show that size",
-            None => "it packs two frames, or is not from 10 to 1000 Hz",
-        };
-        refuse!(
-            Kms,
-            bindings::drm_mode_status_MODE_BAD,
-            "mode {}x{}: {}",
-            mode.hdisplay,
-            mode.vdisplay,
-            fault
-        )
-    }
-}
-
-/// # Safety
-///
-/// `raw` belongs to a [`Connector`], which is not used again.
-unsafe extern "C" fn destroy(raw: *mut bindings::drm_connector) {
-    // SAFETY: The caller vouches for the type of the connector.
-    let own_number = unsafe { Connector::from_raw(raw) }.own_number.load(Relaxed);
-    if own_number != 0 {
-        // SAFETY: No one else is using the connector.
-        let own = unsafe { &mut *raw };
-        // The core frees the number that it finds.
-        (own.connector_type, own.connector_type_id) = (SPARE_TYPE, own_number);
-    }
-    // SAFETY: The connector is initialised, and is not used again.
-    unsafe { bindings::drm_connector_cleanup(raw) };
 }
 
 /// # Safety
@@ -309,7 +198,7 @@ unsafe extern "C" fn fill_modes(
     count
 }
 
-impl Core {
+impl DrmDevice {
     /// Brings every connector's status and modes up to date. Only a master can ask for that, so
     /// other clients rely on this.
     pub(in crate::kapi::drm) fn probe_connectors(&self) {

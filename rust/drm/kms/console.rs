@@ -6,7 +6,7 @@
 //! property would stay for the next client, which may not know of it, or turns its picture itself.
 //! So the rotation is taken out of the state, and goes with the console's framebuffer instead.
 
-use super::{Framebuffer, Plane};
+use super::{state::AtomicCommit, Framebuffer};
 use crate::kapi::{bindings, drm::Driver};
 use kernel::sync::atomic::{Atomic, Relaxed};
 
@@ -28,23 +28,19 @@ impl ConsoleRotation {
     }
 }
 
-impl Plane {
-    /// # Safety
-    ///
-    /// `new` is this plane's state in a commit that this task is checking, and that is no file's.
-    /// The plane is of a `Device<T>`.
-    pub(super) unsafe fn take_console_rotation<T: Driver>(
-        &self,
-        new: *mut bindings::drm_plane_state,
-    ) {
-        // SAFETY: The state belongs to the commit, which is this task's.
-        let new = unsafe { &mut *new };
-        // SAFETY: The state holds a reference to its framebuffer, which is of that device.
-        let framebuffer = unsafe { Framebuffer::<T>::from_raw(new.fb) };
-        let is_console = framebuffer.is_some_and(|framebuffer| framebuffer.is_console);
-        if is_console && new.rotation != bindings::DRM_MODE_ROTATE_0 {
-            let rotation = core::mem::replace(&mut new.rotation, bindings::DRM_MODE_ROTATE_0);
-            self.console_rotation.0.store(rotation, Relaxed);
+impl<T: Driver> AtomicCommit<'_, T> {
+    /// Takes the rotation out of the new state of each plane that shows the console.
+    pub(super) fn take_console_rotation(&mut self) {
+        for plane in self.device.drm().planes_in(self.objects) {
+            // SAFETY: The plane's new state is ours, and `&mut self` shows that it is not borrowed.
+            let new = unsafe { &mut *self.new_plane_state(plane) };
+            // SAFETY: The state holds a reference to its framebuffer, which is of this device.
+            let framebuffer = unsafe { Framebuffer::<T>::from_raw(new.fb) };
+            let is_console = framebuffer.is_some_and(|framebuffer| framebuffer.is_console);
+            if is_console && new.rotation != bindings::DRM_MODE_ROTATE_0 {
+                let rotation = core::mem::replace(&mut new.rotation, bindings::DRM_MODE_ROTATE_0);
+                plane.console_rotation.0.store(rotation, Relaxed);
+            }
         }
     }
 }

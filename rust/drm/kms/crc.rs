@@ -2,7 +2,7 @@
 
 //! Frame CRCs, through the `crc` folder that each CRTC has in debugfs.
 
-use super::{Callbacks, Crtc, Kms};
+use super::{Callbacks, CrcSource, Crtc};
 use crate::kapi::{
     bindings,
     drm::{refuse, Device},
@@ -86,7 +86,7 @@ pub(super) unsafe extern "C" fn verify_source(
     0
 }
 
-impl<T: Kms> Callbacks<T> {
+impl<T: CrcSource> Callbacks<T> {
     /// # Safety
     ///
     /// Called by the core, as `drm_crtc_funcs::set_crc_source` of a `Device<T>`.

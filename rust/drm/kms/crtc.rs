@@ -3,15 +3,17 @@
 //! CRTCs, and their deferred work.
 
 use super::{
-    crc::Crc, panic::PanicSlot, vblank, Callbacks, Config, Kms, Plane, PlaneType, GAMMA_SIZE,
+    crc::Crc, modes, panic::PanicSlot, vblank, Callbacks, HeadConfig, KmsDriver, ModeRange, Plane,
+    PlaneType, GAMMA_SIZE,
 };
 use crate::kapi::{
     bindings,
-    drm::{Core, Device},
-    signal::jiffies,
+    drm::{Device, DrmDevice},
+    wait_queue::jiffies,
 };
 use core::{
     mem::offset_of,
+    ops::Range,
     ptr::{null, null_mut},
 };
 use kernel::{
@@ -34,6 +36,9 @@ const WORK_ITEMS: usize = 3;
 pub(crate) struct Crtc {
     raw: Opaque<bindings::drm_crtc>,
     head: usize,
+    /// The indices of its planes.
+    pub(super) planes: Range<usize>,
+    pub(super) modes: ModeRange,
     work: [Opaque<bindings::delayed_work>; WORK_ITEMS],
     pub(super) clock: vblank::Clock,
     pub(super) crc: Crc,
@@ -47,7 +52,7 @@ unsafe impl Send for Crtc {}
 // SAFETY: As above.
 unsafe impl Sync for Crtc {}
 
-impl<T: Kms> Callbacks<T> {
+impl<T: KmsDriver> Callbacks<T> {
     const CRTC: &'static bindings::drm_crtc_funcs = &bindings::drm_crtc_funcs {
         set_config: Some(bindings::drm_atomic_helper_set_config),
         page_flip: Some(bindings::drm_atomic_helper_page_flip),
@@ -59,17 +64,30 @@ impl<T: Kms> Callbacks<T> {
         disable_vblank: Some(vblank::disable),
         get_vblank_timestamp: Some(vblank::timestamp),
         verify_crc_source: Some(super::crc::verify_source),
-        set_crc_source: Some(Self::set_crc_source),
+        // The core offers CRCs only if it has both callbacks.
+        set_crc_source: T::OPTIONS.set_crc_source,
         // SAFETY: Every other field is an optional callback.
         ..unsafe { core::mem::zeroed() }
     };
 }
 
+const HELPER: &bindings::drm_crtc_helper_funcs = &bindings::drm_crtc_helper_funcs {
+    mode_valid: Some(modes::size_valid),
+    // SAFETY: Every other field is an optional callback.
+    ..unsafe { core::mem::zeroed() }
+};
+
 impl Crtc {
-    pub(super) fn new(head: usize) -> Result<Pin<KBox<Self>>> {
+    pub(super) fn new(
+        head: usize,
+        planes: Range<usize>,
+        modes: ModeRange,
+    ) -> Result<Pin<KBox<Self>>> {
         let crtc = init!(Self {
             raw <- pin_init::init_zeroed(),
             head,
+            planes,
+            modes,
             work <- pin_init::init_zeroed(),
             clock: vblank::Clock::new(),
             crc: Crc::new(),
@@ -83,7 +101,11 @@ impl Crtc {
     ///
     /// This is the only call for this CRTC, which belongs to `device`, a `Device<T>` that no one
     /// else is using yet. Its planes have been initialised.
-    pub(super) unsafe fn init<T: Kms>(&self, device: &Core, config: &Config<'_>) -> Result {
+    pub(super) unsafe fn init<T: KmsDriver>(
+        &self,
+        device: &DrmDevice,
+        config: &HeadConfig,
+    ) -> Result {
         let raw = self.as_raw();
         let [primary, cursor] = [PlaneType::Primary, PlaneType::Cursor].map(|plane_type| {
             device
@@ -102,11 +124,17 @@ impl Crtc {
                 null(),
             )
         })?;
-        // SAFETY: The CRTC is initialised, and has no legacy table yet.
-        to_result(unsafe { bindings::drm_mode_crtc_set_gamma_size(raw, GAMMA_SIZE as c_int) })?;
-        let has_ctm = config.overlays != 0;
+        // SAFETY: No one else is using the CRTC, and the table is static.
+        unsafe { (*raw).helper_private = HELPER };
+        let gamma_size = if config.has_gamma { GAMMA_SIZE } else { 0 };
+        if config.has_gamma {
+            // SAFETY: The CRTC is initialised, and has no legacy table yet.
+            to_result(unsafe { bindings::drm_mode_crtc_set_gamma_size(raw, gamma_size as c_int) })?;
+        }
         // SAFETY: The CRTC is initialised, and its device is not registered.
-        unsafe { bindings::drm_crtc_enable_color_mgmt(raw, 0, has_ctm, GAMMA_SIZE as c_uint) };
+        unsafe {
+            bindings::drm_crtc_enable_color_mgmt(raw, 0, config.has_ctm, gamma_size as c_uint)
+        };
         // SAFETY: The clock is part of this CRTC, which is pinned.
         unsafe { self.clock.init() };
         let functions = [
@@ -137,11 +165,11 @@ impl Crtc {
         self.head
     }
 
-    pub(super) fn device(&self) -> &Core {
+    pub(super) fn device(&self) -> &DrmDevice {
         // SAFETY: The CRTC is initialised, and its device never changes.
         let device = unsafe { (*self.as_raw()).dev };
-        // SAFETY: That is the `Core` which owns the CRTC.
-        unsafe { Core::from_raw(device) }
+        // SAFETY: That is the `DrmDevice` which owns the CRTC.
+        unsafe { DrmDevice::from_raw(device) }
     }
 
     pub(super) fn lock(&self) -> *mut bindings::drm_modeset_lock {
@@ -162,11 +190,11 @@ impl Crtc {
     /// Makes the commits that have been submitted to this CRTC stop waiting for their fences.
     pub(crate) fn cancel_fence_waits(&self) {
         self.cancellations.fetch_add(1, Full);
-        self.device().fences.raise();
+        self.device().fences.wake_all();
     }
 
-    /// Has [`Kms::run_work`] called after `delay`, unless that item is already queued. It does
-    /// nothing while the device is not registered.
+    /// Has [`DeferredWork::run_work`](super::DeferredWork::run_work) called after `delay`, unless
+    /// that item is already queued. It does nothing while the device is not registered.
     pub(crate) fn queue_work<const ITEM: usize>(&self, delay: Delta) {
         const { assert!(ITEM < WORK_ITEMS) };
         let work = self.work[ITEM].get();
@@ -186,7 +214,9 @@ impl Crtc {
     /// # Safety
     ///
     /// `work` is the item `ITEM` of a CRTC of a `Device<T>`.
-    unsafe extern "C" fn run_work<T: Kms, const ITEM: usize>(work: *mut bindings::work_struct) {
+    unsafe extern "C" fn run_work<T: KmsDriver, const ITEM: usize>(
+        work: *mut bindings::work_struct,
+    ) {
         let offset = offset_of!(Self, work)
             + ITEM * size_of::<bindings::delayed_work>()
             + offset_of!(bindings::delayed_work, work);
@@ -194,6 +224,6 @@ impl Crtc {
         let crtc = unsafe { Self::from_raw(work.wrapping_byte_sub(offset).cast()) };
         // SAFETY: The caller vouches for the type of the device.
         let device = unsafe { Device::<T>::from_raw(crtc.device().as_raw()) };
-        T::run_work(device, crtc.head, ITEM);
+        (T::OPTIONS.run_work)(device, crtc.head, ITEM);
     }
 }

@@ -5,31 +5,20 @@
 //! A mouse reports up to a thousand times a second, and most of what a commit costs is copying and
 //! checking states of which a move changes two numbers.
 
-use super::{unlocked::CrtcCommit, Callbacks, Kms, ModeObject, ObjectSet, Plane, PlaneProperties};
-use crate::kapi::{
-    bindings,
-    drm::{Caller, Device},
+use super::{
+    crtc_commit::CrtcCommit, Callbacks, KmsDriver, ModeObject, ObjectSet, Plane, PlaneProperties,
 };
+use crate::kapi::{bindings, drm::Device};
 use kernel::prelude::*;
 
 impl Plane {
-    /// Whether the running ioctl's file may commit to the plane. If not, the commit says why.
-    fn is_callers<T: Kms>(&self, device: &Device<T>) -> bool {
-        let objects = ObjectSet::from(self.object()) | ModeObject::Crtc(self.head());
-        device.core().calls.current().is_some_and(|(file, moved)| {
-            // SAFETY: This task is in an ioctl on that file, which is one of this device's.
-            let caller = unsafe { Caller::<T>::from_raw(file) };
-            T::authorize(caller, objects, moved).is_ok()
-        })
-    }
-
     /// Moves a plane that is visible before and after, and returns whether it has.
     ///
     /// # Safety
     ///
     /// The plane is of a `Device<T>`. This task holds its lock and that of its CRTC, and borrows
     /// neither state.
-    unsafe fn try_move<T: Kms>(&self, (x, y): (i32, i32)) -> bool {
+    unsafe fn try_move<T: KmsDriver>(&self, (x, y): (i32, i32)) -> bool {
         // SAFETY: The caller vouches for the type of the device.
         let device = unsafe { Device::<T>::from_raw(self.device().as_raw()) };
         // SAFETY: This task holds the plane's lock.
@@ -39,10 +28,11 @@ impl Plane {
         // SAFETY: The state holds a reference to its commit.
         let commit = unsafe { CrtcCommit::get(moved.commit) };
         let is_settled = moved.visible && commit.is_none_or(|commit| commit.is_hw_done());
-        let Some(crtc) = device.core().crtc(self.head()) else {
+        let Some(crtc) = device.drm().crtc(self.head()) else {
             return false;
         };
-        if !is_settled || device.core().is_unplugged() || !self.is_callers(device) {
+        let objects = ObjectSet::from(self.object()) | ModeObject::Crtc(self.head());
+        if !is_settled || device.drm().is_unplugged() || !(T::OPTIONS.may_change)(device, objects) {
             return false;
         }
         (moved.crtc_x, moved.crtc_y) = (x, y);
@@ -51,7 +41,8 @@ impl Plane {
         // SAFETY: The copy is ours, and the original keeps what it points to alive. A visible plane
         // is on the CRTC of its head.
         let checked = unsafe { self.check_state(&mut moved, crtc) };
-        if checked != 0 || !moved.visible || !T::move_cursor(device, self.head(), (x, y)) {
+        if checked != 0 || !moved.visible || !(T::OPTIONS.move_cursor)(device, self.head(), (x, y))
+        {
             return false;
         }
         // SAFETY: This task holds the plane's lock.
@@ -63,7 +54,7 @@ impl Plane {
     }
 }
 
-impl<T: Kms> Callbacks<T> {
+impl<T: KmsDriver> Callbacks<T> {
     /// # Safety
     ///
     /// Called by the core, as `drm_plane_funcs::update_plane` of a cursor plane of a `Device<T>`.
@@ -92,9 +83,10 @@ impl<T: Kms> Callbacks<T> {
         if is_move && unsafe { cursor.try_move::<T>((x, y)) } {
             return 0;
         }
+        let update = bindings::drm_atomic_helper_update_plane;
         // SAFETY: The helper is written to be this callback.
         unsafe {
-            bindings::drm_atomic_helper_update_plane(
+            update(
                 plane,
                 crtc,
                 framebuffer,

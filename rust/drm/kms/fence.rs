@@ -5,12 +5,12 @@
 //! The helpers wait without limit, and user space can make a fence that never signals. These waits
 //! end at a deadline, or when the head is needed for something else.
 
-use super::{state::AtomicCommit, Crtc, Kms, Plane, MAX_PLANES_PER_HEAD};
+use super::{state::AtomicCommit, Crtc, KmsDriver, Plane, MAX_PLANES_PER_HEAD};
 use crate::kapi::{
     bindings,
-    drm::Core,
+    drm::DrmDevice,
     fence::{wake, Fence, Waker},
-    signal::Signal,
+    wait_queue::WaitQueue,
 };
 use core::ptr::null_mut;
 use kernel::{
@@ -24,7 +24,10 @@ use kernel::{
 pub(crate) const FENCE_TIMEOUT: Delta = Delta::from_secs(5);
 
 /// Takes a plane's explicit and implicit fences out of a commit, as one.
-fn take_fence<T: Kms>(commit: &mut AtomicCommit<'_, T>, plane: &Plane) -> Result<Option<Fence>> {
+fn take_fence<T: KmsDriver>(
+    commit: &mut AtomicCommit<'_, T>,
+    plane: &Plane,
+) -> Result<Option<Fence>> {
     // SAFETY: The new state is ours, and `&mut` shows that it is not borrowed.
     let Some(state) = (unsafe { commit.new_plane_state(plane).as_mut() }) else {
         return Ok(None);
@@ -48,18 +51,18 @@ pub(super) struct Fences {
 }
 
 impl Fences {
-    pub(super) fn take<T: Kms>(commit: &mut AtomicCommit<'_, T>, crtc: &Crtc) -> Result<Self> {
+    pub(super) fn take<T: KmsDriver>(
+        commit: &mut AtomicCommit<'_, T>,
+        crtc: &Crtc,
+    ) -> Result<Self> {
         let mut this = Self {
             head: crtc.head(),
             fences: Default::default(),
             deadline: Instant::now() + FENCE_TIMEOUT,
             cancellations: crtc.cancellations.load(Acquire),
         };
-        for (fence, plane) in this
-            .fences
-            .iter_mut()
-            .zip(crtc.device().planes_of(crtc.head()))
-        {
+        let planes = crtc.device().planes_of(crtc.head());
+        for (fence, plane) in this.fences.iter_mut().zip(planes) {
             *fence = take_fence(commit, plane)?;
         }
         Ok(this)
@@ -71,15 +74,15 @@ impl Fences {
 
     /// Waits until the commit may go ahead, and returns whether all fences have signalled. It
     /// fails only if `interruptible`, with `ERESTARTSYS`.
-    pub(super) fn wait(&self, device: &Core, interruptible: bool) -> Result<bool> {
-        let (signal, crtc) = (&device.fences, device.crtc(self.head).ok_or(EINVAL)?);
+    pub(super) fn wait(&self, device: &DrmDevice, interruptible: bool) -> Result<bool> {
+        let (wait_queue, crtc) = (&device.fences, device.crtc(self.head).ok_or(EINVAL)?);
         let sleep = if interruptible {
-            Signal::wait_interruptible
+            WaitQueue::wait_interruptible
         } else {
-            Signal::wait
+            WaitQueue::wait
         };
         for fence in self.fences.iter().flatten() {
-            let (raw, waker) = (fence.as_raw(), Waker::new(signal));
+            let (raw, waker) = (fence.as_raw(), Waker::new(wait_queue));
             let callback = waker.as_raw();
             // SAFETY: The fence is live, and `waker` stays in place until the callback is removed.
             if unsafe { bindings::dma_fence_add_callback(raw, callback, Some(wake)) } != 0 {
@@ -87,11 +90,11 @@ impl Fences {
             }
             let mut waited = Ok(());
             while waited.is_ok() {
-                let mark = signal.mark();
+                let seen = wait_queue.wake_count();
                 if fence.is_signaled() || crtc.cancellations.load(Acquire) != self.cancellations {
                     break;
                 }
-                waited = sleep(signal, mark, self.deadline);
+                waited = sleep(wait_queue, seen, self.deadline);
             }
             // SAFETY: It was added above. This takes the lock under which the callback runs.
             unsafe { bindings::dma_fence_remove_callback(raw, callback) };

@@ -2,12 +2,12 @@
 
 //! Framebuffers: pictures in buffers.
 
-use super::{Callbacks, Kms, ObjectSet, Plane};
+use super::{Callbacks, DirectUpdates, KmsDriver, ObjectSet, Plane};
 use crate::kapi::{
     bindings,
-    drm::{gem, list, refuse, Device, Driver, File},
+    drm::{gem, refuse, Device, Driver, File},
 };
-use core::{mem::offset_of, ops::Deref, ptr::NonNull};
+use core::{ops::Deref, ptr::NonNull};
 use kernel::{
     error::{from_result, to_result},
     prelude::*,
@@ -32,6 +32,24 @@ pub(crate) struct Layout {
 impl Layout {
     /// The modifier of rows that follow one another.
     pub(crate) const LINEAR: u64 = 0;
+}
+
+/// The driver's data for one framebuffer.
+pub(crate) trait DriverFramebuffer<T: Driver>: Send + Sync {
+    /// The console has no `file`.
+    fn new(device: &Device<T>, file: Option<&File<T>>) -> Self;
+
+    /// A new framebuffer is in `buffer`, unless this refuses it. No lock is held.
+    fn accept_buffer(_device: &Device<T>, _buffer: &gem::Object) -> Result {
+        Ok(())
+    }
+
+    /// A framebuffer is being destroyed. This is not called after an unplug.
+    fn destroy(_device: &Device<T>, _framebuffer: &Framebuffer<T>) {}
+}
+
+impl<T: Driver> DriverFramebuffer<T> for () {
+    fn new(_: &Device<T>, _: Option<&File<T>>) {}
 }
 
 /// A framebuffer, with the driver's data.
@@ -127,7 +145,7 @@ impl<T: Driver> Framebuffer<T> {
 
     /// The planes whose latest commit has this framebuffer, whether it is on the screen yet or not.
     pub(crate) fn planes(&self) -> ObjectSet {
-        let planes = self.device().core().planes();
+        let planes = self.device().drm().planes();
         planes
             .filter(|plane| plane.framebuffer.load(Acquire) == self.as_raw())
             .map(Plane::object)
@@ -163,12 +181,12 @@ impl<T: Driver> Deref for Framebuffer<T> {
     }
 }
 
-impl<T: Kms> Callbacks<T> {
+impl<T: KmsDriver> Callbacks<T> {
     const FRAMEBUFFER: &'static bindings::drm_framebuffer_funcs =
         &bindings::drm_framebuffer_funcs {
             destroy: Some(Self::destroy_framebuffer),
             create_handle: Some(bindings::drm_gem_fb_create_handle),
-            dirty: Some(Self::dirty),
+            dirty: Some(T::OPTIONS.dirty),
         };
 
     /// # Safety
@@ -188,23 +206,17 @@ impl<T: Kms> Callbacks<T> {
             raw: Opaque::zeroed(),
             imports: pin_init::zeroed(),
             is_console: creator.is_none(),
-            data: T::create_framebuffer(owner, creator),
+            data: T::Framebuffer::new(owner, creator),
         };
         let Ok(this) = KBox::new(framebuffer, GFP_KERNEL_ACCOUNT).map(KBox::into_raw) else {
             return ENOMEM.to_ptr();
         };
         let raw = this.cast::<bindings::drm_framebuffer>();
+        let functions = Self::FRAMEBUFFER;
         // SAFETY: The arguments are the core's, and the zeroed struct stays in place until
         // `destroy_framebuffer()`. The helper checks the format, and the size of the buffer.
         let published = to_result(unsafe {
-            bindings::drm_gem_fb_init_with_funcs(
-                device,
-                raw,
-                file,
-                format,
-                request,
-                Self::FRAMEBUFFER,
-            )
+            bindings::drm_gem_fb_init_with_funcs(device, raw, file, format, request, functions)
         });
         if let Err(error) = published {
             // SAFETY: This came from a box, and the core kept no pointer to it.
@@ -214,7 +226,7 @@ impl<T: Kms> Callbacks<T> {
         // SAFETY: The framebuffer is initialised, and the first reference is ours.
         let framebuffer = unsafe { &*this };
         for (buffer, import) in framebuffer.buffers().zip(&framebuffer.imports) {
-            match T::accept_buffer(owner, buffer).and_then(|()| buffer.vmap_import()) {
+            match T::Framebuffer::accept_buffer(owner, buffer).and_then(|()| buffer.vmap_import()) {
                 // SAFETY: Only `destroy_framebuffer()` uses the field, once our reference is gone.
                 Ok(map) => unsafe { import.get().write(map) },
                 Err(error) => {
@@ -236,8 +248,8 @@ impl<T: Kms> Callbacks<T> {
         let framebuffer = unsafe { &*this };
         // The device may be in the middle of being freed, but only if it is unplugged.
         let device = framebuffer.device();
-        if !device.core().is_unplugged() {
-            T::framebuffer_gone(device, framebuffer);
+        if !device.drm().is_unplugged() {
+            T::Framebuffer::destroy(device, framebuffer);
         }
         // SAFETY: The last reference has gone, so no one else uses the framebuffer.
         unsafe { bindings::drm_framebuffer_cleanup(raw) };
@@ -250,11 +262,13 @@ impl<T: Kms> Callbacks<T> {
         // SAFETY: `create_framebuffer()` got the pointer from a box.
         drop(unsafe { KBox::from_raw(this) });
     }
+}
 
+impl<T: DirectUpdates> Callbacks<T> {
     /// # Safety
     ///
     /// Called by the core, as `drm_framebuffer_funcs::dirty`.
-    unsafe extern "C" fn dirty(
+    pub(super) unsafe extern "C" fn dirty(
         framebuffer: *mut bindings::drm_framebuffer,
         file: *mut bindings::drm_file,
         flags: c_uint,
@@ -280,63 +294,5 @@ impl<T: Kms> Callbacks<T> {
             let (framebuffer, clips) = (framebuffer.ok_or(ENOENT)?, clips.iter().step_by(step));
             T::dirty(framebuffer.device(), framebuffer, file, clips.copied()).map(|()| 0)
         })
-    }
-}
-
-impl<T: Driver> File<T> {
-    /// Passes the framebuffer with `id`, whoever made it, to `task`, or gives `ENOENT`.
-    pub(crate) fn with_framebuffer<R>(
-        &self,
-        id: u32,
-        task: impl FnOnce(&Framebuffer<T>) -> Result<R>,
-    ) -> Result<R> {
-        let device = self.device().core().as_raw();
-        // SAFETY: The file is open, and belongs to that device.
-        let raw = unsafe { bindings::drm_framebuffer_lookup(device, self.as_raw(), id) };
-        // SAFETY: The lookup took a reference, and the file keeps the device alive.
-        let framebuffer = unsafe { Framebuffer::from_raw(raw) };
-        let result =
-            task(framebuffer.ok_or_else(|| refuse!(Kms, ENOENT, "no framebuffer {}", id))?);
-        // SAFETY: This drops the lookup's reference, after its last use.
-        unsafe { put(raw) };
-        result
-    }
-
-    /// Takes one of the file's framebuffers from it: the one with `id`, or else any. It lives on
-    /// while a plane has it, as after `CLOSEFB`. `last_look` runs before the file's reference goes.
-    ///
-    /// Gives `ENOENT` if the file has no such framebuffer.
-    pub(crate) fn close_framebuffer(
-        &self,
-        id: Option<u32>,
-        last_look: impl FnOnce(&Framebuffer<T>),
-    ) -> Result {
-        let raw = self.unlink_framebuffer(id).ok_or(ENOENT)?;
-        // SAFETY: The file's reference has passed to this function.
-        unsafe { Framebuffer::from_raw(raw) }.map(last_look);
-        // SAFETY: This gives it up, after its last use.
-        unsafe { put(raw) };
-        Ok(())
-    }
-
-    /// Takes a framebuffer off the file's list. The list's reference passes to the caller.
-    fn unlink_framebuffer(&self, id: Option<u32>) -> Option<*mut bindings::drm_framebuffer> {
-        let (file, link) = (
-            self.as_raw(),
-            offset_of!(bindings::drm_framebuffer, filp_head),
-        );
-        // SAFETY: The file is open.
-        let mutex = unsafe { &raw mut (*file).fbs_lock };
-        // SAFETY: As above.
-        let owned = unsafe { &raw mut (*file).fbs };
-        // SAFETY: The mutex lives as long as the file.
-        let _lock = unsafe { list::lock(mutex) };
-        // SAFETY: That is how a file's framebuffers are linked, and the mutex protects the list.
-        let mut owned = unsafe { list::entries::<bindings::drm_framebuffer>(owned, link) };
-        // SAFETY: The list holds a reference to each entry.
-        let raw = owned.find(|raw| id.is_none_or(|id| unsafe { (**raw).base.id } == id))?;
-        // SAFETY: The entry is in the list, which is locked.
-        unsafe { bindings::ochre_list_del_init(raw.wrapping_byte_add(link).cast()) };
-        Some(raw)
     }
 }

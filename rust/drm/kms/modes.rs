@@ -2,8 +2,11 @@
 
 //! The modes of a monitor, and its EDID.
 
-use super::{Connector, Size};
-use crate::kapi::{bindings, drm::list};
+use super::{Connector, Crtc, Size};
+use crate::kapi::{
+    bindings,
+    drm::{list, refuse},
+};
 use core::{marker::PhantomData, mem::offset_of, ops::RangeInclusive};
 use kernel::prelude::*;
 
@@ -17,7 +20,7 @@ pub(crate) const EDID_BLOCK: usize = bindings::EDID_LENGTH as usize;
 const PREFERRED: u8 = bindings::DRM_MODE_TYPE_PREFERRED as u8;
 
 /// The size of a mode, if it is one picture and its timing is one that a timer can follow.
-pub(super) fn size_of_mode(mode: &bindings::drm_display_mode) -> Option<Size> {
+fn size_of_mode(mode: &bindings::drm_display_mode) -> Option<Size> {
     let factor = |flag| if mode.flags & flag == 0 { 1 } else { 2 };
     let scans = factor(bindings::DRM_MODE_FLAG_DBLSCAN) * u64::from(mode.vscan.max(1));
     // The core keeps the lines in 16 bits, and multiplies the totals in an `int`.
@@ -35,8 +38,53 @@ pub(super) fn size_of_mode(mode: &bindings::drm_display_mode) -> Option<Size> {
     })
 }
 
+/// # Safety
+///
+/// Called by the core, as `drm_mode_config_funcs::mode_valid`.
+pub(super) unsafe extern "C" fn timing_valid(
+    _: *mut bindings::drm_device,
+    mode: *const bindings::drm_display_mode,
+) -> bindings::drm_mode_status {
+    // SAFETY: The core passes a mode that it leaves alone meanwhile.
+    let mode = unsafe { &*mode };
+    status(
+        mode,
+        size_of_mode(mode).is_some(),
+        "it packs two frames, or is not from 10 to 1000 Hz",
+    )
+}
+
+/// # Safety
+///
+/// Called by the helpers, as `drm_crtc_helper_funcs::mode_valid`.
+pub(super) unsafe extern "C" fn size_valid(
+    crtc: *mut bindings::drm_crtc,
+    mode: *const bindings::drm_display_mode,
+) -> bindings::drm_mode_status {
+    // SAFETY: Only a `Crtc` has this callback.
+    let modes = unsafe { Crtc::from_raw(crtc) }.modes;
+    // SAFETY: The helpers pass a mode that they leave alone meanwhile.
+    let mode = unsafe { &*mode };
+    let is_valid = modes.contains(Size::new(mode.hdisplay, mode.vdisplay));
+    status(mode, is_valid, "the hardware cannot show that size")
+}
+
+fn status(
+    mode: &bindings::drm_display_mode,
+    is_valid: bool,
+    fault: &str,
+) -> bindings::drm_mode_status {
+    if is_valid {
+        return bindings::drm_mode_status_MODE_OK;
+    }
+    let width = mode.hdisplay;
+    let height = mode.vdisplay;
+    let bad = bindings::drm_mode_status_MODE_BAD;
+    refuse!(Kms, bad, "mode {width}x{height}: {fault}")
+}
+
 /// A mode, as far as it matters without a cable.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Timing {
     pub(crate) size: Size,
     pub(crate) refresh_hz: u16,

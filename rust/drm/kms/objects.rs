@@ -2,11 +2,8 @@
 
 //! The objects that can be leased, and sets of them.
 
-use super::{Config, Connector, Crtc, Plane, PlaneType, MAX_OVERLAYS};
-use crate::kapi::{
-    bindings,
-    drm::{refuse, Core, Driver, File},
-};
+use super::{Config, Connector, Crtc, Plane, PlaneType};
+use crate::kapi::drm::DrmDevice;
 use core::ops::{BitAnd, BitOr, Sub};
 use kernel::prelude::*;
 
@@ -117,41 +114,41 @@ impl Sub for ObjectSet {
 ///
 /// # Invariants
 ///
-/// Each head has a CRTC, a connector, and `planes_per_head` planes that follow one another.
+/// Each head has a CRTC, a connector, and the range of planes that its CRTC names.
 pub(in crate::kapi::drm) struct ModeObjects {
     crtcs: KVec<Pin<KBox<Crtc>>>,
     connectors: KVec<Pin<KBox<Connector>>>,
     planes: KVec<Pin<KBox<Plane>>>,
-    planes_per_head: usize,
 }
 
 impl ModeObjects {
     /// Allocates the objects, which [`super::init`] then registers.
     pub(in crate::kapi::drm) fn new(config: &Config<'_>) -> Result<Self> {
-        let planes_per_head = config.overlays.min(MAX_OVERLAYS) + 2;
-        if config.overlays > MAX_OVERLAYS || config.heads > MAX_PLANES / planes_per_head {
+        let planes: usize = config.heads.iter().map(|head| head.planes().count()).sum();
+        if config.heads.len() > MAX_HEADS || planes > MAX_PLANES {
             return Err(EINVAL);
         }
         let mut this = Self {
             crtcs: KVec::new(),
             connectors: KVec::new(),
             planes: KVec::new(),
-            planes_per_head,
         };
-        for head in 0..config.heads {
-            this.crtcs.push(Crtc::new(head)?, GFP_KERNEL)?;
-            this.connectors
-                .push(Connector::new(head, config)?, GFP_KERNEL)?;
-            for slot in 0..planes_per_head {
-                let plane = Plane::new(this.planes.len(), head, slot, config)?;
+        for (head, config) in config.heads.iter().enumerate() {
+            let first = this.planes.len();
+            for (slot, (plane_type, config)) in config.planes().enumerate() {
+                let plane = Plane::new(first + slot, head, slot, plane_type, config)?;
                 this.planes.push(plane, GFP_KERNEL)?;
             }
+            let crtc = Crtc::new(head, first..this.planes.len(), config.modes)?;
+            this.crtcs.push(crtc, GFP_KERNEL)?;
+            this.connectors
+                .push(Connector::new(head, config)?, GFP_KERNEL)?;
         }
         Ok(this)
     }
 }
 
-impl Core {
+impl DrmDevice {
     pub(crate) fn has_heads(&self) -> bool {
         !self.objects.crtcs.is_empty()
     }
@@ -173,10 +170,7 @@ impl Core {
     }
 
     pub(super) fn connector(&self, head: usize) -> Option<&Connector> {
-        self.objects
-            .connectors
-            .get(head)
-            .map(|connector| &**connector)
+        Some(self.objects.connectors.get(head)?)
     }
 
     fn plane(&self, index: usize) -> Option<&Plane> {
@@ -186,10 +180,8 @@ impl Core {
     /// A head's planes, in the order of their slots.
     pub(crate) fn planes_of(&self, head: usize) -> impl Iterator<Item = &Plane> {
         let planes = self
-            .objects
-            .planes
-            .chunks(self.objects.planes_per_head)
-            .nth(head);
+            .crtc(head)
+            .and_then(|crtc| self.objects.planes.get(crtc.planes.clone()));
         planes.unwrap_or(&[]).iter().map(|plane| &**plane)
     }
 
@@ -241,29 +233,5 @@ impl Core {
         self.objects()
             .iter()
             .find(|object| self.object_id(*object) == Some(id))
-    }
-}
-
-impl<T: Driver> File<T> {
-    /// Looks `id` up as the core does for a lease: `ENOENT` if this file sees no such object, and
-    /// `EINVAL` if it is of a type that cannot be leased.
-    pub(crate) fn leasable_object(&self, id: u32) -> Result<ModeObject> {
-        let (device, any) = (self.device().core(), bindings::DRM_MODE_OBJECT_ANY);
-        // SAFETY: The file is open, and belongs to that device.
-        let object =
-            unsafe { bindings::drm_mode_object_find(device.as_raw(), self.as_raw(), id, any) };
-        if object.is_null() {
-            return Err(refuse!(Lease, ENOENT, "the lessor has no object {}", id));
-        }
-        // SAFETY: This drops the reference that the lookup may have taken.
-        unsafe { bindings::drm_mode_object_put(object) };
-        device.object(id).ok_or_else(|| {
-            refuse!(
-                Lease,
-                EINVAL,
-                "object {} is no CRTC, connector or plane",
-                id
-            )
-        })
     }
 }

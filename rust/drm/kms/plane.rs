@@ -3,15 +3,12 @@
 //! Planes.
 
 use super::{
-    console::ConsoleRotation, panic, Callbacks, Config, Kms, Layout, ModeObject, PlaneProperties,
+    console::ConsoleRotation, panic, Callbacks, HeadConfig, KmsDriver, Layout, ModeObject,
+    PlaneConfig, PlaneProperties,
 };
-use crate::kapi::{bindings, drm::Core};
+use crate::kapi::{bindings, drm::DrmDevice};
 use core::ptr::{null, null_mut};
 use kernel::{error::to_result, prelude::*, sync::atomic::Atomic, types::Opaque};
-
-/// The most overlay planes that a head can have.
-pub(crate) const MAX_OVERLAYS: usize = 4;
-pub(crate) const MAX_PLANES_PER_HEAD: usize = MAX_OVERLAYS + 2;
 
 /// The `type` property.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,13 +17,6 @@ pub(crate) enum PlaneType {
     Primary = bindings::drm_plane_type_DRM_PLANE_TYPE_PRIMARY,
     Overlay = bindings::drm_plane_type_DRM_PLANE_TYPE_OVERLAY,
     Cursor = bindings::drm_plane_type_DRM_PLANE_TYPE_CURSOR,
-}
-
-/// The largest factors by which a plane can be scaled. Beyond them, a commit gives `ERANGE`.
-#[derive(Clone, Copy)]
-pub(crate) struct Scaling {
-    pub(crate) up: u16,
-    pub(crate) down: u8,
 }
 
 /// A plane.
@@ -41,7 +31,7 @@ pub(crate) struct Plane {
     head: usize,
     slot: usize,
     plane_type: PlaneType,
-    scaling: Scaling,
+    config: PlaneConfig,
     /// The framebuffer in the current state, for a look without the plane's lock.
     pub(super) framebuffer: Atomic<*mut bindings::drm_framebuffer>,
     pub(super) console_rotation: ConsoleRotation,
@@ -97,7 +87,7 @@ const FUNCTIONS: &bindings::drm_plane_funcs = &bindings::drm_plane_funcs {
     ..unsafe { core::mem::zeroed() }
 };
 
-impl<T: Kms> Callbacks<T> {
+impl<T: KmsDriver> Callbacks<T> {
     const CURSOR: &'static bindings::drm_plane_funcs = &bindings::drm_plane_funcs {
         update_plane: Some(Self::update_cursor),
         ..*FUNCTIONS
@@ -121,25 +111,16 @@ impl Plane {
         index: usize,
         head: usize,
         slot: usize,
-        config: &Config<'_>,
+        plane_type: PlaneType,
+        config: PlaneConfig,
     ) -> Result<Pin<KBox<Self>>> {
-        let plane_type = match slot {
-            0 => PlaneType::Primary,
-            _ if slot <= config.overlays => PlaneType::Overlay,
-            _ => PlaneType::Cursor,
-        };
-        let scales = config.overlays != 0 && plane_type != PlaneType::Cursor;
         let plane = Self {
             raw: Opaque::zeroed(),
             index,
             head,
             slot,
             plane_type,
-            scaling: if scales {
-                config.scaling
-            } else {
-                Scaling { up: 1, down: 1 }
-            },
+            config,
             framebuffer: Atomic::new(null_mut()),
             console_rotation: ConsoleRotation::new(),
         };
@@ -150,15 +131,20 @@ impl Plane {
     ///
     /// This is the only call for this plane, which belongs to `device`, a `Device<T>` that no one
     /// else is using.
-    pub(super) unsafe fn init<T: Kms>(&self, device: &Core, config: &Config<'_>) -> Result {
+    pub(super) unsafe fn init<T: KmsDriver>(
+        &self,
+        device: &DrmDevice,
+        head: &HeadConfig,
+    ) -> Result {
         // The list ends in `DRM_FORMAT_MOD_INVALID`.
         const MODIFIERS: [u64; 2] = [Layout::LINEAR, (1 << 56) - 1];
         let (raw, is_cursor) = (self.as_raw(), self.plane_type == PlaneType::Cursor);
-        let (functions, formats) = if is_cursor {
-            (Callbacks::<T>::CURSOR, config.cursor_formats)
+        let functions = if is_cursor {
+            Callbacks::<T>::CURSOR
         } else {
-            (FUNCTIONS, config.formats)
+            FUNCTIONS
         };
+        let formats = self.config.formats;
         // SAFETY: The plane is zeroed, and stays in place until the mode configuration has been
         // cleaned up. The core copies the formats and the modifiers.
         to_result(unsafe {
@@ -182,61 +168,54 @@ impl Plane {
         // SAFETY: No one else is using the plane, and the table is static.
         unsafe { (*raw).helper_private = helper };
         // SAFETY: The plane is initialised. The core does not report a failure to create this.
-        if is_cursor && config.cursor_hotspot && unsafe { (*raw).hotspot_y_property }.is_null() {
+        if self.config.has_hotspot && unsafe { (*raw).hotspot_y_property }.is_null() {
             return Err(ENOMEM);
         }
         // SAFETY: The plane is initialised, and its device is not registered.
         unsafe { bindings::drm_plane_enable_fb_damage_clips(raw) };
 
-        if config.overlays != 0 {
-            let rotations = bindings::DRM_MODE_ROTATE_MASK | bindings::DRM_MODE_REFLECT_MASK;
-            // SAFETY: The plane is initialised, its device is not registered, and the default is
-            // among the rotations.
-            to_result(unsafe {
-                bindings::drm_plane_create_rotation_property(
-                    raw,
-                    bindings::DRM_MODE_ROTATE_0,
-                    rotations,
-                )
-            })?;
-        }
-        let mut blend_modes = 1 << bindings::DRM_MODE_BLEND_PREMULTI;
-        if config.overlays != 0 && is_cursor {
-            // SAFETY: The plane is initialised, and its device is not registered.
-            to_result(unsafe {
-                bindings::drm_plane_create_zpos_immutable_property(raw, self.slot as u32)
-            })?;
-        } else if config.overlays != 0 {
-            blend_modes |= (1 << bindings::DRM_MODE_BLEND_COVERAGE)
-                | (1 << bindings::DRM_MODE_BLEND_PIXEL_NONE);
-            // SAFETY: The plane is initialised, and its device is not registered.
-            unsafe { self.add_composition_properties(config.overlays as u32) }?;
-        }
-        // SAFETY: The plane is initialised, and its device is not registered.
-        to_result(unsafe { bindings::drm_plane_create_blend_mode_property(raw, blend_modes) })
+        // SAFETY: As above.
+        unsafe { self.add_properties(head) }
     }
 
     /// # Safety
     ///
     /// The plane is initialised, and its device is not registered, so it may gain properties.
-    unsafe fn add_composition_properties(&self, top_zpos: u32) -> Result {
-        let (raw, defaults) = (self.as_raw(), PlaneProperties::DEFAULT);
-        // SAFETY: The plane may gain properties, and its slot is within the range.
-        to_result(unsafe {
-            bindings::drm_plane_create_zpos_property(raw, self.slot as u32, 0, top_zpos)
-        })?;
+    unsafe fn add_properties(&self, head: &HeadConfig) -> Result {
+        let (raw, slot, defaults) = (self.as_raw(), self.slot as u32, PlaneProperties::DEFAULT);
+        if self.config.rotates {
+            let upright = bindings::DRM_MODE_ROTATE_0;
+            let all = bindings::DRM_MODE_ROTATE_MASK | bindings::DRM_MODE_REFLECT_MASK;
+            // SAFETY: The plane may gain properties, and the default is among the rotations.
+            to_result(unsafe { bindings::drm_plane_create_rotation_property(raw, upright, all) })?;
+        }
+        let mut blend_modes = 1 << bindings::DRM_MODE_BLEND_PREMULTI;
+        if self.config.blends {
+            blend_modes |= (1 << bindings::DRM_MODE_BLEND_COVERAGE)
+                | (1 << bindings::DRM_MODE_BLEND_PIXEL_NONE);
+            let top = slot.max(head.overlays.iter().flatten().count() as u32);
+            // SAFETY: The plane may gain properties, and its slot is within the range.
+            to_result(unsafe { bindings::drm_plane_create_zpos_property(raw, slot, 0, top) })?;
+            // SAFETY: The plane may gain properties.
+            to_result(unsafe { bindings::drm_plane_create_alpha_property(raw) })?;
+        } else if head.planes().any(|(_, other)| other.blends) {
+            // SAFETY: The plane may gain properties.
+            to_result(unsafe { bindings::drm_plane_create_zpos_immutable_property(raw, slot) })?;
+        }
+        if self.config.converts_yuv {
+            // SAFETY: The plane may gain properties, and the masks have every value.
+            to_result(unsafe {
+                bindings::drm_plane_create_color_properties(
+                    raw,
+                    (1 << bindings::drm_color_encoding_DRM_COLOR_ENCODING_MAX) - 1,
+                    (1 << bindings::drm_color_range_DRM_COLOR_RANGE_MAX) - 1,
+                    defaults.color_encoding as u32,
+                    defaults.color_range as u32,
+                )
+            })?;
+        }
         // SAFETY: The plane may gain properties.
-        to_result(unsafe { bindings::drm_plane_create_alpha_property(raw) })?;
-        // SAFETY: The plane may gain properties, and the masks have every value.
-        to_result(unsafe {
-            bindings::drm_plane_create_color_properties(
-                raw,
-                (1 << bindings::drm_color_encoding_DRM_COLOR_ENCODING_MAX) - 1,
-                (1 << bindings::drm_color_range_DRM_COLOR_RANGE_MAX) - 1,
-                defaults.color_encoding as u32,
-                defaults.color_range as u32,
-            )
-        })
+        to_result(unsafe { bindings::drm_plane_create_blend_mode_property(raw, blend_modes) })
     }
 
     /// Refuses scaling beyond the plane's limits, and works out `visible`.
@@ -249,8 +228,9 @@ impl Plane {
         state: &mut bindings::drm_plane_state,
         crtc: *const bindings::drm_crtc_state,
     ) -> c_int {
-        let (Scaling { up, down }, one) = (self.scaling, bindings::DRM_PLANE_NO_SCALING as c_int);
-        let (least, most) = (one / c_int::from(up.max(1)), one * c_int::from(down));
+        let one = bindings::DRM_PLANE_NO_SCALING as c_int;
+        let least = one / c_int::from(self.config.max_upscale.max(1));
+        let most = one * c_int::from(self.config.max_downscale);
         // SAFETY: The caller vouches for both states.
         unsafe {
             bindings::drm_atomic_helper_check_plane_state(state, crtc, least, most, true, true)
@@ -269,11 +249,11 @@ impl Plane {
         self.raw.get()
     }
 
-    pub(super) fn device(&self) -> &Core {
+    pub(super) fn device(&self) -> &DrmDevice {
         // SAFETY: The plane is initialised, and its device never changes.
         let device = unsafe { (*self.as_raw()).dev };
-        // SAFETY: That is the `Core` which owns the plane.
-        unsafe { Core::from_raw(device) }
+        // SAFETY: That is the `DrmDevice` which owns the plane.
+        unsafe { DrmDevice::from_raw(device) }
     }
 
     pub(super) fn lock(&self) -> *mut bindings::drm_modeset_lock {
@@ -311,6 +291,10 @@ impl Plane {
 
     pub(crate) fn plane_type(&self) -> PlaneType {
         self.plane_type
+    }
+
+    pub(crate) fn config(&self) -> &PlaneConfig {
+        &self.config
     }
 
     pub(super) fn default_properties(&self) -> PlaneProperties {

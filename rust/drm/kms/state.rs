@@ -3,7 +3,7 @@
 //! A read-only view of the states that a commit proposes.
 
 use super::{
-    unlocked::CrtcCommit, Crtc, Framebuffer, ModeObject, ObjectSet, Plane, PlaneProperties,
+    crtc_commit::CrtcCommit, Crtc, Framebuffer, ModeObject, ObjectSet, Plane, PlaneProperties,
     Rotation, Size,
 };
 use crate::kapi::{
@@ -71,14 +71,14 @@ impl<'a, T: Driver> CrtcState<'a, T> {
     /// The states of those planes of the CRTC that are part of the commit.
     pub(crate) fn planes(&self) -> impl Iterator<Item = PlaneState<'a, T>> + 'a {
         let commit = self.commit;
-        let planes = commit.device.core().planes_of(self.head);
+        let planes = commit.device.drm().planes_of(self.head);
         planes.filter_map(|plane| commit.plane_state(plane))
     }
 
     /// The states that the CRTC's planes will have, be they part of the commit or not.
     pub(crate) fn all_planes(&self) -> impl Iterator<Item = PlaneState<'a, T>> + 'a {
         let (commit, in_use) = (self.commit, self.plane_mask);
-        let planes = commit.device.core().planes_of(self.head);
+        let planes = commit.device.drm().planes_of(self.head);
         planes
             .filter(move |plane| in_use & (1 << plane.index()) != 0)
             .filter_map(|plane| {
@@ -135,11 +135,11 @@ impl<'a, T: Driver> AtomicCommit<'a, T> {
             raw,
             objects: ObjectSet::EMPTY,
         };
-        let core = device.core();
-        let crtcs = core
+        let drm = device.drm();
+        let crtcs = drm
             .crtcs()
             .filter(|crtc| !this.new_crtc_state(crtc).is_null());
-        let planes = core
+        let planes = drm
             .planes()
             .filter(|plane| !this.new_plane_state(plane).is_null());
         // SAFETY: The commit is live, and only this task moves its arrays.
@@ -177,23 +177,23 @@ impl<'a, T: Driver> AtomicCommit<'a, T> {
 
     /// The latest commits of those of `objects` that are part of this one.
     pub(super) fn predecessors(&self, objects: ObjectSet) -> impl Iterator<Item = CrtcCommit> + '_ {
-        let core = self.device.core();
+        let drm = self.device.drm();
         (objects & self.objects).iter().filter_map(|object| {
             let latest = match object {
                 ModeObject::Crtc(head) => {
                     // SAFETY: The CRTC is part of the commit, so this task holds its lock.
-                    let state = unsafe { core.crtc(head)?.state() };
+                    let state = unsafe { drm.crtc(head)?.state() };
                     // SAFETY: The lock keeps the state in place.
                     unsafe { (*state).commit }
                 }
                 ModeObject::Connector(head) => {
                     // SAFETY: The connector is part of the commit, so this task holds its lock.
-                    let state = unsafe { (*core.connector(head)?.as_raw()).state };
+                    let state = unsafe { (*drm.connector(head)?.as_raw()).state };
                     // SAFETY: The lock keeps the state in place.
                     unsafe { (*state).commit }
                 }
                 // SAFETY: The plane is part of the commit, so this task holds its lock.
-                plane => unsafe { core.planes_in(plane.into()).next()?.state() }.commit,
+                plane => unsafe { drm.planes_in(plane.into()).next()?.state() }.commit,
             };
             // SAFETY: The state holds a reference to it.
             unsafe { CrtcCommit::get(latest) }
@@ -202,16 +202,13 @@ impl<'a, T: Driver> AtomicCommit<'a, T> {
 
     /// The framebuffers that the commit puts on planes which do not have them yet.
     pub(super) fn new_framebuffers(&self) -> impl Iterator<Item = &Framebuffer<T>> {
-        self.device
-            .core()
-            .planes_in(self.objects)
-            .filter_map(|plane| {
-                // SAFETY: By the type invariant, the new state is ours and does not change.
-                let new = unsafe { self.new_plane_state(plane).as_ref() }?.fb;
-                // SAFETY: That state holds a reference to its framebuffer.
-                unsafe { Framebuffer::from_raw(new) }
-                    .filter(|_| plane.framebuffer.load(Acquire) != new)
-            })
+        let planes = self.device.drm().planes_in(self.objects);
+        planes.filter_map(|plane| {
+            // SAFETY: By the type invariant, the new state is ours and does not change.
+            let new = unsafe { self.new_plane_state(plane).as_ref() }?.fb;
+            // SAFETY: That state holds a reference to its framebuffer.
+            unsafe { Framebuffer::from_raw(new) }.filter(|_| plane.framebuffer.load(Acquire) != new)
+        })
     }
 
     fn plane_state<'b>(&'b self, plane: &'b Plane) -> Option<PlaneState<'b, T>> {
@@ -244,7 +241,7 @@ impl<'a, T: Driver> AtomicCommit<'a, T> {
     }
 
     pub(super) fn crtc_states(&self) -> impl Iterator<Item = CrtcState<'_, T>> {
-        let crtcs = self.device.core().crtcs_in(self.objects);
+        let crtcs = self.device.drm().crtcs_in(self.objects);
         crtcs.filter_map(|crtc| self.crtc_state(crtc))
     }
 }

@@ -2,13 +2,10 @@
 
 //! The tail of a commit: all that happens once it can no longer fail.
 
-use super::{fence::Fences, CommitMode, Crtc, Kms};
-use crate::kapi::{bindings, drm::Device, signal::jiffies, work::system_queue};
+use super::{fence::Fences, CommitMode, Crtc, KmsDriver};
+use crate::kapi::{bindings, drm::Device};
 use core::{mem::offset_of, ptr::null_mut};
-use kernel::{prelude::*, time::Delta, types::Opaque};
-
-/// How long a tail waits for its own task before a worker carries it out.
-const OVERDUE: Delta = Delta::from_millis(100);
+use kernel::{prelude::*, types::Opaque};
 
 // A tail, its delayed work and the work in that are all at one address.
 static_assert!(offset_of!(bindings::delayed_work, work) == 0);
@@ -16,7 +13,7 @@ static_assert!(offset_of!(bindings::delayed_work, work) == 0);
 type WorkFunction = unsafe extern "C" fn(*mut bindings::work_struct);
 
 /// One CRTC's share of a commit.
-pub(super) struct CrtcUpdate<T: Kms> {
+pub(super) struct CrtcUpdate<T: KmsDriver> {
     pub(super) head: usize,
     /// Those that are still to be waited for.
     pub(super) fences: Option<Fences>,
@@ -29,7 +26,7 @@ pub(super) struct CrtcUpdate<T: Kms> {
 /// set up and swapped, and has an entry in `crtcs` for each of its CRTCs. Once it has been carried
 /// out, `commit` is null.
 #[repr(C)]
-pub(super) struct Tail<T: Kms> {
+pub(super) struct Tail<T: KmsDriver> {
     work: Opaque<bindings::delayed_work>,
     commit: *mut bindings::drm_atomic_commit,
     crtcs: KVec<CrtcUpdate<T>>,
@@ -41,43 +38,21 @@ pub(super) struct Tail<T: Kms> {
 /// # Invariants
 ///
 /// `work` is the first field of a started tail that this owns, and the functions are that tail's.
-/// The work is in use only if `has_fallback`.
+/// The work is not in use when this is dropped.
 pub(super) struct InlineTail {
-    work: *mut bindings::work_struct,
+    pub(super) work: *mut bindings::work_struct,
     run: WorkFunction,
-    carry_out: WorkFunction,
-    has_fallback: bool,
-}
-
-impl InlineTail {
-    /// Has a worker carry the tail out if this task is held up.
-    ///
-    /// An ioctl writes its argument back after its commit, and the client decides how long that
-    /// page fault takes. The kernel's own commits would wait for it without limit, under locks.
-    pub(super) fn arm_fallback(&mut self) {
-        if core::mem::replace(&mut self.has_fallback, true) {
-            return;
-        }
-        let work = self.work.cast();
-        // SAFETY: The work is unused, and is the first field of the tail, as the function expects.
-        unsafe { bindings::ochre_init_overdue_commit_work(work, Some(self.carry_out)) };
-        // SAFETY: Nothing else touches the tail until `drop()` has cancelled the work.
-        unsafe { bindings::ochre_queue_delayed_work(system_queue(), work, jiffies(OVERDUE)) };
-    }
+    pub(super) carry_out: WorkFunction,
 }
 
 impl Drop for InlineTail {
     fn drop(&mut self) {
-        if self.has_fallback {
-            // SAFETY: `arm_fallback()` initialised the work.
-            unsafe { bindings::cancel_delayed_work_sync(self.work.cast()) };
-        }
         // SAFETY: This owns the tail, and no worker has it any more.
         unsafe { (self.run)(self.work) };
     }
 }
 
-impl<T: Kms> Tail<T> {
+impl<T: KmsDriver> Tail<T> {
     /// Makes a tail with room for `count` CRTCs.
     pub(super) fn new(
         commit: *mut bindings::drm_atomic_commit,
@@ -101,39 +76,27 @@ impl<T: Kms> Tail<T> {
         let _ = self.crtcs.push_within_capacity(crtc);
     }
 
-    /// Finishes the commit on this task if the driver can show it at once, which saves waking a
-    /// worker. The tail must then not be started.
-    ///
-    /// # Safety
-    ///
-    /// As for [`Tail::start`]. The commit has no mode set, no fence and no earlier one to wait for.
-    pub(super) unsafe fn try_now(&mut self, device: &Device<T>) -> bool {
-        let [CrtcUpdate { head, update, .. }] = &mut self.crtcs[..] else {
-            return false;
-        };
-        let crtc = device.core().crtc(*head);
-        let Some(crtc) = crtc.filter(|_| T::try_commit(device, *head, update)) else {
-            return false;
-        };
-        let (raw, commit) = (device.core().as_raw(), self.commit);
-        // SAFETY: It is this commit's turn, so no other writes its objects' legacy fields.
-        unsafe { bindings::drm_atomic_helper_update_legacy_modeset_state(raw, commit) };
-        // SAFETY: The CRTC is part of the commit, whose turn it is until `hw_done`.
-        unsafe { self.send_event(crtc) };
-        // SAFETY: The only event has been passed on, and the new states are not used again.
-        unsafe { bindings::drm_atomic_helper_commit_hw_done(commit) };
-        // SAFETY: This follows `hw_done`, as it has to.
-        unsafe { bindings::drm_atomic_helper_commit_cleanup_done(commit) };
-        true
-    }
-
     /// Queues a nonblocking tail. Any other is returned, as is one that can no longer be queued.
+    /// One that `is_ready` ends here if the driver can show it at once, which saves waking a worker.
     ///
     /// # Safety
     ///
     /// The tail's commit is of `device`, has just been set up and swapped, and has no CRTC that was
-    /// not pushed. This task holds a reference to it.
-    pub(super) unsafe fn start(this: KBox<Self>, device: &Device<T>) -> Option<InlineTail> {
+    /// not pushed. This task holds a reference to it. If it `is_ready`, it is nonblocking, and has
+    /// no mode set, no fence and no earlier commit to wait for.
+    pub(super) unsafe fn start(
+        mut this: KBox<Self>,
+        device: &Device<T>,
+        is_ready: bool,
+    ) -> Option<InlineTail> {
+        if let (true, [CrtcUpdate { head, update, .. }]) = (is_ready, &mut this.crtcs[..]) {
+            let head = *head;
+            if (T::OPTIONS.try_commit)(device, head, update) {
+                // SAFETY: With nothing to wait for, it is this commit's turn.
+                unsafe { this.finish(device, [(head, None)]) };
+                return None;
+            }
+        }
         let nonblocking = this.mode == CommitMode::Nonblocking;
         // SAFETY: The caller's reference shows that the count is not zero.
         unsafe { bindings::ochre_drm_atomic_commit_get(this.commit) };
@@ -144,13 +107,12 @@ impl<T: Kms> Tail<T> {
             // SAFETY: The queue is live, and its worker takes the tail over.
             unsafe { bindings::ochre_queue_work(queue, work) };
         };
-        let queued = nonblocking && device.core().with_queue(enqueue);
+        let queued = nonblocking && device.drm().with_queue(enqueue);
         // INVARIANT: No worker has the tail.
         (!queued).then(|| InlineTail {
             work,
             run: Self::run,
             carry_out: Self::carry_out,
-            has_fallback: false,
         })
     }
 
@@ -184,36 +146,52 @@ impl<T: Kms> Tail<T> {
         let device = unsafe { Device::<T>::from_raw(raw) };
         for fences in crtcs.iter().filter_map(|crtc| crtc.fences.as_ref()) {
             // An uninterruptible wait does not fail.
-            let _ = fences.wait(device.core(), false);
+            let _ = fences.wait(device.drm(), false);
         }
         // SAFETY: The commit has been set up and swapped, so its old states are its own.
         unsafe { bindings::drm_atomic_helper_wait_for_dependencies(commit) };
-        // SAFETY: It is this commit's turn, so no other writes its objects' legacy fields.
-        unsafe { bindings::drm_atomic_helper_update_legacy_modeset_state(raw, commit) };
-        for CrtcUpdate { head, update, .. } in crtcs {
-            if let Some(crtc) = device.core().crtc(head) {
-                // SAFETY: The CRTC is part of the commit, whose turn it is until `hw_done`.
-                unsafe { this.update_crtc(device, crtc, update) };
-            }
-        }
-        // SAFETY: Every event has been passed on, and the new states are not used again.
-        unsafe { bindings::drm_atomic_helper_commit_hw_done(commit) };
-        // The driver holds on to what the hardware still reads, so only a caller has to wait.
-        if this.mode == CommitMode::Blocking {
-            // SAFETY: This reads only the commit's own references, not its new states.
-            unsafe { bindings::drm_atomic_helper_wait_for_flip_done(raw, commit) };
-        }
-        // SAFETY: This follows `hw_done`, as it has to.
-        unsafe { bindings::drm_atomic_helper_commit_cleanup_done(commit) };
+        let updates = crtcs.into_iter().map(|crtc| (crtc.head, Some(crtc.update)));
+        // SAFETY: After those waits, it is this commit's turn.
+        unsafe { this.finish(device, updates) };
         this.commit = null_mut();
         // SAFETY: This gives up the tail's reference, after its last use.
         unsafe { bindings::ochre_drm_atomic_commit_put(commit) };
     }
 
+    /// Gives the driver the updates that it does not have yet, sends the events, and cleans up.
+    ///
+    /// # Safety
+    ///
+    /// This is the only call, and it is the commit's turn. `updates` has each of its heads.
+    unsafe fn finish(
+        &self,
+        device: &Device<T>,
+        updates: impl IntoIterator<Item = (usize, Option<T::Update>)>,
+    ) {
+        let (raw, commit) = (device.drm().as_raw(), self.commit);
+        // SAFETY: It is this commit's turn, so no other writes its objects' legacy fields.
+        unsafe { bindings::drm_atomic_helper_update_legacy_modeset_state(raw, commit) };
+        for (head, update) in updates {
+            if let Some(crtc) = device.drm().crtc(head) {
+                // SAFETY: The CRTC is part of the commit, whose turn it is until `hw_done`.
+                unsafe { self.update_crtc(device, crtc, update) };
+            }
+        }
+        // SAFETY: Every event has been passed on, and the new states are not used again.
+        unsafe { bindings::drm_atomic_helper_commit_hw_done(commit) };
+        // The driver holds on to what the hardware still reads, so only a caller has to wait.
+        if self.mode == CommitMode::Blocking {
+            // SAFETY: This reads only the commit's own references, not its new states.
+            unsafe { bindings::drm_atomic_helper_wait_for_flip_done(raw, commit) };
+        }
+        // SAFETY: This follows `hw_done`, as it has to.
+        unsafe { bindings::drm_atomic_helper_commit_cleanup_done(commit) };
+    }
+
     /// # Safety
     ///
     /// The CRTC is part of the commit, whose turn it is, and which has not signalled `hw_done`.
-    unsafe fn update_crtc(&self, device: &Device<T>, crtc: &Crtc, update: T::Update) {
+    unsafe fn update_crtc(&self, device: &Device<T>, crtc: &Crtc, update: Option<T::Update>) {
         // SAFETY: The commit is live, and the CRTC is of its device.
         let old =
             unsafe { bindings::ochre_drm_atomic_get_old_crtc_state(self.commit, crtc.as_raw()) };
@@ -232,7 +210,9 @@ impl<T: Kms> Tail<T> {
             CommitMode::Nonblocking if is_async => CommitMode::AsyncFlip,
             mode => mode,
         };
-        T::commit(device, crtc.head(), update, mode);
+        if let Some(update) = update {
+            T::commit(device, crtc.head(), update, mode);
+        }
         // SAFETY: The new state is still there, and `active` is constant after the check.
         if modeset && unsafe { (*new).active } {
             // SAFETY: So is the mode.
@@ -240,19 +220,6 @@ impl<T: Kms> Tail<T> {
             // SAFETY: Vblanks were stopped above, or have been off, and the mode passed the check.
             unsafe { crtc.start_vblank(mode) };
         }
-        // SAFETY: The caller vouches for the same.
-        unsafe { self.send_event(crtc) };
-    }
-
-    /// # Safety
-    ///
-    /// The CRTC is part of the commit, whose turn it is, and which has not signalled `hw_done`.
-    unsafe fn send_event(&self, crtc: &Crtc) {
-        // SAFETY: The commit is live, and the CRTC is of its device.
-        let new =
-            unsafe { bindings::ochre_drm_atomic_get_new_crtc_state(self.commit, crtc.as_raw()) };
-        // SAFETY: No later commit frees the new state before `hw_done`, and the flag is constant.
-        let is_async = unsafe { (*new).async_flip };
         // SAFETY: The event belongs to this commit, and no other looks at it.
         let event = unsafe { (*new).event };
         if !event.is_null() {

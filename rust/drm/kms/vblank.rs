@@ -70,14 +70,9 @@ impl Clock {
 ///
 /// `timer` belongs to a live CRTC.
 unsafe extern "C" fn tick(timer: *mut bindings::hrtimer) -> bindings::hrtimer_restart {
+    let raw = timer.wrapping_byte_sub(offset_of!(Crtc, clock.timer));
     // SAFETY: That is where a CRTC has its timer.
-    let crtc = unsafe {
-        Crtc::from_raw(
-            timer
-                .wrapping_byte_sub(offset_of!(Crtc, clock.timer))
-                .cast(),
-        )
-    };
+    let crtc = unsafe { Crtc::from_raw(raw.cast()) };
     // SAFETY: The CRTC is live, and has vblank support.
     if unsafe { bindings::drm_crtc_handle_vblank(crtc.as_raw()) } {
         crtc.report_crc();

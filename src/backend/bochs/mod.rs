@@ -5,17 +5,15 @@
 mod regs;
 
 use super::linear::{self, Controller};
-use crate::{
-    driver::{
-        device::Card,
-        display::{
-            monitor::{ModeRange, Monitor},
-            packing::Packing,
-            MAX_FRAMEBUFFER,
-        },
-        NAME,
-    },
-    kapi::{self, drm::kms::Size, uapi},
+use crate::driver::{
+    device::Card,
+    display::{backend::composed_head, monitor::Monitor, packing::Packing, MAX_FRAMEBUFFER},
+    NAME,
+};
+use crate::kapi::{
+    self,
+    drm::kms::{ConnectorType, HeadConfig, ModeRange, Size},
+    uapi,
 };
 use kernel::{device, io::Io, pci, prelude::*, sizes::SZ_64K};
 use regs::*;
@@ -25,10 +23,7 @@ const REGISTER_BAR: u32 = 2;
 const PACKING: Packing = Packing::XRGB;
 
 /// `bochs-display` shows nothing smaller.
-const SMALLEST: Size = Size {
-    width: 64,
-    height: 64,
-};
+const SMALLEST: Size = Size::new(64, 64);
 
 type Registers<'a> = pci::Bar<'a, BAR_SIZE>;
 
@@ -73,9 +68,14 @@ fn width_mask(registers: &Registers<'_>, has_extensions: bool) -> u16 {
 struct Bochs {
     registers: pci::DevresBar<BAR_SIZE>,
     has_extensions: bool,
+    modes: ModeRange,
 }
 
 impl Controller for Bochs {
+    fn describe(&self, overlays: usize) -> HeadConfig {
+        composed_head(ConnectorType::Virtual, self.modes, overlays)
+    }
+
     fn monitor(&mut self) -> Result<Monitor> {
         let mut edid = KVec::<u8>::zeroed(EDID_SIZE, GFP_KERNEL)?;
         let registers = self.registers.try_access().ok_or(ENODEV)?;
@@ -131,13 +131,8 @@ pub(super) fn probe(device: &pci::Device<device::Core<'_>>) -> Result<Card> {
     let bochs = Bochs {
         registers: registers.into_devres()?,
         has_extensions,
-    };
-    linear::card(
-        device.as_ref(),
-        uapi::DRM_OCHRE_BACKEND_BOCHS,
         modes,
-        PACKING,
-        vram,
-        bochs,
-    )
+    };
+    let kind = uapi::DRM_OCHRE_BACKEND_BOCHS;
+    linear::card(device.as_ref(), kind, PACKING, vram, bochs)
 }

@@ -2,13 +2,11 @@
 
 //! Checking what firmware says of its framebuffer.
 
-use crate::{
-    driver::display::{packing::Packing, MAX_FRAMEBUFFER},
-    kapi::{
-        drm::kms::Size,
-        sysfb::{Bits, Description, Pixels},
-        vram::Caching,
-    },
+use crate::driver::display::{packing::Packing, MAX_FRAMEBUFFER};
+use crate::kapi::{
+    drm::kms::Size,
+    sysfb::{Bits, Description, Pixels},
+    vram::Caching,
 };
 
 /// The layout of a frame that fits in the video memory.

@@ -8,17 +8,15 @@ mod panel;
 mod supplies;
 
 use super::linear::{self, Controller};
-use crate::{
-    driver::{
-        device::Card,
-        display::monitor::{ModeRange, Monitor},
-        NAME,
-    },
-    kapi::{
-        drm::kms::{Orientation, Size},
-        of::Node,
-        sysfb, uapi,
-    },
+use crate::driver::{
+    device::Card,
+    display::{backend::composed_head, monitor::Monitor},
+    NAME,
+};
+use crate::kapi::{
+    drm::kms::{ConnectorType, HeadConfig, ModeRange, Orientation, Panel, Size},
+    of::Node,
+    sysfb, uapi,
 };
 use kernel::{device, platform, prelude::*};
 use layout::VramLayout;
@@ -33,9 +31,21 @@ struct Firmware {
 }
 
 impl Controller for Firmware {
+    fn describe(&self, overlays: usize) -> HeadConfig {
+        let (size, orientation) = (self.layout.size, self.orientation);
+        HeadConfig {
+            panel: Some(Panel { size, orientation }),
+            // `video=` and a desktop's settings name the connector, which is Unknown-1 on `efidrm`.
+            ..composed_head(
+                ConnectorType::Unknown,
+                ModeRange::between(size, size),
+                overlays,
+            )
+        }
+    }
+
     fn monitor(&mut self) -> Result<Monitor> {
         Ok(Monitor {
-            orientation: Some(self.orientation),
             millimetres: Some(self.millimetres),
             ..Monitor::connected(Some(self.layout.size), &self.edid)?
         })
@@ -55,8 +65,7 @@ pub(super) fn probe(device: &platform::Device<device::Bound>) -> Result<Card> {
     let layout = VramLayout::new(framebuffer.description()).map_err(|fault| {
         dev_err!(
             device,
-            "the firmware's framebuffer cannot be used: {}\n",
-            fault
+            "the firmware's framebuffer cannot be used: {fault}\n"
         );
         EINVAL
     })?;
@@ -73,21 +82,15 @@ pub(super) fn probe(device: &platform::Device<device::Bound>) -> Result<Card> {
             );
         }
     })?;
-    let (modes, packing) = (ModeRange::only(layout.size), layout.packing);
+    let (kind, packing) = (uapi::DRM_OCHRE_BACKEND_FIRMWARE, layout.packing);
     let mut edid = KVec::new();
     edid.extend_from_slice(framebuffer.edid(), GFP_KERNEL)?;
-    linear::card(
-        device.as_ref(),
-        uapi::DRM_OCHRE_BACKEND_FIRMWARE,
-        modes,
-        packing,
-        vram,
-        Firmware {
-            edid,
-            orientation: node.map_or(framebuffer.orientation(), panel::orientation),
-            millimetres: panel::millimetres(node, layout.size),
-            layout,
-            _supplies: supplies,
-        },
-    )
+    let firmware = Firmware {
+        edid,
+        orientation: node.map_or(framebuffer.orientation(), panel::orientation),
+        millimetres: panel::millimetres(node, layout.size),
+        layout,
+        _supplies: supplies,
+    };
+    linear::card(device.as_ref(), kind, packing, vram, firmware)
 }

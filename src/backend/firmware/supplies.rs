@@ -33,7 +33,7 @@ fn tolerate<T>(
 ) -> Result<Option<T>> {
     match result {
         Err(error) if error != EPROBE_DEFER && error != ENOMEM => {
-            dev_warn!(device, "cannot keep {} on: {:?}\n", what, error);
+            dev_warn!(device, "cannot keep {what} on: {error:?}\n");
             Ok(None)
         }
         result => result.map(Some),
@@ -47,28 +47,27 @@ impl Supplies {
         if clocks.max(domains) > MAX_LISTED {
             dev_err!(
                 device,
-                "the node lists more than {} clocks or power domains\n",
-                MAX_LISTED
+                "the node lists more than {MAX_LISTED} clocks or power domains\n"
             );
             return Err(EINVAL);
         }
         let mut this = Self::default();
         for index in 0..clocks {
             let clock = Clock::enable(node, index);
-            if let Some(clock) = tolerate(device, fmt!("clock {}", index), clock)? {
+            if let Some(clock) = tolerate(device, fmt!("clock {index}"), clock)? {
                 this.clocks.push(clock, GFP_KERNEL)?;
             }
         }
         let names = node.property_names().filter_map(|name| name.to_str().ok());
         for name in names.filter_map(|name| name.strip_suffix("-supply")) {
-            let supply = CString::try_from_fmt(fmt!("{}", name))?;
+            let supply = CString::try_from_fmt(fmt!("{name}"))?;
             let enabled = regulator::devm_enable_optional(device, &supply);
-            tolerate(device, fmt!("the supply {:?}", name), enabled)?;
+            tolerate(device, fmt!("the supply {name:?}"), enabled)?;
         }
         // The bus holds a lone domain.
         for index in (0..domains).filter(|_| domains > 1) {
             let domain = PowerDomain::enable(device, index);
-            if let Some(domain) = tolerate(device, fmt!("power domain {}", index), domain)? {
+            if let Some(domain) = tolerate(device, fmt!("power domain {index}"), domain)? {
                 this.domains.push(domain, GFP_KERNEL)?;
             }
         }

@@ -4,13 +4,11 @@
 //!
 //! It may leave any tag unanswered, and answers a request that it cannot meet with other values.
 
-use crate::{
-    driver::display::packing::{Packing, OPAQUE},
-    kapi::{
-        drm::kms::{Size, EDID_BLOCK},
-        memory::ScanoutMemory,
-        raspberrypi::{Firmware, Message, Tag},
-    },
+use crate::driver::display::packing::{Packing, OPAQUE};
+use crate::kapi::{
+    drm::kms::{Size, EDID_BLOCK},
+    memory::ScanoutMemory,
+    raspberrypi::{Firmware, Message, Tag},
 };
 use core::ops::Range;
 use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};

@@ -2,17 +2,12 @@
 
 //! Sending batches of commands through a queue that all heads share.
 
-#[cfg(CONFIG_DRM_OCHRE_3D)]
 pub(crate) mod jobs;
 
-use super::protocol;
-use crate::{
-    driver::stats::Stats,
-    kapi::{
-        drm::kms::MAX_HEADS,
-        signal::Signal,
-        virtio::{Message, Queue, Refused},
-    },
+use super::{protocol, stats::Stats};
+use crate::kapi::{
+    drm::kms::MAX_HEADS,
+    virtio::{Message, Ring},
 };
 use kernel::{
     prelude::*,
@@ -20,76 +15,15 @@ use kernel::{
         atomic::{Atomic, Relaxed},
         new_mutex, Arc, Mutex,
     },
-    time::{Delta, Instant},
+    time::{Delta, Instant, Monotonic},
 };
 
 pub(crate) type Messages = KVec<KBox<Message>>;
 
-/// A virtqueue. See [`Queue`], which is the real one.
-pub(crate) trait Ring: Send + Sync {
-    fn signal(&self) -> &Arc<Signal>;
-    fn is_running(&self) -> bool;
-    fn add(&self, message: KBox<Message>) -> Result<(), Refused>;
-    fn kick(&self) -> bool;
-    fn try_send(&self, message: KBox<Message>);
-    fn take(&self) -> Option<KBox<Message>>;
-    fn poke(&self);
-    fn room(&self) -> (usize, usize);
-    fn request_interrupt(&self, at_once: bool) -> bool;
-    fn decline_interrupts(&self);
-    fn log_late_answer(&self) {}
-}
-
-impl Ring for Queue {
-    fn signal(&self) -> &Arc<Signal> {
-        Queue::signal(self)
-    }
-
-    fn is_running(&self) -> bool {
-        Queue::is_running(self)
-    }
-
-    fn add(&self, message: KBox<Message>) -> Result<(), Refused> {
-        Queue::add(self, message)
-    }
-
-    fn kick(&self) -> bool {
-        Queue::kick(self)
-    }
-
-    fn try_send(&self, message: KBox<Message>) {
-        Queue::try_send(self, message);
-    }
-
-    fn take(&self) -> Option<KBox<Message>> {
-        Queue::take(self)
-    }
-
-    fn poke(&self) {
-        Queue::poke(self);
-    }
-
-    fn room(&self) -> (usize, usize) {
-        Queue::room(self)
-    }
-
-    fn request_interrupt(&self, at_once: bool) -> bool {
-        Queue::request_interrupt(self, at_once)
-    }
-
-    fn decline_interrupts(&self) {
-        Queue::decline_interrupts(self);
-    }
-
-    fn log_late_answer(&self) {
-        pr_warn!("the host's answer was first seen after its time limit\n");
-    }
-}
-
 /// Each head has a lane for exchanges, and after all of those, one for what it posts.
 /// The last lane is for all 3D jobs, which have every tag from its number on.
 const JOBS: usize = 2 * MAX_HEADS;
-const LANES: usize = JOBS + 1;
+const TAGS: usize = JOBS + 1;
 /// The tag of a message whose answer no one wants.
 const UNWANTED: usize = usize::MAX;
 
@@ -102,24 +36,32 @@ enum Until {
 
 /// The messages of one batch.
 #[derive(Default)]
-struct Lane {
+struct BatchState {
+    /// The `unsent` ones, and then those that have been answered. There is room for the rest.
+    messages: Messages,
+    unsent: usize,
     /// How many the device has.
     outstanding: usize,
-    /// Whether their sender may be asleep, and so needs the interrupt.
-    awaited: bool,
-    /// Whether their sender has stopped waiting.
-    abandoned: bool,
-    /// Whether the device has jobs that it has not been notified of.
-    unannounced: bool,
-    answered: Messages,
 }
 
-impl Lane {
-    /// `answered` is empty, and has room for every answer.
-    fn new(answered: Messages) -> Self {
+/// The sets of batches have a bit for each tag.
+struct InFlight {
+    by_tag: [BatchState; TAGS],
+    /// Those whose sender may be asleep, and so needs the interrupt.
+    awaited: u64,
+    /// Those that the device still has, although their sender has stopped waiting.
+    abandoned: u64,
+    /// Whether the device has jobs that it has not been notified of.
+    has_unannounced_jobs: bool,
+}
+
+impl InFlight {
+    fn new() -> Self {
         Self {
-            answered,
-            ..Self::default()
+            by_tag: core::array::from_fn(|_| BatchState::default()),
+            awaited: 0,
+            abandoned: 0,
+            has_unannounced_jobs: false,
         }
     }
 }
@@ -128,45 +70,50 @@ impl Lane {
 #[pin_data]
 pub(crate) struct Channel {
     ring: Arc<dyn Ring>,
-    patience: Delta,
+    timeout: Delta,
     stats: Arc<Stats>,
     /// Hosts take a fence for done once one with a higher or equal id is.
     next_fence: Atomic<u64>,
     has_answered: Atomic<bool>,
     #[pin]
-    lanes: Mutex<[Lane; LANES]>,
+    in_flight: Mutex<InFlight>,
 }
 
 impl Channel {
     pub(crate) fn new(
         ring: Arc<dyn Ring>,
-        patience: Delta,
+        timeout: Delta,
         stats: Arc<Stats>,
     ) -> impl PinInit<Self> {
         pin_init!(Self {
             ring,
-            patience,
+            timeout,
             stats,
             next_fence: Atomic::new(1),
             has_answered: Atomic::new(false),
-            lanes <- new_mutex!(core::array::from_fn(|_| Lane::default())),
+            in_flight <- new_mutex!(InFlight::new()),
         })
     }
 
     /// Forgets the messages that a reset has taken from the device.
     pub(super) fn forget_requests(&self) {
-        for lane in self.lanes.lock().iter_mut() {
-            // The lane of the jobs needs its room.
-            let mut answered = core::mem::take(&mut lane.answered);
-            answered.clear();
-            *lane = Lane::new(answered);
+        let mut in_flight = self.in_flight.lock();
+        (
+            in_flight.awaited,
+            in_flight.abandoned,
+            in_flight.has_unannounced_jobs,
+        ) = (0, 0, false);
+        for batch in &mut in_flight.by_tag {
+            // The jobs' list keeps its room.
+            batch.messages.clear();
+            (batch.unsent, batch.outstanding) = (0, 0);
         }
     }
 
     /// Whether the device has ever answered on this queue.
     pub(super) fn has_answered(&self) -> bool {
         if !self.has_answered.load(Relaxed) {
-            self.sort_answers(&mut self.lanes.lock());
+            self.sort_answers(&mut self.in_flight.lock());
         }
         self.has_answered.load(Relaxed)
     }
@@ -184,10 +131,12 @@ impl Channel {
     }
 
     /// Notifies the device of all that it has been given.
-    fn kick(&self, lanes: &mut [Lane; LANES]) {
+    fn kick(&self, in_flight: &mut InFlight) {
         // A lane's last post may have turned interrupts off.
-        if core::mem::take(&mut lanes[JOBS].unannounced) && !self.ring.request_interrupt(true) {
-            self.ring.signal().raise();
+        if core::mem::take(&mut in_flight.has_unannounced_jobs)
+            && !self.ring.request_interrupt(true)
+        {
+            self.ring.wait_queue().wake_all();
         }
         self.stats.notifications.add(self.ring.kick().into());
     }
@@ -200,26 +149,26 @@ impl Channel {
         self.stats.late_answers.add(1);
     }
 
-    fn sort_answers(&self, lanes: &mut [Lane; LANES]) {
+    fn sort_answers(&self, in_flight: &mut InFlight) {
         let mut any = false;
         while let Some(message) = self.ring.take() {
             any = true;
-            if let Some(lane) = lanes
-                .get_mut(message.tag.min(JOBS))
-                .filter(|_| message.tag != UNWANTED)
-            {
-                lane.outstanding = lane.outstanding.saturating_sub(1);
-                if lane.abandoned && lane.outstanding == 0 {
-                    self.count_late_answer();
-                }
-                // The sender made room for all its answers.
-                let _ = lane.answered.push_within_capacity(message);
+            if message.tag == UNWANTED {
+                continue;
             }
+            let tag = message.tag.min(JOBS);
+            let batch = &mut in_flight.by_tag[tag];
+            batch.outstanding = batch.outstanding.saturating_sub(1);
+            if batch.outstanding == 0 && in_flight.abandoned & (1 << tag) != 0 {
+                in_flight.abandoned &= !(1 << tag);
+                self.count_late_answer();
+            }
+            let _ = batch.messages.push_within_capacity(message);
         }
         // The interrupt that others are waiting for may now find nothing, and wake no one.
         if any {
             self.has_answered.store(true, Relaxed);
-            self.ring.signal().raise();
+            self.ring.wait_queue().wake_all();
         }
     }
 
@@ -228,168 +177,126 @@ impl Channel {
     /// If the device takes too long this gives `ETIMEDOUT`, and so does every call from then on,
     /// at once, until the device has caught up. Each head has one call at a time.
     pub(crate) fn exchange(&self, head: usize, messages: Messages) -> Result<Messages> {
-        self.exchange_within(self.patience, head, messages)
+        self.exchange_within(self.timeout, head, messages)
     }
 
     /// Like [`Channel::exchange`], with a time limit of its own.
     pub(super) fn exchange_within(
         &self,
-        patience: Delta,
+        timeout: Delta,
         head: usize,
         messages: Messages,
     ) -> Result<Messages> {
-        self.begin(head, messages.len())?;
-        self.drive(head, messages, Until::Answered, patience)
+        self.drive(head, Some(messages), Until::Answered, timeout)
     }
 
-    /// Like [`Channel::exchange`], but leaves the answers to [`Channel::collect`], which has to
-    /// come before the head's next post.
+    /// Like [`Channel::exchange`], but waits only for room in the ring. The answers have to be
+    /// collected before the head's next post.
     pub(super) fn post(&self, head: usize, messages: Messages) -> Result {
-        self.begin(MAX_HEADS + head, messages.len())?;
-        self.drive(MAX_HEADS + head, messages, Until::Sent, self.patience)
-            .map(drop)
+        let posted = self.drive(MAX_HEADS + head, Some(messages), Until::Sent, self.timeout);
+        posted.map(drop)
     }
 
-    /// Like [`Channel::post`], but gives `EAGAIN` and sends nothing if the ring may lack room.
-    pub(super) fn try_post(&self, head: usize, mut messages: Messages) -> Result {
-        let tag = MAX_HEADS + head;
-        // Without indirect descriptors, a request, its reply and each further part take one.
-        let parts = messages.iter().map(|message| 2 + message.payload.len());
-        let mut lanes = self.lanes.lock();
-        if is_stalled(&lanes) || self.ring.room().0 < parts.sum() {
-            return Err(EAGAIN);
-        }
-        self.spare_interrupts(&lanes);
-        let lane = lanes.get_mut(tag).ok_or(EINVAL)?;
-        let mut outstanding = 0;
-        let added = messages.drain_all().try_for_each(|mut message| {
-            self.label(&mut message, tag);
-            self.ring.add(message).map_err(|(error, _)| error)?;
-            outstanding += 1;
-            Ok(())
-        });
-        *lane = Lane {
-            outstanding,
-            // No one will collect a part of a batch.
-            abandoned: added.is_err(),
-            ..Lane::new(messages)
-        };
-        self.stats.commands.add(outstanding);
-        self.kick(&mut lanes);
-        added
+    /// Whether messages that need this many descriptors could be posted without waiting.
+    pub(super) fn has_room(&self, descriptors: usize) -> bool {
+        self.in_flight.lock().abandoned == 0 && self.ring.room().0 >= descriptors
     }
 
     /// The answers to what `head` has posted, if all have come.
-    pub(super) fn try_collect(&self, head: usize) -> Option<Messages> {
-        let mut lanes = self.lanes.lock();
-        self.sort_answers(&mut lanes);
-        let lane = lanes.get_mut(MAX_HEADS + head)?;
-        (lane.outstanding == 0).then(|| core::mem::take(&mut lane.answered))
-    }
-
-    /// Turns the interrupt off, unless someone may be waiting for it.
-    fn spare_interrupts(&self, lanes: &[Lane; LANES]) {
-        if lanes[JOBS].outstanding == 0 && !lanes.iter().any(|lane| lane.awaited) {
-            self.ring.decline_interrupts();
-        }
+    pub(super) fn poll(&self, head: usize) -> Option<Messages> {
+        let mut in_flight = self.in_flight.lock();
+        self.sort_answers(&mut in_flight);
+        let batch = in_flight.by_tag.get_mut(MAX_HEADS + head)?;
+        (batch.outstanding == 0).then(|| core::mem::take(&mut batch.messages))
     }
 
     /// Waits for the answers to what `head` has posted.
     pub(super) fn collect(&self, head: usize) -> Result<Messages> {
-        self.drive(
-            MAX_HEADS + head,
-            KVec::new(),
-            Until::Answered,
-            self.patience,
-        )
+        self.drive(MAX_HEADS + head, None, Until::Answered, self.timeout)
     }
 
-    /// Readies a lane for `count` messages.
-    fn begin(&self, tag: usize, count: usize) -> Result {
-        let answered = KVec::with_capacity(count, GFP_KERNEL)?;
-        let mut lanes = self.lanes.lock();
-        self.sort_answers(&mut lanes);
-        if is_stalled(&lanes) {
-            return Err(ETIMEDOUT);
+    /// Gives the ring as many of a batch's unsent messages as fit. An error drops the rest.
+    fn feed(&self, tag: usize, batch: &mut BatchState) -> Result {
+        while batch.unsent != 0 {
+            let mut message = batch.messages.remove(0)?;
+            self.label(&mut message, tag);
+            match self.ring.add(message) {
+                Ok(()) => {
+                    (batch.unsent, batch.outstanding) = (batch.unsent - 1, batch.outstanding + 1)
+                }
+                Err((error, message)) if error == ENOSPC => {
+                    return Ok(batch.messages.insert_within_capacity(0, message)?);
+                }
+                Err((error, _)) => {
+                    batch.unsent = 0;
+                    batch.messages.clear();
+                    return Err(error);
+                }
+            }
         }
-        *lanes.get_mut(tag).ok_or(EINVAL)? = Lane::new(answered);
         Ok(())
     }
 
-    /// Feeds `messages` to the ring as it has room, and sorts the answers meanwhile.
+    /// Starts on a `new` batch or goes on with the last, and sorts all answers meanwhile.
     fn drive(
         &self,
         tag: usize,
-        messages: Messages,
+        mut new: Option<Messages>,
         until: Until,
-        patience: Delta,
+        timeout: Delta,
     ) -> Result<Messages> {
-        let deadline = Instant::now() + patience;
-        let mut unsent = messages.into_iter();
-        let (mut next, mut failure) = (unsent.next(), None);
+        let (mut deadline, mut fed) = (None::<Instant<Monotonic>>, Ok(()));
         loop {
-            let mark = self.ring.signal().mark();
-            let has_expired = (deadline - Instant::now()).is_negative();
-            let mut lanes = self.lanes.lock();
-            self.sort_answers(&mut lanes);
-            let late = has_expired || is_stalled(&lanes);
-            lanes.get_mut(tag).ok_or(EINVAL)?.awaited = false;
-            let has_jobs = lanes[JOBS].outstanding != 0;
-            if until == Until::Sent {
-                self.spare_interrupts(&lanes);
-            }
-            let lane = lanes.get_mut(tag).ok_or(EINVAL)?;
-
-            let before = lane.outstanding;
-            while let Some(mut message) = next.take() {
-                self.label(&mut message, tag);
-                match self.ring.add(message) {
-                    Ok(()) => (lane.outstanding, next) = (lane.outstanding + 1, unsent.next()),
-                    Err((error, message)) if error == ENOSPC => {
-                        next = Some(message);
-                        break;
-                    }
-                    Err((error, _)) => failure = Some(error),
+            let seen = self.ring.wait_queue().wake_count();
+            let has_expired = deadline.is_some_and(|deadline| !deadline.elapsed().is_negative());
+            let mut guard = self.in_flight.lock();
+            let in_flight = &mut *guard;
+            self.sort_answers(in_flight);
+            let has_jobs = in_flight.by_tag[JOBS].outstanding != 0;
+            let batch = in_flight.by_tag.get_mut(tag).ok_or(EINVAL)?;
+            in_flight.awaited &= !(1 << tag);
+            if let Some(messages) = new.take() {
+                if in_flight.abandoned != 0 {
+                    return Err(ETIMEDOUT);
                 }
+                (batch.unsent, batch.messages) = (messages.len(), messages);
             }
-            if lane.outstanding != before {
-                self.stats.commands.add(lane.outstanding - before);
-                self.kick(&mut lanes);
+            if until == Until::Sent && !has_jobs && in_flight.awaited == 0 {
+                self.ring.decline_interrupts();
             }
-            let lane = lanes.get_mut(tag).ok_or(EINVAL)?;
 
-            if next.is_none() && failure.is_none() && until == Until::Sent {
-                return Ok(KVec::new());
-            }
-            if next.is_none() && lane.outstanding == 0 {
+            let before = batch.outstanding;
+            fed = fed.and(self.feed(tag, batch));
+            let (is_sent, outstanding) = (batch.unsent == 0, batch.outstanding);
+            if is_sent && outstanding == 0 {
                 if has_expired {
                     self.count_late_answer();
                 }
-                let answered = core::mem::take(&mut lane.answered);
-                return failure.map_or(Ok(answered), Err);
+                return fed.and(Ok(core::mem::take(&mut batch.messages)));
+            }
+            if outstanding != before {
+                self.stats.commands.add(outstanding - before);
+                self.kick(in_flight);
+            }
+            if is_sent && fed.is_ok() && until == Until::Sent {
+                return Ok(KVec::new());
             }
             if !self.ring.is_running() {
                 return Err(ENODEV);
             }
-            if late {
-                lane.abandoned = true;
+            if has_expired || in_flight.abandoned != 0 {
+                in_flight.abandoned |= u64::from(outstanding != 0) << tag;
                 return Err(ETIMEDOUT);
             }
-            lane.awaited = true;
+            in_flight.awaited |= 1 << tag;
             // Jobs may take long, and must not hold the interrupt back.
             let may_sleep = self.ring.request_interrupt(has_jobs);
-            drop(lanes);
+            drop(guard);
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + timeout);
             if may_sleep {
                 // Running out of time is noticed above, after one more look for answers.
-                let _ = self.ring.signal().wait(mark, deadline);
+                let _ = self.ring.wait_queue().wait(seen, deadline);
             }
         }
     }
-}
-
-/// Whether the device still has messages that their sender gave up on.
-fn is_stalled(lanes: &[Lane; LANES]) -> bool {
-    lanes
-        .iter()
-        .any(|lane| lane.abandoned && lane.outstanding != 0)
 }

@@ -6,14 +6,12 @@ use super::{
     channel::Messages,
     gpu::{Gpu, HostMemory},
     host::Hiding,
-    protocol::{self, Batch, Command},
+    protocol::{self, Batch, Command, CursorPlace},
 };
-use crate::{
-    driver::display::{color::Color, frame::Layer, host_image::Shadow, rect::Rect, CURSOR_SIZE},
-    kapi::{
-        drm::{gem::Mapping, Core},
-        memory::ScanoutMemory,
-    },
+use crate::driver::display::{color::Color, frame::Layer, rect::Rect, renderer::Shadow};
+use crate::kapi::{
+    drm::{gem::Mapping, kms::CURSOR_SIZE, DrmDevice},
+    memory::ScanoutMemory,
 };
 use kernel::prelude::*;
 
@@ -36,7 +34,7 @@ struct Image {
 }
 
 impl Image {
-    fn new(gpu: &Gpu, device: &Core) -> Result<Self> {
+    fn new(gpu: &Gpu, device: &DrmDevice) -> Result<Self> {
         let backing = Mapping::allocate(device, SIDE * PITCH, Some(&gpu.dma))?;
         if !protocol::can_attach(&backing) {
             return Err(ENOMEM);
@@ -66,10 +64,8 @@ impl Image {
                 .begin_read(cursor.format, source, &mut self.shadow)
         });
         let access = access.transpose()?;
-        let (left, width) = (
-            source.columns().start * size_of::<u32>(),
-            source.columns().len() * size_of::<u32>(),
-        );
+        let left = source.columns().start * size_of::<u32>();
+        let width = source.columns().len() * size_of::<u32>();
         for (y, known) in self.copy.chunks_exact_mut(PITCH).enumerate() {
             let mut row = [0u32; SIDE];
             if let (Some(buffer), Some(access), Some(y)) = (buffer, &access, source.rows().nth(y)) {
@@ -91,13 +87,7 @@ impl Image {
     }
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
-struct Place {
-    position: (i32, i32),
-    hotspot: (u32, u32),
-}
-
-impl Place {
+impl CursorPlace {
     fn of(cursor: &Layer) -> Self {
         let within = |offset: i32| offset.clamp(0, SIDE as i32 - 1) as u32;
         let (x, y) = cursor.properties.hotspot;
@@ -115,7 +105,7 @@ enum Shown {
     Inherited,
     Nothing,
     /// The resource's pixels.
-    Current(Place),
+    Current(CursorPlace),
     /// Perhaps something: the pixels have changed, or a command went unanswered.
     Outdated,
 }
@@ -127,9 +117,13 @@ pub(super) struct HostCursor {
     image: Option<Image>,
     shown: Shown,
     /// Where it was last put.
-    place: Place,
-    /// Whether the host's answer to the last move is still to be collected.
-    posted: bool,
+    place: CursorPlace,
+    /// Whether [`HostCursor::is_quick`] has just compared the pixels.
+    pub(super) is_compared: bool,
+    /// Whether the host's answers to the last commands are still to be collected.
+    pub(super) posted: bool,
+    /// The last answers, whose memory the next commands use.
+    spare: Messages,
 }
 
 impl HostCursor {
@@ -139,8 +133,10 @@ impl HostCursor {
             resource,
             image: None,
             shown: Shown::Inherited,
-            place: Place::default(),
+            place: CursorPlace::default(),
+            is_compared: false,
             posted: false,
+            spare: Messages::new(),
         }
     }
 
@@ -165,40 +161,32 @@ impl HostCursor {
             && matches!(self.shown, Shown::Current(_) | Shown::Outdated)
     }
 
-    /// Whether the host shows this already, though perhaps in another place.
-    pub(super) fn has_image(&mut self, cursor: Option<&Layer>, color: &Color) -> bool {
-        match (cursor, &mut self.image, self.shown) {
-            (None, _, shown) => shown == Shown::Nothing,
-            (Some(layer), Some(image), Shown::Current(place)) => {
-                place.hotspot == Place::of(layer).hotspot
-                    && (image.has(layer, color) || image.load(cursor, color).is_ok())
-                    && !image.is_unsent
-            }
-            _ => false,
+    /// Whether the host has this image already, and any move could be posted without waiting.
+    pub(super) fn is_quick(&mut self, gpu: &Gpu, cursor: Option<&Layer>, color: &Color) -> bool {
+        let (Some(layer), Some(image), Shown::Current(old)) = (cursor, &mut self.image, self.shown)
+        else {
+            return cursor.is_none() && self.shown == Shown::Nothing;
+        };
+        let new = CursorPlace::of(layer);
+        if new != old && self.posted {
+            let Some(answers) = gpu.cursor.poll(self.head) else {
+                return false;
+            };
+            (self.spare, self.posted) = (answers, false);
         }
+        self.is_compared = new.hotspot == old.hotspot
+            && (new == old || gpu.cursor.has_room(1))
+            && (image.has(layer, color) || image.load(cursor, color).is_ok())
+            && !image.is_unsent;
+        self.is_compared
     }
 
-    /// Moves a cursor for which [`HostCursor::has_image`] holds, with no sleep and no interrupt.
-    /// Gives `EAGAIN` if the host has yet to answer the move before.
-    pub(super) fn try_move(&mut self, gpu: &Gpu, cursor: Option<&Layer>) -> Result {
-        let Some(place) = cursor.map(Place::of).filter(|place| *place != self.place) else {
-            return Ok(());
-        };
-        let mut spare = Messages::new();
-        if self.posted {
-            spare = gpu.cursor.try_collect(self.head).ok_or(EAGAIN)?;
-            self.posted = false;
+    /// Waits for the host's answers to the last commands.
+    pub(super) fn collect(&mut self, gpu: &Gpu) -> Result {
+        if core::mem::take(&mut self.posted) {
+            let answers = gpu.cursor.collect(self.head);
+            self.spare = answers.inspect_err(|_| self.shown = Shown::Outdated)?;
         }
-        let (mut batch, Place { position, hotspot }) = (Batch::reusing(spare), place);
-        batch.cursor(
-            Command::MoveCursor,
-            self.head as u32,
-            self.resource,
-            position,
-            hotspot,
-        )?;
-        gpu.cursor.try_post(self.head, batch.finish())?;
-        (self.posted, self.place, self.shown) = (true, place, Shown::Current(place));
         Ok(())
     }
 
@@ -207,11 +195,12 @@ impl HostCursor {
     pub(super) fn upload(
         &mut self,
         gpu: &Gpu,
-        device: &Core,
+        device: &DrmDevice,
         cursor: Option<&Layer>,
         color: &Color,
     ) -> Result {
-        if cursor.is_none() && !self.needs_blanking(gpu) {
+        if core::mem::take(&mut self.is_compared) || (cursor.is_none() && !self.needs_blanking(gpu))
+        {
             return Ok(());
         }
         let mut batch = Batch::new();
@@ -220,13 +209,8 @@ impl HostCursor {
             Some(image) => image,
             none => {
                 let (image, side) = (none.insert(Image::new(gpu, device)?), SIDE as u32);
-                gpu.create(
-                    self.head,
-                    self.resource,
-                    protocol::CURSOR_FORMAT,
-                    side,
-                    side,
-                )?;
+                let format = protocol::CURSOR_FORMAT;
+                gpu.create(self.head, self.resource, format, (side, side))?;
                 batch.attach(self.resource, &image.backing)?;
                 image
             }
@@ -240,7 +224,8 @@ impl HostCursor {
         if image.is_unsent {
             self.shown = Shown::Outdated;
             image.backing.sync_for_device();
-            batch.transfer(self.resource, Rect::whole(CURSOR_SIZE), 0)?;
+            let whole = Rect::whole(CURSOR_SIZE);
+            batch.push(protocol::transfer_2d(self.resource, whole, 0))?;
             gpu.run(self.head, batch)?;
             image.is_unsent = false;
             gpu.stats.transferred_bytes.add(SIDE * PITCH);
@@ -251,7 +236,7 @@ impl HostCursor {
     /// Shows, moves or hides the cursor that was uploaded.
     pub(super) fn place(&mut self, gpu: &Gpu, cursor: Option<&Layer>) -> Result {
         let wanted = cursor.map_or(Shown::Nothing, |cursor| {
-            self.place = Place::of(cursor);
+            self.place = CursorPlace::of(cursor);
             Shown::Current(self.place)
         });
         let (update, shift) = (Command::UpdateCursor, Command::MoveCursor);
@@ -265,16 +250,20 @@ impl HostCursor {
             _ if gpu.host.hiding() == Hiding::Update => &[(update, 0)],
             _ => &[(shift, 0)],
         };
-        let (mut batch, Place { position, hotspot }) = (Batch::new(), self.place);
-        for (command, resource) in commands {
-            batch.cursor(*command, self.head as u32, *resource, position, hotspot)?;
+        self.collect(gpu)?;
+        let (mut batch, head) = (Batch::reusing(core::mem::take(&mut self.spare)), self.head);
+        for &(command, resource) in commands {
+            batch.push(protocol::cursor(command, head as u32, resource, self.place))?;
         }
+        let is_move = commands == [(shift, self.resource)];
         self.shown = Shown::Outdated;
-        if core::mem::take(&mut self.posted) {
-            gpu.cursor.collect(self.head)?;
+        // The host reads the image when it gets an update, so the next upload has to come later.
+        if is_move {
+            gpu.cursor.post(head, batch.finish())?;
+        } else {
+            gpu.cursor.exchange(head, batch.finish())?;
         }
-        gpu.cursor.exchange(self.head, batch.finish())?;
-        self.shown = wanted;
+        (self.shown, self.posted) = (wanted, is_move);
         Ok(())
     }
 }

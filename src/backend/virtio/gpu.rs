@@ -3,16 +3,16 @@
 //! What the heads of one device share.
 
 use super::{
-    channel::{Channel, Messages, Ring},
+    channel::{Channel, Messages},
     host::Host,
     identify,
-    protocol::{self, Batch},
+    protocol::{self, Batch, Request},
+    stats::Stats,
 };
-use crate::{
-    driver::{display::monitor::Monitor, stats::Stats},
-    kapi::drm::gem::DmaTarget,
-};
+use crate::driver::display::monitor::Monitor;
+use crate::kapi::{drm::gem::DmaTarget, virtio::Ring};
 use kernel::{prelude::*, sync::Arc, time::Delta};
+use zerocopy::Immutable;
 
 /// What a device shows of itself before it is sent a command.
 pub(crate) struct Offer {
@@ -40,11 +40,10 @@ impl Gpu {
     pub(crate) fn new(
         [control, cursor]: [Arc<dyn Ring>; 2],
         offer: Offer,
-        patience: Delta,
+        timeout: Delta,
     ) -> Result<Self> {
         let stats = Arc::new(Stats::default(), GFP_KERNEL)?;
-        let channel =
-            |ring| KBox::pin_init(Channel::new(ring, patience, stats.clone()), GFP_KERNEL);
+        let channel = |ring| KBox::pin_init(Channel::new(ring, timeout, stats.clone()), GFP_KERNEL);
         let (control, cursor) = (channel(control)?, channel(cursor)?);
         let host = identify::host(&control, &offer)?;
         Ok(Self {
@@ -85,83 +84,47 @@ impl Gpu {
 
     /// Creates a resource, in place of any with that id. Those of a device in another process
     /// may outlast a reset, and so the driver that made them.
-    pub(super) fn create(
-        &self,
-        head: usize,
-        id: u32,
-        format: u32,
-        width: u32,
-        height: u32,
-    ) -> Result {
-        let create = |batch: &mut Batch| batch.create(id, format, width, height);
-        let taken = self.query(head, create, |reply| match protocol::reply_type(reply)? {
+    pub(super) fn create(&self, head: usize, id: u32, format: u32, size: (u32, u32)) -> Result {
+        let create = || protocol::create_2d(id, format, size);
+        let taken = self.query(head, create(), |reply| match protocol::reply_type(reply)? {
             protocol::ERR_INVALID_RESOURCE_ID => Ok(true),
             _ => protocol::body(reply, protocol::OK_NODATA).map(|_| false),
         })?;
         if taken {
             let mut batch = Batch::new();
-            batch.unref(id)?;
-            create(&mut batch)?;
+            batch.push(protocol::unref(id))?;
+            batch.push(create())?;
             self.run(head, batch)?;
         }
         Ok(())
     }
 
-    /// Starts commands that return no data. [`Gpu::collect`] has to follow before the head's next post.
-    pub(super) fn post(&self, head: usize, batch: Batch) -> Result {
-        self.control.post(head, self.seal(batch))
-    }
-
-    /// Waits for the commands that `head` has posted, and returns them for [`Batch::reusing`].
-    pub(super) fn collect(&self, head: usize) -> Result<Messages> {
-        all_succeeded(self.control.collect(head)?)
-    }
-
-    /// Like [`Gpu::post`], but gives `EAGAIN` in place of waiting for room.
-    pub(super) fn try_post(&self, head: usize, batch: Batch) -> Result {
-        self.control.try_post(head, self.seal(batch))
-    }
-
-    /// Like [`Gpu::collect`], but gives `None` in place of waiting.
-    pub(super) fn try_collect(&self, head: usize) -> Option<Result<Messages>> {
-        self.control.try_collect(head).map(all_succeeded)
-    }
-
     fn query<R>(
         &self,
         head: usize,
-        ask: impl FnOnce(&mut Batch) -> Result,
+        request: Request<impl IntoBytes + Immutable>,
         read: impl FnOnce(&[u8]) -> Result<R>,
     ) -> Result<R> {
         let mut batch = Batch::new();
-        ask(&mut batch)?;
-        read(
-            &self
-                .control
-                .exchange(head, self.seal(batch))?
-                .first()
-                .ok_or(EIO)?
-                .reply,
-        )
+        batch.push(request)?;
+        let answers = self.control.exchange(head, self.seal(batch))?;
+        read(&answers.first().ok_or(EIO)?.reply)
     }
 
     pub(crate) fn monitor(&self, head: usize) -> Result<Monitor> {
-        match self.query(head, Batch::get_display_info, |reply| {
-            protocol::display_info(reply, head)
-        })? {
+        let read = |reply: &[u8]| protocol::display_info(reply, head);
+        match self.query(head, protocol::get_display_info(), read)? {
             (false, _) => Ok(Monitor::default()),
             (true, size) if !self.has_edid => Monitor::connected(size, &[]),
             // A monitor whose EDID cannot be read is still a monitor.
-            (true, size) => self.query(
-                head,
-                |batch| batch.get_edid(head as u32),
-                |reply| Monitor::connected(size, protocol::edid(reply).unwrap_or(&[])),
-            ),
+            (true, size) => self.query(head, protocol::get_edid(head as u32), |reply| {
+                Monitor::connected(size, protocol::edid(reply).unwrap_or(&[]))
+            }),
         }
     }
 }
 
-fn all_succeeded(answers: Messages) -> Result<Messages> {
+pub(super) fn all_succeeded(answers: Messages) -> Result<Messages> {
     answers
         .iter()
         .try_for_each(|answer| protocol::body(&answer.reply, protocol::OK_NODATA).map(drop))?;

@@ -12,6 +12,7 @@ use super::{
     host::Host,
     protocol::{self, *},
 };
+use crate::driver::display::rect::Rect;
 use crate::kapi::virtio::BlankPage;
 use kernel::{prelude::*, time::Delta};
 
@@ -20,7 +21,7 @@ const SCRATCH: u32 = 1 << 30;
 
 /// How long an unknown host has to show that it serves the cursor queue. One that is merely slow
 /// gets a composed cursor, which looks the same.
-const CURSOR_PATIENCE: Delta = Delta::from_millis(250);
+const CURSOR_TIMEOUT: Delta = Delta::from_millis(250);
 
 /// Sends one command, and returns the type of its reply.
 fn ask(control: &Channel, command: impl FnOnce(&mut Batch) -> Result) -> Result<u32> {
@@ -31,7 +32,7 @@ fn ask(control: &Channel, command: impl FnOnce(&mut Batch) -> Result) -> Result<
 }
 
 fn create_scratch(batch: &mut Batch) -> Result {
-    batch.create(SCRATCH, protocol::CURSOR_FORMAT, 1, 1)
+    batch.push(create_2d(SCRATCH, CURSOR_FORMAT, (1, 1)))
 }
 
 pub(super) fn host(control: &Channel, offer: &Offer) -> Result<Host> {
@@ -43,7 +44,7 @@ pub(super) fn host(control: &Channel, offer: &Offer) -> Result<Host> {
         return Ok(Host::Unknown);
     }
     let host = examine(control, offer, &page);
-    ask(control, |batch| batch.unref(SCRATCH))?;
+    ask(control, |batch| batch.push(unref(SCRATCH)))?;
     host
 }
 
@@ -51,7 +52,7 @@ pub(super) fn host(control: &Channel, offer: &Offer) -> Result<Host> {
 fn examine(control: &Channel, offer: &Offer, page: &BlankPage) -> Result<Host> {
     // QEMU does not tell a device in another process how many scanouts it has.
     let beyond = ask(control, |batch| {
-        batch.set_scanout(offer.scanouts as u32, None)
+        batch.push(set_scanout(offer.scanouts as u32, 0, Rect::default()))
     })?;
     if offer.has_3d {
         // rutabaga, which is in most other hosts, has one error code for everything.
@@ -73,7 +74,7 @@ fn examine(control: &Channel, offer: &Offer, page: &BlankPage) -> Result<Host> {
     if (attach()?, attach()?) != (OK_NODATA, ERR_UNSPEC) {
         return Ok(Host::Unknown);
     }
-    let detach = || ask(control, |batch| batch.detach(SCRATCH));
+    let detach = || ask(control, |batch| batch.push(detach_backing(SCRATCH)));
     Ok(match beyond {
         OK_NODATA => Host::VhostUserGpu,
         // With 16 scanouts, both refuse one more.
@@ -92,8 +93,9 @@ pub(super) fn draws_cursor(cursor: &Channel, host: Host) -> Result<bool> {
         return Ok(true);
     }
     let mut batch = Batch::new();
-    batch.cursor(Command::MoveCursor, 0, 0, (0, 0), (0, 0))?;
-    match cursor.exchange_within(CURSOR_PATIENCE, 0, batch.finish()) {
+    let nowhere = CursorPlace::default();
+    batch.push(protocol::cursor(Command::MoveCursor, 0, 0, nowhere))?;
+    match cursor.exchange_within(CURSOR_TIMEOUT, 0, batch.finish()) {
         Err(error) if error == ETIMEDOUT => Ok(false),
         answers => answers.map(|_| true),
     }

@@ -1,84 +1,67 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! virtio-gpu.
+//! virtio-gpu: its heads, and 3D on hosts that render.
 
 pub(crate) mod channel;
 mod cursor;
 pub(crate) mod gpu;
+pub(crate) mod head;
 pub(crate) mod host;
 mod identify;
 pub(crate) mod protocol;
+pub(crate) mod render;
 mod resource;
-pub(crate) mod scanout;
 mod staging;
+mod stats;
 
-#[cfg(CONFIG_DRM_OCHRE_3D)]
-use crate::driver::render::{protocol::feature, Engine};
-use crate::{
-    driver::{
-        device::Card,
-        display::{
-            backend::{Backend, Hardware},
-            monitor::ModeRange,
-            MAX_FRAMEBUFFER,
-        },
-        NAME,
-    },
-    kapi::{
-        drm::kms::{Size, MAX_HEADS},
-        power::Power,
-        uapi,
-        virtio::{self, Device, Queue},
-    },
+use crate::driver::{
+    device::Card,
+    hardware::{self, Hardware},
+    Ochre, NAME,
+};
+use crate::kapi::{
+    drm::{kms::MAX_HEADS, DriverInfo, Interface},
+    power::Power,
+    uapi,
+    virtio::{self, Device, Queue},
 };
 use gpu::{Gpu, Offer};
+use head::VirtioHead;
 use kernel::{prelude::*, sync::Arc, time::Delta};
-use protocol::config;
-use scanout::Scanout;
+use protocol::{config, feature};
+use render::Engine;
+
+/// Without the option, nothing reaches the code for 3D, and the compiler leaves it out.
+const HAS_3D: bool = cfg!(CONFIG_DRM_OCHRE_3D);
 
 /// How long the host has for a batch of commands. With the wait for fences, it stays below the
 /// 10 s after which the atomic helpers give up on a commit.
-pub(crate) const PATIENCE: Delta = Delta::from_secs(3);
+pub(crate) const TIMEOUT: Delta = Delta::from_secs(3);
 
-/// QEMU refuses smaller scanouts.
-const SMALLEST: Size = Size {
-    width: 16,
-    height: 16,
+/// Mutter and KWin ask for a cursor plane with hotspots only from drivers that they know by name.
+const INFO: DriverInfo = DriverInfo {
+    name: c"virtio_gpu",
+    version: [0, 1, 0],
+    render_node: true,
+    ..hardware::INFO
 };
+const INTERFACE: &Interface<Ochre> = &Interface::new(INFO, &render::TABLE);
 
-/// The description of a device with `count` heads, and their backends.
-pub(crate) fn heads(gpu: &Arc<Gpu>, count: usize) -> Result<(Hardware, KVec<KBox<dyn Backend>>)> {
-    let hardware = Hardware {
-        kind: uapi::DRM_OCHRE_BACKEND_VIRTIO,
-        modes: ModeRange {
-            smallest: SMALLEST,
-            largest: MAX_FRAMEBUFFER,
-            width_mask: 0,
-            max_pixels: usize::MAX,
-        },
-        depth: 24,
-        // Whoever draws the cursor: Mutter expects hotspots of any card named `virtio_gpu`.
-        cursor_hotspot: true,
+/// The description of a device, but for its renderer.
+pub(crate) fn hardware(gpu: &Gpu) -> Result<Hardware> {
+    Ok(Hardware {
+        interface: INTERFACE,
         // The pool of bounce buffers has no room for clients' buffers, and each would be copied
         // whole. A head's staging buffer takes their damage instead.
         dma: Some(gpu.dma.clone()).filter(|dma| !dma.is_bounced()),
-        renderer: None,
-        stats: gpu.stats.clone(),
-    };
-    let mut heads = KVec::<KBox<dyn Backend>>::with_capacity(count, GFP_KERNEL)?;
-    for index in 0..count {
-        heads.push(
-            KBox::new(Scanout::new(gpu.clone(), index), GFP_KERNEL)?,
-            GFP_KERNEL,
-        )?;
-    }
-    Ok((hardware, heads))
+        counters: Some(gpu.stats.clone()),
+        ..Hardware::new(uapi::DRM_OCHRE_BACKEND_VIRTIO)?
+    })
 }
 
 /// A bound device.
 pub(super) struct Driver {
     /// It goes first, so that unplugging the card waits for no fence.
-    #[cfg(CONFIG_DRM_OCHRE_3D)]
     engine: Option<Engine>,
     card: Card,
     gpu: Arc<Gpu>,
@@ -90,19 +73,18 @@ impl virtio::Driver for Driver {
     const CONFIG_SIZE: u32 = config::SIZE;
 
     fn features() -> &'static [u32] {
-        &[
-            protocol::FEATURE_EDID,
-            #[cfg(CONFIG_DRM_OCHRE_3D)]
-            feature::VIRGL,
-            #[cfg(CONFIG_DRM_OCHRE_3D)]
-            feature::RESOURCE_UUID,
-            #[cfg(CONFIG_DRM_OCHRE_3D)]
-            feature::RESOURCE_BLOB,
-            #[cfg(CONFIG_DRM_OCHRE_3D)]
-            feature::CONTEXT_INIT,
-            #[cfg(CONFIG_DRM_OCHRE_3D)]
-            feature::BLOB_ALIGNMENT,
-        ]
+        use feature::*;
+        match HAS_3D {
+            true => &[
+                EDID,
+                VIRGL,
+                RESOURCE_UUID,
+                RESOURCE_BLOB,
+                CONTEXT_INIT,
+                BLOB_ALIGNMENT,
+            ],
+            false => &[EDID],
+        }
     }
 
     fn probe(device: &Device<Self>, [control, cursor]: [Arc<Queue>; 2]) -> Result<Self> {
@@ -112,12 +94,12 @@ impl virtio::Driver for Driver {
         let capsets = device.read_config::<{ config::NUM_CAPSETS }>();
         let offer = Offer {
             scanouts: count,
-            has_edid: device.has_feature(protocol::FEATURE_EDID),
+            has_edid: device.has_feature(feature::EDID),
             has_3d: capsets != 0,
             on_qemu: device.is_on_qemu() && crate::parameters::virtio_shortcuts.value(),
             dma: device.dma_target(),
         };
-        let gpu = Arc::new(Gpu::new([control, cursor], offer, PATIENCE)?, GFP_KERNEL)?;
+        let gpu = Arc::new(Gpu::new([control, cursor], offer, TIMEOUT)?, GFP_KERNEL)?;
         dev_info!(
             device.transport(),
             "host: {}, cursor: {}\n",
@@ -128,30 +110,24 @@ impl virtio::Driver for Driver {
                 (_, false) => "composed",
             }
         );
-        let (hardware, heads) = heads(&gpu, count)?;
-        #[cfg(CONFIG_DRM_OCHRE_3D)]
-        let engine = Engine::probe(device, &gpu, capsets)?;
-        #[cfg(CONFIG_DRM_OCHRE_3D)]
-        let hardware = Hardware {
-            renderer: engine.as_ref().map(|engine| engine.renderer.clone()),
-            ..hardware
-        };
+        let (mut hardware, engine) = (hardware(&gpu)?, Engine::probe(device, &gpu, capsets)?);
+        if let Some(engine) = &engine {
+            hardware.renderer = Some(engine.renderer.clone());
+        }
+        let heads = (0..count).map(|head| VirtioHead::new(gpu.clone(), head));
         // libdrm and Mesa describe a GPU by the bus of the DRM device's parent.
         Ok(Self {
-            #[cfg(CONFIG_DRM_OCHRE_3D)]
             engine,
             card: Card::new(device.transport(), hardware, heads)?,
             gpu,
         })
     }
 
-    #[cfg(CONFIG_DRM_OCHRE_3D)]
     fn unbinding(&self) {
         self.engine.iter().for_each(Engine::shut_down);
     }
 
     /// Nothing can save the host's 3D state, and no program makes its own anew.
-    #[cfg(CONFIG_DRM_OCHRE_3D)]
     fn freeze(&self, device: &Device<Self>) -> Result {
         if self.engine.iter().all(Engine::is_unused) {
             return Ok(());
@@ -167,7 +143,6 @@ impl virtio::Driver for Driver {
 
     fn restore(&self) {
         self.gpu.forget_requests();
-        #[cfg(CONFIG_DRM_OCHRE_3D)]
         self.engine.iter().for_each(Engine::forget_jobs);
     }
 
@@ -183,13 +158,11 @@ impl virtio::Driver for Driver {
 impl Power for Driver {
     fn suspend(&self) -> Result {
         self.card.suspend()?;
-        #[cfg(CONFIG_DRM_OCHRE_3D)]
         self.engine.iter().for_each(Engine::suspend);
         Ok(())
     }
 
     fn resume(&self) -> Result {
-        #[cfg(CONFIG_DRM_OCHRE_3D)]
         self.engine.iter().for_each(Engine::resume);
         self.card.resume()?;
         self.card.rescan();

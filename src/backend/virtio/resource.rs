@@ -6,16 +6,14 @@ use super::{
     gpu::{Gpu, HostMemory},
     protocol::{self, Batch},
 };
-use crate::{
-    driver::display::{
-        format::Format,
-        frame::{Frame, PlaneMask},
-        rect::Rect,
-    },
-    kapi::drm::{
-        gem::Mapping,
-        kms::{PanicFlush, PanicScreen, Size},
-    },
+use crate::driver::display::{
+    format::Format,
+    frame::{Frame, PlaneMask},
+    rect::Rect,
+};
+use crate::kapi::drm::{
+    gem::Mapping,
+    kms::{PanicFlush, PanicScreen, Size},
 };
 use kernel::{prelude::*, sync::Arc};
 
@@ -54,24 +52,22 @@ impl Shape {
                 && pitch <= 3 * row
                 && protocol::can_attach(memory);
             let format = protocol::host_format(format).filter(|_| readable)?;
-            Some((
-                Self {
-                    format,
-                    pitch,
-                    size,
-                },
-                Some((memory.clone(), origin)),
-            ))
+            Some((format, pitch, Some((memory.clone(), origin))))
         });
-        let format = protocol::host_format(Format::Xrgb).ok_or(EINVAL)?;
-        Ok(direct.unwrap_or((
+        let composed = (
+            protocol::host_format(Format::Xrgb).ok_or(EINVAL)?,
+            row,
+            None,
+        );
+        let (format, pitch, backing) = direct.unwrap_or(composed);
+        Ok((
             Self {
                 format,
-                pitch: row,
+                pitch,
                 size,
             },
-            None,
-        )))
+            backing,
+        ))
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -80,26 +76,25 @@ impl Shape {
 }
 
 /// A resource that the host has for frames.
-pub(super) struct Resource {
+pub(super) struct FrameResource {
     pub(super) gpu: Arc<Gpu>,
     pub(super) id: u32,
     pub(super) shape: Shape,
     pub(super) memory: HostMemory,
 }
 
-impl PanicFlush for Resource {
+impl PanicFlush for FrameResource {
     fn flush(&self, screen: &PanicScreen) {
         screen.memory.sync_for_device();
         let (mut batch, whole) = (Batch::with_flags(GFP_ATOMIC), Rect::whole(screen.size));
-        if batch
-            .transfer(self.id, whole, screen.origin)
-            .and_then(|()| batch.flush(self.id, whole))
+        let transfer = batch.push(protocol::transfer_2d(self.id, whole, screen.origin));
+        if transfer
+            .and(batch.push(protocol::flush(self.id, whole)))
             .is_ok()
         {
-            batch
-                .finish()
-                .into_iter()
-                .for_each(|message| self.gpu.control.send_in_panic(message));
+            for message in batch.finish() {
+                self.gpu.control.send_in_panic(message);
+            }
         }
     }
 }

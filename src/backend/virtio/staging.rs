@@ -3,15 +3,13 @@
 //! Where frames that the host cannot read are composed.
 
 use super::{gpu::Gpu, protocol};
-use crate::{
-    driver::display::{
-        compose::{Canvas, Composer},
-        frame::{Frame, PlaneMask},
-        packing::Packing,
-        rect::Rect,
-    },
-    kapi::drm::{gem::Mapping, Core},
+use crate::driver::display::{
+    compose::{Canvas, Composer},
+    frame::{Frame, PlaneMask},
+    packing::Packing,
+    rect::Rect,
 };
+use crate::kapi::drm::{gem::Mapping, DrmDevice};
 use kernel::{prelude::*, sync::Arc};
 
 /// While it is a resource's backing, it holds the whole frame: hosts read more than the damage.
@@ -21,7 +19,7 @@ pub(super) struct Staging {
 }
 
 impl Staging {
-    pub(super) fn new(gpu: &Gpu, device: &Core, bytes: usize) -> Result<Self> {
+    pub(super) fn new(gpu: &Gpu, device: &DrmDevice, bytes: usize) -> Result<Self> {
         let memory = Mapping::allocate(device, bytes, Some(&gpu.dma))?;
         if !protocol::can_attach(&memory) {
             return Err(ENOMEM);

@@ -4,10 +4,8 @@
 //!
 //! Each word here holds two `0x??RRGGBB` pixels, the left one in its low half.
 
-use crate::{
-    driver::display::packing::{Packing, OPAQUE},
-    kapi::memory::{Sink, Source},
-};
+use crate::driver::display::packing::{Packing, OPAQUE};
+use crate::kapi::memory::{Sink, Source};
 use core::array::from_fn;
 use kernel::prelude::*;
 

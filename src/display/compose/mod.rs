@@ -13,9 +13,9 @@ pub(crate) mod yuv;
 use super::{
     color::{Ctm, Gamma},
     frame::{Frame, PlaneMask},
-    host_image::Shadow,
     packing::Packing,
     rect::Rect,
+    renderer::Shadow,
 };
 use crate::kapi::{
     drm::kms::MAX_PLANES_PER_HEAD,

@@ -3,19 +3,17 @@
 //! Reading what a layer shows along a row of the screen, as ARGB.
 
 use super::yuv::YuvMatrix;
-use crate::{
-    driver::display::{
-        color::Gamma,
-        format::Format,
-        frame::{Buffer, Layer},
-        host_image::Shadow,
-        rect::Rect,
-        transform::Transform,
-    },
-    kapi::{
-        drm::{gem::CpuAccess, kms::Size},
-        memory::Source,
-    },
+use crate::driver::display::{
+    color::Gamma,
+    format::Format,
+    frame::{Buffer, Layer},
+    rect::Rect,
+    renderer::Shadow,
+    transform::Transform,
+};
+use crate::kapi::{
+    drm::{gem::CpuAccess, kms::Size},
+    memory::Source,
 };
 use kernel::prelude::*;
 
@@ -23,10 +21,8 @@ use kernel::prelude::*;
 #[inline(always)]
 pub(crate) fn from_rgb565(word: u16) -> u32 {
     let word = u32::from(word);
-    let (ends, green) = (
-        ((word & 0xf800) << 8) | ((word & 0x1f) << 3),
-        (word & 0x7e0) << 5,
-    );
+    let ends = ((word & 0xf800) << 8) | ((word & 0x1f) << 3);
+    let green = (word & 0x7e0) << 5;
     ends | ((ends >> 5) & 0x07_0007) | green | ((green >> 6) & 0x300)
 }
 
@@ -110,10 +106,8 @@ impl<'a> Sampler<'a> {
         pixels: &mut [u32],
         load: impl Fn(usize, usize) -> Result<u32>,
     ) -> Result {
-        let (fixed, mut run) = (
-            self.transform.down.sample(y),
-            pixels.iter_mut().zip(self.transform.across.samples(x)),
-        );
+        let fixed = self.transform.down.sample(y);
+        let mut run = pixels.iter_mut().zip(self.transform.across.samples(x));
         if self.transform.transposed {
             run.try_for_each(|(pixel, row)| load(fixed, row).map(|color| *pixel = color))
         } else {
@@ -159,14 +153,7 @@ impl<'a> Sampler<'a> {
                 Ok(matrix.to_rgb(if column % 2 == 0 { even } else { odd }, cb, cr))
             });
         };
-        let (
-            pairs,
-            &Buffer {
-                offset: pairs_offset,
-                pitch: pairs_pitch,
-                ..
-            },
-        ) = (access.source(), *chroma);
+        let (pairs, pairs_offset, pairs_pitch) = (access.source(), chroma.offset, chroma.pitch);
         self.gather(x, y, pixels, |column, row| {
             let [cb, cr] = pairs
                 .load::<u16>(pairs_offset + row / 2 * pairs_pitch + column / 2 * 2)?

@@ -2,24 +2,22 @@
 
 //! Changing a head's frame, by a commit or by `DIRTYFB`.
 
-use super::{Head, Output};
-use crate::{
-    driver::{
-        display::{
-            color::Color,
-            frame::{Layer, Pixels},
-            Update,
-        },
-        Device, Framebuffer, Ochre,
+use super::{Head, Presenter};
+use crate::driver::{
+    display::{
+        color::Color,
+        frame::{Layer, Pixels},
+        Update,
     },
-    kapi::{
-        drm::{
-            gem::{self, Mapping},
-            kms::{CommitMode, CrtcState, Plane, PlaneType},
-            Category,
-        },
-        uapi,
+    Device, Framebuffer, Ochre,
+};
+use crate::kapi::{
+    drm::{
+        gem::{self, Mapping},
+        kms::{CommitMode, CrtcState, Plane, PlaneType},
+        refuse,
     },
+    uapi,
 };
 use kernel::{
     prelude::*,
@@ -28,24 +26,24 @@ use kernel::{
 };
 
 /// About two frames.
-const OUTPUT_TIMEOUT: Delta = Delta::from_millis(30);
+const PRESENTER_TIMEOUT: Delta = Delta::from_millis(30);
 
 impl Head {
     /// Gives up if the backend is busy for long. The caller holds modeset locks, for which other
     /// heads may be waiting, and a client can make a frame take seconds to compose.
-    fn lock_output_briefly(&self) -> Option<MutexGuard<'_, Option<KBox<Output>>>> {
+    fn lock_presenter_briefly(&self) -> Option<MutexGuard<'_, Option<KBox<Presenter>>>> {
         let start = Instant::<Monotonic>::now();
         loop {
-            match self.output.try_lock() {
-                None if start.elapsed() < OUTPUT_TIMEOUT => fsleep(Delta::from_micros(200)),
-                output => return output,
+            match self.presenter.try_lock() {
+                None if start.elapsed() < PRESENTER_TIMEOUT => fsleep(Delta::from_micros(200)),
+                presenter => return presenter,
             }
         }
     }
 
     pub(super) fn map(&self, device: &Device, buffer: &gem::Object) -> Result<Pixels> {
         if let Some(renderer) = &device.hardware.renderer {
-            if let Some(image) = renderer.host_image(buffer)? {
+            if let Some(image) = renderer.rendered_image(buffer)? {
                 return Ok(Pixels::Rendered(image));
             }
         }
@@ -53,21 +51,16 @@ impl Head {
             return Ok(Pixels::Mapped(known));
         }
         let dma = device.hardware.dma.as_ref();
-        let mapping = Mapping::new(buffer, dma).inspect_err(|error| {
-            Category::Atomic.log(fmt!(
-                "head {}: cannot map a buffer: {:?}",
-                self.index,
-                error
-            ))
-        })?;
+        let mapping = Mapping::new(buffer, dma)
+            .inspect_err(|error| refuse!(Atomic, (), "cannot map a buffer: {error:?}"))?;
         Ok(Pixels::Mapped(Arc::new(mapping, GFP_KERNEL)?))
     }
 
-    pub(in crate::driver::display) fn forget(&self, framebuffer: &Framebuffer) {
+    pub(crate) fn forget(&self, framebuffer: &Framebuffer) {
         self.state.lock().pending.forget(framebuffer);
     }
 
-    pub(in crate::driver::display) fn prepare(
+    pub(crate) fn prepare(
         &self,
         device: &Device,
         state: &CrtcState<'_, Ochre>,
@@ -75,33 +68,29 @@ impl Head {
     ) -> Result<Update> {
         let update = Update::new(state, |buffer| self.map(device, buffer))?;
         // Taking a picture away must not fail, and a cursor must not wait for the hardware.
-        let adds = update
-            .frame
-            .layers()
-            .iter()
-            .any(|layer| layer.plane_type != PlaneType::Cursor)
+        let mut layers = update.frame.layers().iter();
+        let adds = layers.any(|layer| layer.plane_type != PlaneType::Cursor)
             || update.frame.color != Color::default();
         if adds && mode == CommitMode::Blocking {
-            if let Some(Some(output)) = self.lock_output_briefly().as_deref_mut() {
+            if let Some(Some(presenter)) = self.lock_presenter_briefly().as_deref_mut() {
                 let mut frame = self.frame()?;
                 update.duplicate()?.apply(&mut frame, drop);
-                output
-                    .backend
-                    .prepare(device.core(), &frame)
-                    .inspect_err(|error| {
-                        Category::Atomic.log(fmt!(
-                            "head {}: the hardware cannot take the frame: {:?}",
-                            self.index,
-                            error
-                        ))
-                    })?;
+                let (prepared, head) =
+                    (presenter.backend.prepare(device.drm(), &frame), self.index);
+                prepared.map_err(|error| {
+                    refuse!(
+                        Atomic,
+                        error,
+                        "head {head}: the hardware refuses: {error:?}"
+                    )
+                })?;
             }
         }
         Ok(update)
     }
 
     /// Has the backend give back what it prepared for a commit that failed.
-    pub(in crate::driver::display) fn cleanup(&self, device: &Device) {
+    pub(crate) fn cleanup(&self, device: &Device) {
         let mut state = self.state.lock();
         state.pending.touch();
         self.queue_refresh(device, state);
@@ -120,17 +109,10 @@ impl Head {
             return;
         }
         state.pending.apply(update);
-        if let Some(size) = state
-            .pending
-            .frame
-            .size
-            .filter(|size| state.last_size != Some(*size))
-        {
-            state.last_size = Some(size);
-            state
-                .listener
-                .as_ref()
-                .inspect(|listener| listener.resized());
+        let size = state.pending.frame.size;
+        if size.is_some() && size != state.last_size {
+            state.last_size = size;
+            state.listener.iter().for_each(|camera| camera.resized());
         }
         if mode == CommitMode::AsyncCursor {
             self.queue_idle_work(device);
@@ -152,11 +134,7 @@ impl Head {
     }
 
     /// Returns whether the frame has a cursor to move.
-    pub(in crate::driver::display) fn move_cursor(
-        &self,
-        device: &Device,
-        position: (i32, i32),
-    ) -> bool {
+    pub(crate) fn move_cursor(&self, device: &Device, position: (i32, i32)) -> bool {
         let has_moved = self.state.lock().pending.move_cursor(position);
         if has_moved {
             self.commit(device, Update::default(), CommitMode::AsyncCursor);
@@ -164,28 +142,9 @@ impl Head {
         has_moved
     }
 
-    /// Takes `update` unless the head is busy, and returns whether the backend has it already.
-    pub(crate) fn try_commit(&self, device: &Device, update: &mut Update) -> bool {
-        let mut output = self.output.try_lock();
-        let Some(Some(output)) = output.as_deref_mut() else {
-            return false;
-        };
-        // The client may draw into the old picture once it has the event.
-        let Some(_reading) = self.reading.try_lock() else {
-            return false;
-        };
-        let mut state = self.state.lock();
-        state.pending.apply(core::mem::take(update));
-        let is_shown = self.try_present(device, output, &mut state.pending);
-        if is_shown {
-            self.queue_idle_work(device);
-        }
-        is_shown
-    }
-
     /// Takes damage from outside a commit. `allowed` is asked under the lock, so that a lease
     /// change either sees the damage or is seen.
-    pub(in crate::driver::display) fn dirty(
+    pub(crate) fn dirty(
         &self,
         device: &Device,
         plane: &Plane,

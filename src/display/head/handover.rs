@@ -3,21 +3,19 @@
 //! A head's planes changing hands.
 
 use super::Head;
-use crate::{
-    driver::{
-        display::{
-            snapshot::{self, Snapshot},
-            update,
-        },
-        Device, Framebuffer,
+use crate::driver::{
+    display::{
+        snapshot::{self, Snapshot},
+        update,
     },
-    kapi::drm::Category,
+    Device, Framebuffer,
 };
+use crate::kapi::drm::Category;
 use kernel::prelude::*;
 
 impl Head {
     /// Shows a snapshot of a plane's `framebuffer`, unless its creator `may_draw` on the plane.
-    pub(in crate::driver::display) fn guard_picture(
+    pub(crate) fn guard_picture(
         &self,
         device: &Device,
         slot: usize,
@@ -25,8 +23,8 @@ impl Head {
         may_draw: impl Fn(Option<u64>) -> bool,
     ) {
         // Of two changes that race, the later one here goes by the leases that both have left.
-        let output = self.output.lock();
-        if output.is_none() {
+        let presenter = self.presenter.lock();
+        if presenter.is_none() {
             return;
         }
         let describe = |snapshot: &Snapshot| (snapshot.framebuffer, snapshot.creator);
@@ -45,7 +43,7 @@ impl Head {
         let copy = update::buffers(shown, |buffer| self.map(device, buffer))
             .and_then(|buffers| snapshot::copy(device, shown, buffers))
             .inspect_err(|error| {
-                Category::Lease.log(fmt!("[FB:{}] cannot be copied: {:?}", shown.id(), error))
+                Category::Lease.log(fmt!("[FB:{}] cannot be copied: {error:?}", shown.id()))
             });
         let snapshot = Snapshot::new(slot, shown, copy.ok());
         self.state.lock().pending.add_snapshot(snapshot);

@@ -15,12 +15,12 @@ const RETRY_PAUSE: Delta = Delta::from_secs(1);
 impl Head {
     /// Asks the hardware about the monitor, and returns whether it has changed.
     pub(crate) fn rescan(&self, device: &Device) -> bool {
-        let mut output = self.output.lock();
-        let Some(output) = &mut *output else {
+        let mut presenter = self.presenter.lock();
+        let Some(presenter) = &mut *presenter else {
             return false;
         };
-        let answer = output.backend.monitor();
-        let failed_before = core::mem::replace(&mut output.monitor_unknown, answer.is_err());
+        let answer = presenter.backend.monitor();
+        let failed_before = core::mem::replace(&mut presenter.monitor_unknown, answer.is_err());
         match answer {
             Ok(monitor) => {
                 let mut known = self.monitor.lock();
@@ -31,10 +31,9 @@ impl Head {
             Err(error) => {
                 if !failed_before && error != ENODEV {
                     dev_err!(
-                        device.core().parent(),
-                        "head {}: cannot read the monitor: {:?}\n",
-                        self.index,
-                        error
+                        device.drm().parent(),
+                        "head {}: cannot read the monitor: {error:?}\n",
+                        self.index
                     );
                 }
                 // The hardware announces a change only once.
@@ -44,11 +43,8 @@ impl Head {
         }
     }
 
-    pub(crate) fn list_modes(&self, device: &Device, modes: &mut Modes<'_>) {
-        let size = self
-            .monitor
-            .lock()
-            .list_modes(&device.hardware.modes, modes);
+    pub(crate) fn list_modes(&self, modes: &mut Modes<'_>) {
+        let size = self.monitor.lock().list_modes(&self.config.modes, modes);
         self.state.lock().preferred_size = Some(size);
     }
 
@@ -66,18 +62,18 @@ impl Head {
         backend: &mut KBox<dyn Backend>,
         monitor: &mut Monitor,
     ) {
-        let mut output = self.output.lock();
-        let Some(output) = output.as_deref_mut() else {
+        let mut presenter = self.presenter.lock();
+        let Some(presenter) = presenter.as_deref_mut() else {
             return;
         };
         self.with_crtc(device, |crtc| crtc.set_panic_screen(None));
         // If this fails, the next head to have the backend presents until it succeeds.
-        let _ = output
+        let _ = presenter
             .backend
-            .present(device.core(), &output.frame, &[])
-            .and_then(|()| output.backend.wait_until_shown());
-        core::mem::swap(&mut output.backend, backend);
-        output.failures = 0;
+            .present(device.drm(), &presenter.frame, &[])
+            .and_then(|_| presenter.backend.wait_until_shown());
+        core::mem::swap(&mut presenter.backend, backend);
+        presenter.failures = 0;
         core::mem::swap(&mut *self.monitor.lock(), monitor);
 
         let mut state = self.state.lock();
@@ -87,9 +83,9 @@ impl Head {
 
     /// Lets go of the hardware, and of every buffer.
     pub(crate) fn unplug(&self, device: &Device) {
-        let mut output = self.output.lock();
+        let mut presenter = self.presenter.lock();
         self.with_crtc(device, |crtc| crtc.set_panic_screen(None));
-        *output = None;
+        *presenter = None;
         let mut state = self.state.lock();
         state.pending.clear();
         state.listener = None;

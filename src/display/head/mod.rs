@@ -8,13 +8,15 @@ mod hotplug;
 mod present;
 
 use super::{
-    backend::Backend, crc::CrcSource, frame::Frame, monitor::Monitor, pending::PendingFrame,
+    backend::{Backend, Completion},
+    crc::CrcScreen,
+    frame::Frame,
+    monitor::Monitor,
+    pending::PendingFrame,
     tracker::DamageTracker,
 };
-use crate::{
-    driver::Device,
-    kapi::drm::kms::{Crtc, Size},
-};
+use crate::driver::Device;
+use crate::kapi::drm::kms::{Crtc, HeadConfig, Size};
 use kernel::{
     prelude::*,
     sync::{new_mutex, Arc, Mutex},
@@ -35,12 +37,14 @@ pub(crate) trait ModeListener: Send + Sync {
 }
 
 /// A backend, and what is used only while talking to it.
-struct Output {
+struct Presenter {
     backend: KBox<dyn Backend>,
     /// The frame that is being presented. In between, this is off, and only has the room.
     frame: Frame,
+    /// That of the last frame.
+    completion: Completion,
     tracker: DamageTracker,
-    crc: Option<KBox<CrcSource>>,
+    crc: Option<KBox<CrcScreen>>,
     failures: u32,
     monitor_unknown: bool,
 }
@@ -64,9 +68,10 @@ struct State {
 #[pin_data]
 pub(crate) struct Head {
     index: usize,
+    pub(crate) config: HeadConfig,
     /// Held for as long as the hardware takes. It is emptied when the hardware goes.
     #[pin]
-    output: Mutex<Option<KBox<Output>>>,
+    presenter: Mutex<Option<KBox<Presenter>>>,
     /// Held from taking the pending frame until the backend has been given it.
     #[pin]
     presenting: Mutex<()>,
@@ -83,22 +88,28 @@ pub(crate) struct Head {
 impl Head {
     pub(crate) fn new(
         index: usize,
-        overlays: usize,
+        config: HeadConfig,
         mut backend: KBox<dyn Backend>,
     ) -> Result<Pin<KBox<Self>>> {
         let monitor = backend.monitor()?;
-        let output = Output {
+        let presenter = Presenter {
             backend,
             frame: Frame::new()?,
+            completion: Completion::Shown,
             tracker: DamageTracker::default(),
             crc: None,
             failures: 0,
             monitor_unknown: false,
         };
-        let (output, pending) = (KBox::new(output, GFP_KERNEL)?, PendingFrame::new(overlays)?);
+        let overlays = config.overlays.iter().flatten().count();
+        let (presenter, pending) = (
+            KBox::new(presenter, GFP_KERNEL)?,
+            PendingFrame::new(overlays)?,
+        );
         let head = pin_init!(Self {
             index,
-            output <- new_mutex!(Some(output)),
+            config,
+            presenter <- new_mutex!(Some(presenter)),
             presenting <- new_mutex!(()),
             reading <- new_mutex!(()),
             state <- new_mutex!(State {
@@ -121,7 +132,7 @@ impl Head {
     }
 
     fn with_crtc(&self, device: &Device, task: impl FnOnce(&Crtc)) {
-        device.core().crtc(self.index).map(task);
+        device.drm().crtc(self.index).map(task);
     }
 
     /// What the head is showing, or is about to.
@@ -138,10 +149,10 @@ impl Head {
     }
 
     /// The size of the latest mode or, before the first, the one that the monitor prefers.
-    pub(crate) fn nominal_size(&self, device: &Device) -> Size {
+    pub(crate) fn nominal_size(&self) -> Size {
         let state = self.state.lock();
         let known = state.last_size.or(state.preferred_size);
-        known.unwrap_or_else(|| device.hardware.modes.nearest(None))
+        known.unwrap_or_else(|| self.config.modes.nearest(None))
     }
 
     /// Keeps `listener` informed until the head is unplugged.
@@ -149,11 +160,11 @@ impl Head {
         self.state.lock().listener = Some(listener);
     }
 
-    pub(super) fn run_work(&self, device: &Device, item: usize) {
+    pub(crate) fn run_work(&self, device: &Device, item: usize) {
         match item {
             REFRESH_WORK => self.refresh_when_rested(device),
             IDLE_WORK => self.finish_flips(device),
-            HOTPLUG_WORK if self.rescan(device) => device.core().announce_hotplug(),
+            HOTPLUG_WORK if self.rescan(device) => device.drm().announce_hotplug(),
             _ => (),
         }
     }

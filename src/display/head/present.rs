@@ -2,9 +2,14 @@
 
 //! Getting a head's frame to its backend: now, at a steady pace, or again after a failure.
 
-use super::{Head, Output, State, IDLE_WORK, REFRESH_WORK};
+use super::{Head, Presenter, State, IDLE_WORK, REFRESH_WORK};
 use crate::driver::{
-    display::{crc::CrcSource, frame::Layer, mapping_cache, pending::PendingFrame},
+    display::{
+        backend::Completion,
+        crc::CrcScreen,
+        frame::{Frame, Layer},
+        mapping_cache, Update,
+    },
     Device,
 };
 use crate::kapi::drm::kms::Crtc;
@@ -21,18 +26,29 @@ const FAILURES_TO_REPORT: u32 = 3;
 /// The longest rest between two async flips that are shown.
 const MAX_REST: Delta = Delta::from_millis(25);
 
-impl Output {
-    /// Gives `frame` to the backend, and returns how many pixels of the screen were damaged.
-    fn present(&mut self, device: &Device, afresh: bool) -> Result<usize> {
-        if afresh {
-            self.tracker.reset();
-            self.crc.iter_mut().for_each(|crc| crc.tracker.reset());
+impl Presenter {
+    /// Gives a frame to the backend, and returns how many pixels of the screen were damaged.
+    ///
+    /// A caller that cannot wait passes the pending frame itself as `direct`, which saves a copy.
+    /// It gets `EAGAIN` if the backend would not be quick, and the damage is then kept.
+    fn present(&mut self, device: &Device, direct: Option<&Frame>) -> Result<usize> {
+        let frame = direct.unwrap_or(&self.frame);
+        let damage = self.tracker.advance(frame, !self.backend.own_planes(frame));
+        if direct.is_some() && !self.backend.is_quick(frame, damage.rects()) {
+            self.tracker.postpone();
+            return Err(EAGAIN);
         }
-        let composed = !self.backend.check(&self.frame);
-        let damage = self.tracker.advance(&self.frame, composed);
-        self.backend
-            .present(device.core(), &self.frame, damage.rects())?;
+        // The hardware may have started on the frame even if this fails.
+        self.completion = Completion::Pending;
+        self.completion = self.backend.present(device.drm(), frame, damage.rects())?;
         Ok(damage.area())
+    }
+
+    fn wait_until_shown(&mut self) -> Result {
+        match core::mem::replace(&mut self.completion, Completion::Shown) {
+            Completion::Shown => Ok(()),
+            Completion::Pending => self.backend.wait_until_shown(),
+        }
     }
 
     fn count_frame(&mut self, device: &Device, damaged: usize) {
@@ -71,7 +87,7 @@ impl Head {
 
     /// Whether a change outside a flip may be shown now, or is to be merged with those that follow.
     pub(super) fn is_refresh_due(&self, device: &Device) -> bool {
-        let crtc = device.core().crtc(self.index);
+        let crtc = device.drm().crtc(self.index);
         crtc.is_some_and(|crtc| self.state.lock().time_to_refresh(crtc) <= Delta::ZERO)
     }
 
@@ -97,73 +113,80 @@ impl Head {
     }
 
     pub(super) fn present(&self, device: &Device, wait: bool) {
-        let mut output = self.output.lock();
-        let (Some(output), Some(crtc)) = (output.as_deref_mut(), device.core().crtc(self.index))
+        let mut presenter = self.presenter.lock();
+        let (Some(presenter), Some(crtc)) =
+            (presenter.as_deref_mut(), device.drm().crtc(self.index))
         else {
             return;
         };
         let presenting = self.presenting.lock();
-        let taken = self.state.lock().pending.take(&mut output.frame);
+        let taken = self.state.lock().pending.take(&mut presenter.frame);
         if taken == Some(true) {
             // A new mode may free the memory of the old one.
             crtc.set_panic_screen(None);
+            presenter.tracker.reset();
+            presenter.crc.iter_mut().for_each(|crc| crc.tracker.reset());
         }
-        let mut shown = taken
-            .map(|afresh| output.present(device, afresh))
-            .transpose();
+        let mut shown = taken.map(|_| presenter.present(device, None)).transpose();
         drop(presenting);
         if shown != Ok(None) {
-            crtc.set_panic_screen(output.backend.panic_screen());
+            crtc.set_panic_screen(presenter.backend.panic_screen());
         }
         if wait {
-            shown = shown.and_then(|damaged| output.backend.wait_until_shown().map(|()| damaged));
+            shown = shown.and_then(|damaged| presenter.wait_until_shown().map(|()| damaged));
         }
         match shown {
             Ok(None) => return,
             Ok(Some(damaged)) => {
-                output.count_frame(device, damaged);
-                if let Some(source) = &mut output.crc {
-                    let crc = source.advance(&output.frame);
+                presenter.count_frame(device, damaged);
+                if let Some(source) = &mut presenter.crc {
+                    let crc = source.advance(&presenter.frame);
                     let state = self.state.lock();
                     crtc.set_crc(crc.filter(|_| !state.pending.is_stale()));
                 }
             }
-            Err(error) => self.retry_later(device, output, error),
+            Err(error) => self.retry_later(device, presenter, error),
         }
-        output.frame.clear();
+        presenter.frame.clear();
     }
 
-    /// Presents if that takes no waiting, and returns whether it has. If not, the frame stays stale.
-    pub(super) fn try_present(
-        &self,
-        device: &Device,
-        output: &mut Output,
-        pending: &mut PendingFrame,
-    ) -> bool {
-        let frame = &pending.frame;
-        if pending.is_lost() || output.crc.is_some() || !frame.layers().iter().all(Layer::is_local)
-        {
+    /// Takes `update` unless the head is busy, and presents it if that takes no waiting. Returns
+    /// whether the backend has it. If not, the pending frame stays stale.
+    pub(crate) fn try_commit(&self, device: &Device, update: &mut Update) -> bool {
+        let mut presenter = self.presenter.try_lock();
+        // The client may draw into the old picture once it has the event, so none may be reading.
+        let (Some(Some(presenter)), Some(_reading)) =
+            (presenter.as_deref_mut(), self.reading.try_lock())
+        else {
+            return false;
+        };
+        let pending = &mut self.state.lock().pending;
+        pending.apply(core::mem::take(update));
+        let is_local = pending.frame.layers().iter().all(Layer::is_local);
+        if pending.is_lost() || presenter.crc.is_some() || !is_local {
             return false;
         }
-        let damage = output.tracker.advance(frame, !output.backend.check(frame));
-        let (damaged, backend) = (damage.area(), &mut output.backend);
-        match backend.try_present(device.core(), frame, damage.rects()) {
-            Ok(()) => {
-                self.with_crtc(device, |crtc| crtc.set_panic_screen(backend.panic_screen()));
-                output.count_frame(device, damaged);
-                pending.caught_up();
-                return true;
+        let damaged = match presenter.present(device, Some(&pending.frame)) {
+            Ok(damaged) => damaged,
+            Err(error) if error == EAGAIN => return false,
+            Err(_) => {
+                pending.damage_all();
+                return false;
             }
-            Err(error) if error == EAGAIN => output.tracker.postpone(),
-            Err(_) => pending.damage_all(),
-        }
-        false
+        };
+        self.with_crtc(device, |crtc| {
+            crtc.set_panic_screen(presenter.backend.panic_screen())
+        });
+        presenter.count_frame(device, damaged);
+        pending.caught_up();
+        self.queue_idle_work(device);
+        true
     }
 
     pub(super) fn finish_flips(&self, device: &Device) {
-        if let Some(output) = &mut *self.output.lock() {
-            if let Err(error) = output.backend.wait_until_shown() {
-                self.retry_later(device, output, error);
+        if let Some(presenter) = &mut *self.presenter.lock() {
+            if let Err(error) = presenter.wait_until_shown() {
+                self.retry_later(device, presenter, error);
             }
         }
         let mut state = self.state.lock();
@@ -173,26 +196,25 @@ impl Head {
         }
     }
 
-    fn retry_later(&self, device: &Device, output: &mut Output, error: Error) {
+    fn retry_later(&self, device: &Device, presenter: &mut Presenter, error: Error) {
         self.state.lock().pending.damage_all();
-        let pause = Delta::from_millis(RETRY_MS << output.failures.min(6));
+        let pause = Delta::from_millis(RETRY_MS << presenter.failures.min(6));
         self.with_crtc(device, |crtc| crtc.queue_work::<REFRESH_WORK>(pause));
-        output.failures = output.failures.saturating_add(1);
+        presenter.failures = presenter.failures.saturating_add(1);
         // Hardware that is being unbound is no news.
-        if output.failures == FAILURES_TO_REPORT && error != ENODEV {
+        if presenter.failures == FAILURES_TO_REPORT && error != ENODEV {
             dev_err!(
-                device.core().parent(),
-                "head {}: cannot update the screen: {:?}\n",
-                self.index,
-                error
+                device.drm().parent(),
+                "head {}: cannot update the screen: {error:?}\n",
+                self.index
             );
         }
     }
 
-    pub(in crate::driver::display) fn enable_crc(&self, device: &Device, enabled: bool) -> Result {
-        let source = enabled.then(CrcSource::new).transpose()?;
-        if let Some(output) = &mut *self.output.lock() {
-            output.crc = source;
+    pub(crate) fn enable_crc(&self, device: &Device, enabled: bool) -> Result {
+        let source = enabled.then(CrcScreen::new).transpose()?;
+        if let Some(presenter) = &mut *self.presenter.lock() {
+            presenter.crc = source;
         }
         if enabled {
             self.state.lock().pending.touch();

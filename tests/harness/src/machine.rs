@@ -108,6 +108,8 @@ pub enum Driver {
     Ochre,
     /// The kernel's C driver for the device.
     Upstream,
+    /// The driver in `samples/`, for Bochs VGA.
+    Sample,
     /// No module is loaded at boot.
     None,
 }
@@ -203,6 +205,7 @@ impl Machine {
         Some(match (self.driver, self.device) {
             (Driver::None, _) => return None,
             (Driver::Ochre, _) => "ochre",
+            (Driver::Sample, _) => "ochre_sample",
             // Debian's kernel has efifb and vesafb built in instead.
             (Driver::Upstream, device) if device.is_firmware() && self.kernel == Kernel::Debian => {
                 return None;

@@ -5,13 +5,7 @@
 //! A submission is two words: a label, and a resource that its context must have, or 0.
 
 use super::model::{word, Model, Verdict};
-use crate::{
-    driver::{
-        backend::virtio::protocol::*,
-        render::protocol::{Command, OK_CAPSET, OK_CAPSET_INFO},
-    },
-    kapi::virtio::Message,
-};
+use crate::{driver::backend::virtio::protocol::*, kapi::virtio::Message};
 use kernel::prelude::*;
 
 const ERR_INVALID_CONTEXT_ID: u32 = 0x1204;
@@ -78,7 +72,7 @@ impl Model {
     pub(super) fn execute_3d(&mut self, message: &mut Message) -> u32 {
         self.check_fence(message);
         let [command, context] = [0, 4].map(|index| word(&message.request, index));
-        let field = |index| word(&message.request, HEADER_WORDS + index);
+        let field = |index| word(&message.request, HEADER_SIZE / 4 + index);
         let submitted = |index| message.payload.first().map_or(0, |part| word(part, index));
         let is = |known: Command| command == known as u32;
         let answer = &mut message.reply[HEADER_SIZE..];

@@ -144,7 +144,7 @@ impl Model {
     pub(super) fn execute(&mut self, message: &Message) -> u32 {
         self.check_fence(message);
         let header = |index| word(&message.request, index);
-        let field = |index| header(HEADER_WORDS + index);
+        let field = |index| header(HEADER_SIZE / 4 + index);
         let rect = [0, 1, 2, 3].map(|index| field(index) as usize);
         let is = |known: Command| header(0) == known as u32;
         let verdict = match () {

@@ -279,7 +279,7 @@ impl Mailbox for FakeFirmware {
         if start != state.allocation.start || start + size as u64 > state.allocation.end {
             return Err(ERANGE);
         }
-        let memory = Mapping::allocate(self.device.core(), size, None)?;
+        let memory = Mapping::allocate(self.device.drm(), size, None)?;
         let memory = Arc::new(memory, GFP_KERNEL)?;
         state.memory = Some(memory.clone());
         Ok(memory)

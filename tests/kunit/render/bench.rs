@@ -11,21 +11,25 @@ use super::super::{
 };
 use crate::{
     driver::{
-        backend::virtio::{self, gpu::Gpu},
+        backend::virtio::{
+            self,
+            gpu::Gpu,
+            protocol::Commands,
+            render::{
+                context::Settings, submit::Submission, Context, Engine, Features, VirtioRenderer,
+            },
+        },
         display::{
             format::Format,
             frame::{Layer, Pixels},
-        },
-        render::{
-            context::Settings, protocol::Commands, submit::Submission, Context, Engine, Features,
-            Renderer,
+            renderer::Renderer,
         },
     },
     kapi::{
         drm::gem,
         fence::{Fence, Origin, Signaller, Timeline},
-        signal::Signal,
         uapi::virtgpu::drm_virtgpu_resource_create,
+        wait_queue::WaitQueue,
     },
 };
 use core::num::NonZeroU32;
@@ -70,7 +74,7 @@ pub(super) fn foreign_work() -> Result<Signaller> {
         device: timeline,
         timeline,
     };
-    Signaller::new(origin, 1, Arc::pin_init(Signal::new(), GFP_KERNEL)?)
+    Signaller::new(origin, 1, Arc::pin_init(WaitQueue::new(), GFP_KERNEL)?)
 }
 
 /// What a client submits. The host notes the label, and wants the resource attached.
@@ -110,35 +114,35 @@ impl Work<'_> {
 pub(super) struct Bench {
     /// Taking it is the unplug.
     pub(super) engine: Option<Engine>,
-    pub(super) renderer: Arc<Renderer>,
+    pub(super) renderer: Arc<VirtioRenderer>,
     pub(super) gpu: Arc<Gpu>,
     pub(super) host: Arc<FakeHost>,
     pub(super) rig: Rig,
 }
 
 impl Bench {
-    pub(super) fn new(patience: Delta) -> Result<Self> {
-        Self::with_capsets(patience, &[])
+    pub(super) fn new(timeout: Delta) -> Result<Self> {
+        Self::with_capsets(timeout, &[])
     }
 
-    pub(super) fn with_capsets(patience: Delta, capsets: &'static [[u32; 3]]) -> Result<Self> {
-        Self::on(QEMU_VIRGL, patience, capsets)
+    pub(super) fn with_capsets(timeout: Delta, capsets: &'static [[u32; 3]]) -> Result<Self> {
+        Self::on(QEMU_VIRGL, timeout, capsets)
     }
 
     pub(super) fn on(
         profile: Profile,
-        patience: Delta,
+        timeout: Delta,
         capsets: &'static [[u32; 3]],
     ) -> Result<Self> {
         let host = FakeHost::new(profile)?;
         host.model.lock().renderer.capsets = capsets;
-        let gpu = Arc::new(host.probe(virtio::PATIENCE)?, GFP_KERNEL)?;
+        let gpu = Arc::new(host.probe(virtio::TIMEOUT)?, GFP_KERNEL)?;
         let features = Features {
             // A host may claim any number.
             capsets: if capsets.is_empty() { 0 } else { u32::MAX },
             ..Features::default()
         };
-        let engine = Engine::start(gpu.clone(), features, None, patience)?;
+        let engine = Engine::start(gpu.clone(), features, None, timeout)?;
         Ok(Self {
             renderer: engine.renderer.clone(),
             engine: Some(engine),
@@ -149,8 +153,8 @@ impl Bench {
     }
 
     /// A context with two rings.
-    pub(super) fn context(&self) -> Result<Pin<KBox<Context>>> {
-        let context = Context::new(&self.renderer)?;
+    pub(super) fn context(&self) -> Result<Arc<Context>> {
+        let context = Context::new(self.renderer.clone(), false)?;
         let settings = Settings {
             rings: 2,
             ..Settings::default()
@@ -172,8 +176,8 @@ impl Bench {
             height: 8,
             ..Default::default()
         };
-        gem::with_new_object(self.rig.device.core(), PAGE_SIZE, |buffer| {
-            Renderer::create_texture(&self.renderer, buffer, &wanted)?;
+        gem::with_new_object(self.rig.device.drm(), PAGE_SIZE, |buffer| {
+            VirtioRenderer::create_texture(&self.renderer, buffer, &wanted)?;
             task(buffer, self.renderer.resource(buffer).ok_or(EINVAL)?.id())
         })
     }
@@ -181,7 +185,7 @@ impl Bench {
     /// A primary layer that shows all of a new texture.
     pub(super) fn rendered_layer(&self) -> Result<Layer> {
         let mut layer = self.rig.layer(Format::Xrgb, size(8, 8))?;
-        let image = self.with_texture(|buffer, _| self.renderer.host_image(buffer))?;
+        let image = self.with_texture(|buffer, _| self.renderer.rendered_image(buffer))?;
         layer.buffer.pixels = Pixels::Rendered(image.ok_or(EINVAL)?);
         Ok(layer)
     }

@@ -10,9 +10,11 @@ use super::{
     bench::{outcome, Bench, Work, ENDLESS},
 };
 use crate::driver::{
-    backend::virtio::protocol::Command::{AttachBacking, DetachBacking},
-    display::{frame::Layer, host_image::Shadow},
-    render::protocol::Command::TransferFromHost,
+    backend::virtio::protocol::Command::{AttachBacking, DetachBacking, TransferFromHost},
+    display::{
+        frame::Layer,
+        renderer::{Renderer, Shadow},
+    },
 };
 use kernel::prelude::*;
 

@@ -6,15 +6,18 @@ use super::{
     super::fixture::Random,
     bench::{foreign_work, outcome, Bench, Work, ENDLESS},
 };
-use crate::{driver::render::Context, kapi::fence::Fence};
-use kernel::prelude::*;
+use crate::{
+    driver::{backend::virtio::render::Context, display::renderer::RenderFile},
+    kapi::fence::Fence,
+};
+use kernel::{prelude::*, sync::Arc};
 
 const STEPS: usize = 150;
 
 struct Clients<'a> {
     bench: &'a Bench,
     random: Random,
-    contexts: [Pin<KBox<Context>>; 3],
+    contexts: [Arc<Context>; 3],
     fences: KVec<Fence>,
 }
 

@@ -5,17 +5,25 @@
 use super::*;
 
 impl Bench {
-    fn try_start(&mut self, frame: &Frame) -> Result {
+    /// Presents as a client's own thread does, or gives `EAGAIN`.
+    fn try_present(&mut self, frame: &Frame, damage: &[Rect]) -> Result {
         self.host.state.lock().log.clear();
+        if !self.head.is_quick(frame, damage) {
+            return Err(EAGAIN);
+        }
         self.head
-            .try_present(self.rig.device.core(), frame, &[Rect::whole(size(8, 8))])
+            .present(self.rig.device.drm(), frame, damage)
+            .map(drop)
+    }
+
+    fn try_start(&mut self, frame: &Frame) -> Result {
+        self.try_present(frame, &[Rect::whole(size(8, 8))])
     }
 
     /// Whether the head declines `frame`, and leaves the host alone.
     fn declines(&mut self, frame: &Frame) -> bool {
-        let commands = self.rig.device.hardware.stats.commands.get();
-        self.try_start(frame) == Err(EAGAIN)
-            && self.rig.device.hardware.stats.commands.get() == commands
+        let commands = self.gpu.stats.commands.get();
+        self.try_start(frame) == Err(EAGAIN) && self.gpu.stats.commands.get() == commands
     }
 }
 
@@ -66,8 +74,7 @@ mod tests {
         bench.host.set_fault(Fault::Refuses(AttachBacking));
         assert_eq!(bench.try_start(&back), Ok(()));
         bench.host.set_fault(Fault::None);
-        assert_eq!(bench.try_start(&front), Err(EIO));
-        assert!(bench.declines(&front));
+        assert!(bench.declines(&front) && bench.declines(&front));
         bench.present(&front)?;
         assert!(bench.is_tidy() && bench.count(Create2d) == 1);
         Ok(())
@@ -99,15 +106,12 @@ mod tests {
         let (mut bench, mut frame, _) = lit()?;
         frame.insert(bench.rig.cursor(size(16, 16))?);
         bench.present(&frame)?;
-        let commands = bench.rig.device.hardware.stats.commands.get();
+        let commands = bench.gpu.stats.commands.get();
         for x in [1, 2, 2, 3] {
             frame.layers_mut()[1].properties.position = (x, 1);
-            assert_eq!(
-                bench.head.try_present(bench.rig.device.core(), &frame, &[]),
-                Ok(())
-            );
+            assert_eq!(bench.try_present(&frame, &[]), Ok(()));
         }
-        assert_eq!(bench.rig.device.hardware.stats.commands.get(), commands + 3);
+        assert_eq!(bench.gpu.stats.commands.get(), commands + 3);
         Ok(())
     }
 }

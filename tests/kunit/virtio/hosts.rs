@@ -2,17 +2,18 @@
 
 //! A seeded client, whose every frame has to come out exact on every kind of host.
 
-use super::{Bench, PATIENCE, SCREEN};
+use super::{Bench, SCREEN, TIMEOUT};
 use crate::{
     driver::{
-        backend::virtio::{self, host::Host, protocol::Command},
+        backend::virtio::{head::VirtioHead, host::Host, protocol::Command},
         display::{
+            backend::Backend,
             compose::{blend, sampler::from_rgb565},
             damage::Damage,
             format::Format,
             frame::{Buffer, Frame, Layer, Pixels},
-            host_image::{HostImage, Scanout, Shadow},
             rect::Rect,
+            renderer::{RenderedImage, ScanoutSource, Shadow},
         },
     },
     kapi::drm::{gem::Mapping, kms::Size},
@@ -177,7 +178,7 @@ impl Client {
             head, host, rig, ..
         } = &mut self.bench;
         host.state.lock().log.clear();
-        head.present(rig.device.core(), &self.frame, damage.rects())?;
+        head.present(rig.device.drm(), &self.frame, damage.rects())?;
         self.frame
             .layers_mut()
             .iter_mut()
@@ -228,10 +229,7 @@ fn cost_on(profile: Profile) -> Result<(usize, usize, u64)> {
     let mut client = Client::new(Bench::on(profile)?)?;
     client.flip(0, &mut Damage::default())?;
     client.present(&Damage::default())?;
-    let (stats, mut damage) = (
-        client.bench.rig.device.hardware.stats.clone(),
-        Damage::default(),
-    );
+    let (stats, mut damage) = (client.bench.gpu.stats.clone(), Damage::default());
     for edges in [[10, 10, 14, 14], [96, 76, 100, 80]] {
         damage.add(Rect::clipped(edges, SCREEN));
     }
@@ -248,12 +246,12 @@ fn cost_on(profile: Profile) -> Result<(usize, usize, u64)> {
 /// A resource that the host can show, and cannot read back.
 struct Unreadable(u32);
 
-impl HostImage for Unreadable {
-    fn scanout(&self, _: &Buffer, _: Format, area: Rect) -> Option<Scanout> {
-        Some(Scanout {
-            resource: self.0,
+impl RenderedImage for Unreadable {
+    fn scanout(&self, _: &Buffer, _: Format, area: Rect) -> Option<ScanoutSource> {
+        Some(ScanoutSource {
+            id: self.0,
             area,
-            blob: None,
+            layout: None,
         })
     }
 
@@ -306,7 +304,7 @@ mod tests {
                     scanouts,
                     ..profile
                 })?;
-                let gpu = fake.probe(PATIENCE)?;
+                let gpu = fake.probe(TIMEOUT)?;
                 assert!(gpu.host == host);
                 assert_eq!(gpu.draws_cursor, profile.serves_cursor);
                 assert!(fake.model.lock().resources.is_empty());
@@ -343,7 +341,7 @@ mod tests {
     fn each_difference_breaks_a_driver_that_assumes_too_much() -> Result {
         for profile in ONE_DIFFERENCE {
             let fake = FakeHost::new(profile)?;
-            let mut gpu = fake.probe(PATIENCE)?;
+            let mut gpu = fake.probe(TIMEOUT)?;
             gpu.draws_cursor = true;
             gpu.host = match profile.hides {
                 Hides::Update => Host::VhostUserGpu,
@@ -384,7 +382,7 @@ mod tests {
         client.flip(1, &mut damage)?;
         let start = Instant::<Monotonic>::now();
         assert_eq!(client.present(&damage), Err(ETIMEDOUT));
-        assert!(start.elapsed() < PATIENCE);
+        assert!(start.elapsed() < TIMEOUT);
         assert_eq!(client.bench.count(Command::Create2d), 0);
         assert!(client.bench.host.model.lock().screen.as_deref() == Some(&client.picture[..]));
 
@@ -400,7 +398,8 @@ mod tests {
             scanouts: 2,
             ..CROSVM
         })?;
-        let mut heads = virtio::heads(&Arc::new(fake.probe(PATIENCE)?, GFP_KERNEL)?, 2)?.1;
+        let gpu = Arc::new(fake.probe(TIMEOUT)?, GFP_KERNEL)?;
+        let mut heads = [0, 1].map(|head| VirtioHead::new(gpu.clone(), head));
         for head in [0, 1, 1, 0] {
             heads[head].monitor()?;
         }
@@ -424,7 +423,7 @@ mod tests {
             assert_eq!(fake.model.lock().resources.len(), 2);
 
             drop(client);
-            client = Client::new(Bench::with(fake.clone(), fake.probe(PATIENCE)?)?)?;
+            client = Client::new(Bench::with(fake.clone(), fake.probe(TIMEOUT)?)?)?;
         }
         Ok(())
     }

@@ -47,12 +47,17 @@ pub fn round_trips() -> Outcome<Vec<Sample>> {
             .finish()?)
     })?;
     check_colour(&card, &texture, colour)?;
+    let empty = time_through_the_host(&card, || {
+        card.submission(&[]).using(&[texture.handle]).send()?;
+        Ok(card.wait_idle(texture.handle)?)
+    })?;
     let read = time_through_the_host(&card, || {
         TRANSFER_FROM_HOST.call(&card, texture.transfer(Rect::of_size((1, 1))))?;
         Ok(card.wait_idle(texture.handle)?)
     })?;
     Ok(vec![
         ("µs to submit, wait", finish),
+        ("µs to submit nothing, WAIT", empty),
         ("µs to read a pixel", read),
     ])
 }

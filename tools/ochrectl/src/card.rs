@@ -43,6 +43,7 @@ pub fn output_name(connector: &connector::Info) -> String {
 pub struct Card {
     file: File,
     is_ochre: bool,
+    can_change_leases: bool,
 }
 
 impl AsFd for Card {
@@ -81,6 +82,7 @@ impl Card {
             .map(|file| Self {
                 file,
                 is_ochre: false,
+                can_change_leases: false,
             })
     }
 
@@ -113,7 +115,11 @@ impl Card {
             .find(Result::is_ok)
             .unwrap_or_else(|| Self::open_any(&node.path));
         let mut card = card.with_context(|| format!("cannot open {}", node.path.display()))?;
-        card.is_ochre = is_ochre(&node.name);
+        card.identify(node);
+        ensure!(
+            card.can_change_leases(),
+            "this Ochre was built without seats (CONFIG_DRM_OCHRE_LEASES)"
+        );
         Ok(card)
     }
 
@@ -123,8 +129,8 @@ impl Card {
         let mut card =
             Self::open_any(&node.path).with_context(|| format!("cannot open {shown}"))?;
         // Asked only now, since the open file keeps the card's number from passing to another.
-        card.is_ochre = is_ochre(&node.name);
-        if !card.is_ochre {
+        card.identify(node);
+        if !card.can_change_leases() {
             return Ok(card);
         }
         card.set_client_capability(ClientCapability::Atomic, true)
@@ -132,6 +138,17 @@ impl Card {
         // Reveals virtio's cursor planes. Other backends refuse it and hide none.
         let _ = card.set_client_capability(ClientCapability::CursorPlaneHotspot, true);
         Ok(card)
+    }
+
+    fn identify(&mut self, node: &Node) {
+        self.is_ochre = is_ochre(&node.name);
+        let depth = crate::uapi::get_param(self, ochre_uapi::PARAM_MAX_LEASE_DEPTH);
+        self.can_change_leases = depth.is_ok_and(|depth| depth > 1);
+    }
+
+    /// Other drivers have only the core's leases, and so has an Ochre that was built without more.
+    pub fn can_change_leases(&self) -> bool {
+        self.can_change_leases
     }
 
     pub fn is_ochre(&self) -> bool {

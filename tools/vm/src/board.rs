@@ -24,6 +24,10 @@ pub fn has(arch: Arch, device: Device) -> bool {
 /// Refuses what the machine of a display cannot do.
 pub fn check(setup: &Setup) -> Result {
     let machine = &setup.machine;
+    ensure!(
+        machine.driver != Driver::Sample || machine.device == Device::Bochs,
+        "DRIVER: the sample needs DEVICE=bochs"
+    );
     if machine.device == Device::Raspi {
         let pages = std::env::var("OCHRE_PAGES").unwrap_or("4k".into());
         ensure!(pages == "4k", "PAGES: raspi's processor has no such pages");

@@ -4,8 +4,8 @@
 
 use super::{Channel, Messages, JOBS};
 use crate::kapi::{
-    signal::Signal,
     virtio::{Message, Refused},
+    wait_queue::WaitQueue,
 };
 use kernel::{prelude::*, sync::Arc};
 
@@ -17,13 +17,13 @@ impl Channel {
     /// Makes room for the answers to jobs.
     pub(crate) fn expect_jobs(&self) -> Result {
         let room = Messages::with_capacity(MAX_JOBS, GFP_KERNEL)?;
-        self.lanes.lock()[JOBS].answered = room;
+        self.in_flight.lock().by_tag[JOBS].messages = room;
         Ok(())
     }
 
     /// Raised when there may be answers.
-    pub(crate) fn signal(&self) -> &Arc<Signal> {
-        self.ring.signal()
+    pub(crate) fn wait_queue(&self) -> &Arc<WaitQueue> {
+        self.ring.wait_queue()
     }
 
     /// A quarter of the ring. Jobs leave that much to the heads, and no context has more.
@@ -33,23 +33,24 @@ impl Channel {
 
     /// Offers a job to the device, which may not notice before [`Channel::announce_jobs`].
     pub(crate) fn add_job(&self, mut message: KBox<Message>, tag: usize) -> Result<(), Refused> {
-        let lane = &mut self.lanes.lock()[JOBS];
+        let in_flight = &mut *self.in_flight.lock();
+        let batch = &mut in_flight.by_tag[JOBS];
         let (free, size) = self.ring.room();
-        if free <= size / 4 || lane.outstanding + lane.answered.len() >= MAX_JOBS {
+        if free <= size / 4 || batch.outstanding + batch.messages.len() >= MAX_JOBS {
             return Err((ENOSPC, message));
         }
         self.label(&mut message, tag);
         self.ring.add(message)?;
-        (lane.outstanding, lane.unannounced) = (lane.outstanding + 1, true);
+        (batch.outstanding, in_flight.has_unannounced_jobs) = (batch.outstanding + 1, true);
         self.stats.commands.add(1);
         Ok(())
     }
 
     /// Notifies the device, unless a head has done so since the last job.
     pub(crate) fn announce_jobs(&self) {
-        let mut lanes = self.lanes.lock();
-        if lanes[JOBS].unannounced {
-            self.kick(&mut lanes);
+        let mut in_flight = self.in_flight.lock();
+        if in_flight.has_unannounced_jobs {
+            self.kick(&mut in_flight);
         }
     }
 
@@ -61,11 +62,11 @@ impl Channel {
 
     /// Swaps the answered jobs for `empty`, which has room for [`MAX_JOBS`].
     pub(crate) fn take_jobs(&self, empty: &mut Messages) {
-        let mut lanes = self.lanes.lock();
-        self.sort_answers(&mut lanes);
-        core::mem::swap(&mut lanes[JOBS].answered, empty);
-        if lanes[JOBS].outstanding != 0 && !self.ring.request_interrupt(true) {
-            self.ring.signal().raise();
+        let mut in_flight = self.in_flight.lock();
+        self.sort_answers(&mut in_flight);
+        core::mem::swap(&mut in_flight.by_tag[JOBS].messages, empty);
+        if in_flight.by_tag[JOBS].outstanding != 0 && !self.ring.request_interrupt(true) {
+            self.ring.wait_queue().wake_all();
         }
     }
 }

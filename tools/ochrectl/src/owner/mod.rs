@@ -111,7 +111,7 @@ fn open_as_master(node: &Node) -> Result<Card> {
             return Ok(card);
         }
         if Instant::now() > deadline {
-            let hint = match card.is_ochre() {
+            let hint = match card.can_change_leases() {
                 true => ", or run `ochrectl reclaim` if it has died and left leases",
                 false => "",
             };

@@ -62,7 +62,7 @@ pub struct Programs {
 impl Programs {
     pub fn new(card: Card) -> Result<Self> {
         Ok(Self {
-            heads: if card.is_ochre() {
+            heads: if card.can_change_leases() {
                 card.heads()?
             } else {
                 Vec::new()
@@ -102,7 +102,7 @@ impl Programs {
                 let program = self.program_of(peer)?;
                 self.entries[program].pid = Some(pid);
             }
-            Request::OpenWithHotplug if self.card.is_ochre() => {
+            Request::OpenWithHotplug if self.card.can_change_leases() => {
                 return self
                     .open(peer, uapi::USUAL_TERMS | uapi::LEASE_HOTPLUG)
                     .map(Some);
@@ -110,7 +110,9 @@ impl Programs {
             Request::Open | Request::OpenWithHotplug => {
                 return self.open(peer, uapi::USUAL_TERMS).map(Some);
             }
-            _ if !self.card.is_ochre() => bail!("only Ochre can change a running program's lease"),
+            _ if !self.card.can_change_leases() => {
+                bail!("only Ochre can change a running program's lease")
+            }
             Request::Grant { outputs, to } => {
                 let heads = self.free_heads(&outputs)?;
                 self.transfer(&heads, Some(self.recipient(peer, &to)?))?;
@@ -134,7 +136,7 @@ impl Programs {
 
     /// Reads the card's events. Fails when the device has been unplugged.
     pub fn note_closed_files(&mut self) -> io::Result<()> {
-        if !self.card.is_ochre() {
+        if !self.card.can_change_leases() {
             let open = self.card.list_lessees()?;
             self.forget_lessees(|lessee| !open.contains(&lessee));
             return Ok(());
@@ -194,7 +196,7 @@ impl Programs {
             (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control),
             "a program's name must be 1 to {MAX_NAME_BYTES} bytes of printable text"
         );
-        let heads = match self.card.is_ochre() {
+        let heads = match self.card.can_change_leases() {
             true => self.free_heads(outputs)?,
             false => self.wire(outputs)?,
         };
@@ -253,7 +255,7 @@ impl Programs {
         // The id may be that of a file closed just now.
         self.forget_lessees(|other| other == lessee);
         if displays {
-            if self.card.is_ochre() {
+            if self.card.can_change_leases() {
                 // Consume the old file's close event now, so that it is not taken for this
                 // lessee's.
                 self.note_closed_files()?;
@@ -316,7 +318,7 @@ impl Programs {
 
     fn turn_off(&self, heads: &HeadSet) {
         for head in heads.iter().map(|&head| &self.heads[head]) {
-            let outcome = match self.card.is_ochre() {
+            let outcome = match self.card.can_change_leases() {
                 true => self.card.turn_off(head),
                 false => plain::turn_off(&self.card, head),
             };

@@ -18,7 +18,7 @@ pub fn tests() -> Vec<Test> {
             (1..=10).try_for_each(|seed| run(seed, 400))
         })
         .on(several_heads)
-        .slow()
+        .soak()
         .limit(900),
     ]
 }

@@ -13,7 +13,17 @@ pub fn tests() -> Vec<Test> {
             .everywhere(),
         case!(stays_while_anything_of_it_is_held).once(),
         case!(a_parameter_turns_the_bus_off),
-        case!(a_hundred_rounds_leak_nothing).slow().limit(600),
+        case!(a_hundred_rounds_leak_nothing)
+            .once()
+            .slow()
+            .limit(600),
+        test(
+            "faults/module/a_hundred_rounds_on_other_backends",
+            a_hundred_rounds_leak_nothing,
+        )
+        .on(|m| m.device != Device::Virtio)
+        .soak()
+        .limit(600),
     ]
 }
 

@@ -228,14 +228,17 @@ fn ten_thousand_opens_from_eight_threads() -> Outcome {
         Ok(())
     };
     // The slab caches grow to hold what waits for RCU, which on a busy host is a lot.
-    if machine().kernel != Kernel::Debug {
+    let is_debug = machine().kernel == Kernel::Debug;
+    if !is_debug {
         churn(1250)?;
     }
+    // kmemleak sees a single leak, and each open takes it twenty times as long.
+    let each = if is_debug { 125 } else { 1250 };
     let before = counts(node);
     // Leaking as little as 64 bytes a time would come to 625 KiB.
-    without_growth(500, || churn(1250))?;
+    without_growth(500, || churn(each))?;
     let [open, firstopen, preclose, postclose, lastclose] = counts_since(node, before);
-    assert_eq!([open, preclose, postclose], [10_000; 3]);
+    assert_eq!([open, preclose, postclose], [8 * each as u64; 3]);
     assert!(
         firstopen >= 1 && firstopen == lastclose,
         "{firstopen} firstopen, {lastclose} lastclose"

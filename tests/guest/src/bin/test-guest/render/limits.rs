@@ -8,7 +8,11 @@ use super::*;
 
 pub fn tests() -> Vec<Test> {
     // They take long, and a host with blobs adds nothing to them.
-    let long = |test: Test| test.on(|m| ochre(m) && !m.device.has_venus()).limit(1800);
+    let long = |test: Test| {
+        test.on(|m| ochre(m) && !m.device.has_venus())
+            .soak()
+            .limit(1800)
+    };
     vec![
         case!(commands).on(ochre),
         case!(handles).on(ochre),

@@ -21,7 +21,7 @@ pub fn tests() -> Vec<Test> {
         test("speed/damage/long_random_sequences", || {
             (3..9).try_for_each(|seed| play(seed, 2 + seed as usize % 3, 150))
         })
-        .slow()
+        .soak()
         .limit(900)
         .on(|m| m.kernel == Kernel::Fast),
     ]

@@ -28,7 +28,7 @@ struct Unaligned<T: Copy>(T);
 /// The value is in ordinary memory that is mapped for reading, and any bytes are a `T`.
 #[inline(always)]
 unsafe fn read<T: Copy>(from: *const Unaligned<T>) -> T {
-    // The kernel's Rust is built for strict alignment there, and would read byte by byte.
+    // On arm64, kernel Rust is built for strict alignment, and would read byte by byte.
     #[cfg(CONFIG_ARM64)]
     if matches!(size_of::<T>(), 4 | 8) {
         let word: u64;
@@ -82,8 +82,8 @@ unsafe fn copy_runs<T: Copy, const N: usize>(
     done + runs * run
 }
 
-/// Like [`copy_runs`] for 64-bit words, but leaves a copy alone that is too short to make up for
-/// the start of a string instruction.
+/// Like [`copy_runs`] for 64-bit words, but skips a copy that is too short to be worth the start-up
+/// cost of a string instruction.
 ///
 /// # Safety
 ///

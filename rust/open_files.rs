@@ -22,7 +22,7 @@ use kernel::{
     },
 };
 
-/// A locked list of open files. DRM and V4L2 keep theirs differently, but the hooks have one order.
+/// A locked list of open files. DRM and V4L2 each keep their own, but order the hooks alike.
 pub(super) trait FileList {
     type New;
     type Listed;
@@ -64,11 +64,11 @@ pub(super) trait FileList {
     }
 }
 
-/// One open file: its state `H`, and its place in a [`OpenFiles`].
+/// One open file: its state `H`, and its place in an [`OpenFiles`].
 ///
 /// # Invariants
 ///
-/// It is in the list of the [`OpenFiles`] at the address `owner`, or in none if there is no such list.
+/// It is in the list of the [`OpenFiles`] at the address `owner`, if there is one, or else in none.
 #[pin_data]
 pub(crate) struct OpenFile<H> {
     #[pin]
@@ -115,8 +115,8 @@ impl<H> FileList for FileSet<H> {
     }
 
     fn del(&mut self, file: Self::Listed) -> Self::Removed {
-        // SAFETY: Only `OpenFiles::open()` and `OpenFiles::close()` get here, each with a handle that
-        // it owns. By the handle's invariant, that is in no other list.
+        // SAFETY: Only `OpenFiles::open()` and `OpenFiles::close()` get here, each with a file that
+        // it owns. By the invariant of `OpenFile`, the file is in no other list.
         let removed = unsafe { self.files.remove(&file) };
         self.count -= usize::from(removed.is_some());
         file.owner.store(0, Relaxed);
@@ -141,7 +141,7 @@ impl<H> OpenFiles<H> {
         })
     }
 
-    /// It is pinned, so no other list has this address while it has any handle.
+    /// The list is pinned, so no other list has this address while this one has any file.
     fn address(&self) -> usize {
         ptr::from_ref(self).addr()
     }
@@ -154,12 +154,12 @@ impl<H> OpenFiles<H> {
         open: impl FnOnce() -> Result<H>,
         firstopen: impl FnOnce(),
     ) -> Result<Arc<OpenFile<H>>> {
-        // The `struct file` that comes with this is larger, and is charged to the caller.
+        // Not charged to the caller: the file's `struct file` is larger, and is charged.
         let room = UniqueArc::new_uninit(GFP_KERNEL)?;
 
         let mut list = self.list.lock();
         let (owner, state) = (Atomic::new(self.address()), open()?);
-        // INVARIANT: The handle's only `ListArc` goes into this list.
+        // INVARIANT: The file's only `ListArc` goes into this list.
         let file = pin_init!(OpenFile { links <- ListLinks::new(), owner, state });
         let Ok(file) = room.write_pin_init::<Infallible>(file);
         list.admit(file.into(), || {

@@ -97,7 +97,7 @@ macro_rules! parameters {
         pub(crate) static $name: $crate::kapi::parameter::Parameter<$type> =
             $crate::kapi::parameter::Parameter::new($default);
 
-        // What is built in shares its tables with the rest of the kernel, and so names itself.
+        // Built-in code shares its tables with the whole kernel, so names need the module's prefix.
         #[cfg(MODULE)]
         $crate::kapi::parameter::parameters!(@list "", $name, $type, $description);
         #[cfg(not(MODULE))]

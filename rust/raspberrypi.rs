@@ -119,7 +119,7 @@ impl Firmware {
     /// Finds the firmware that a device's node names. Gives `EPROBE_DEFER` until it has a driver.
     pub(crate) fn new(device: &platform::Device<Bound>) -> Result<Self> {
         let node = Node::of(device.as_ref()).and_then(|node| node.follow(c"firmware"));
-        // The core takes whatever data the named device has for the firmware's.
+        // The core assumes that the node's driver data is the firmware's, so check the node.
         let node = node
             .filter(|node| node.is_compatible(c"raspberrypi,bcm2835-firmware"))
             .ok_or(ENODEV)?;
@@ -144,7 +144,7 @@ impl Firmware {
 
     /// Sends a message, which cannot be sent again, and waits at most a second for the answers.
     pub(crate) fn exchange(&self, message: &mut Message) -> Result {
-        // The answers could read as any tags.
+        // The answers overwrite the message, so sending it again could send arbitrary tags.
         if core::mem::replace(&mut message.is_sent, true) {
             return Err(EINVAL);
         }

@@ -104,7 +104,7 @@ impl SharedRange {
             let _bound = self.window.bound.try_access().ok_or(ENODEV)?;
             let from = self.region.as_ptr().wrapping_add(offset + done);
             let (to, part) = (to.wrapping_add(done), SZ_64K.min(length - done));
-            // SAFETY: Both ranges were checked and are mapped, and the guard keeps the device bound.
+            // SAFETY: Both ranges were checked and are mapped. The guard keeps the device bound.
             unsafe { bindings::memcpy_fromio(to.cast(), from.cast(), part) };
         }
         Ok(())

@@ -215,7 +215,7 @@ impl<'a> Framebuffer<'a> {
         }
     }
 
-    /// What the node lacks reads as a value that no framebuffer can have.
+    /// A missing property reads as a value that no framebuffer can have.
     fn from_node(device: &'a platform::Device<Bound>, node: &'a Node) -> Self {
         let in_reg = || {
             let memory = device.resource_by_index(0)?;

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A kernel thread that runs whenever a signal is raised.
+//! A kernel thread that runs whenever a wait queue is woken.
 //!
 //! ```
 //! use crate::kapi::{wait_queue::WaitQueue, thread::Thread};
 //! use kernel::{sync::Arc, time::Delta};
 //!
-//! /// Runs `poll` at each signal, and at least once a second, until the result is dropped.
+//! /// Runs `poll` at each wake-up, and at least once a second, until the result is dropped.
 //! fn keep_polling(wait_queue: Arc<WaitQueue>, poll: fn()) -> Result<Thread> {
 //!     Thread::spawn(c"poller", wait_queue, move || {
 //!         poll();
@@ -19,7 +19,7 @@ use super::{bindings, wait_queue::WaitQueue};
 use core::ptr::NonNull;
 use kernel::{error::from_err_ptr, prelude::*, sync::Arc, task::might_sleep, time::Delta};
 
-/// That of the high-priority workqueues: others are waiting for what the thread does.
+/// The nice value of the high-priority workqueues, since other tasks wait for the thread.
 const NICE: c_long = -20;
 
 struct Body {
@@ -60,7 +60,7 @@ unsafe extern "C" fn run(body: *mut c_void) -> c_int {
 }
 
 impl Thread {
-    /// Runs `step` now, after each raise of `wait_queue`, and after the time that it last returned.
+    /// Runs `step` now, whenever `wait_queue` is woken, and after the delay that it last returned.
     pub(crate) fn spawn(
         name: &CStr,
         wait_queue: Arc<WaitQueue>,

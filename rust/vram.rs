@@ -53,8 +53,8 @@ unsafe impl Send for Region {}
 // SAFETY: As above.
 unsafe impl Sync for Region {}
 
-/// Whether the kernel maps any of a range as its own. On arm64, writes through a second mapping with
-/// other caching could be lost, or be overwritten from the cache.
+/// Whether the kernel maps any of a range as its own. On arm64, writes through a second mapping
+/// with other caching could be lost, or be overwritten from the cache.
 fn is_kernel_memory(start: bindings::resource_size_t, size: usize) -> bool {
     // RAM that ends within a page is listed without that page, but is mapped with it.
     #[cfg(CONFIG_ARM64)]

@@ -33,8 +33,8 @@ pub(super) fn jiffies(delta: Delta) -> Jiffies {
 
 /// Tells sleepers to look at their condition again.
 ///
-/// A waiter takes a [`WakeCount`], checks its condition, and then waits with the mark. It cannot miss
-/// a [`WaitQueue::wake_all`] in between, and the check may itself sleep.
+/// A waiter takes a [`WakeCount`], checks its condition, and then waits with that count. It cannot
+/// miss a [`WaitQueue::wake_all`] in between, and the check may itself sleep.
 ///
 /// # Invariants
 ///
@@ -46,7 +46,7 @@ pub(crate) struct WaitQueue {
     count: Atomic<u32>,
 }
 
-/// How often a [`WaitQueue`] had been raised at some moment.
+/// How often a [`WaitQueue`] had been woken at some moment.
 #[derive(Clone, Copy)]
 pub(crate) struct WakeCount(u32);
 
@@ -75,7 +75,7 @@ impl WaitQueue {
         unsafe { bindings::ochre_wake_up_all(self.queue.get()) };
     }
 
-    /// Sleeps until the signal has been raised since `seen`, or until `deadline`. A call after
+    /// Sleeps until the queue has been woken since `seen`, or until `deadline`. A call after
     /// `deadline` gives `ETIMEDOUT`.
     pub(crate) fn wait(&self, seen: WakeCount, deadline: Instant<Monotonic>) -> Result {
         self.sleep(bindings::ochre_wait_event_timeout, seen, deadline)
@@ -99,8 +99,8 @@ impl WaitQueue {
         self.sleep(bindings::ochre_wait_event_killable_timeout, seen, deadline)
     }
 
-    /// Sleeps until the signal has been raised since `seen`, the thread is told to stop, or a
-    /// `pause` has passed, which may be far shorter than a tick.
+    /// Sleeps until the queue has been woken since `seen`, the thread is told to stop, or a `pause`
+    /// has passed, which may be far shorter than a tick.
     ///
     /// # Safety
     ///
@@ -126,7 +126,7 @@ impl WaitQueue {
         deadline: Instant<Monotonic>,
     ) -> Result {
         let left = || jiffies(deadline - Instant::now());
-        // Checked first, so that a signal that never stops cannot keep a waiter for ever.
+        // Checked first, so that endless wake-ups cannot keep a waiter past its deadline.
         if left() == 0 {
             return Err(ETIMEDOUT);
         }

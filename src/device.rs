@@ -31,7 +31,7 @@ use kernel::{
 pub(crate) struct Ochre {
     pub(crate) hardware: Hardware,
     pub(crate) heads: KVec<Pin<KBox<Head>>>,
-    /// Those of the hardware, of which this device is one.
+    /// All the seats of the hardware. This device is one of them.
     pub(super) seats: Arc<Seats>,
     /// Held across every change to a lease.
     #[cfg(CONFIG_DRM_OCHRE_LEASES)]

@@ -16,7 +16,7 @@ pub(crate) const INFO: DriverInfo = DriverInfo {
     // Programs recognise Ochre by this, under any name.
     desc: c"Ochre display driver",
     version: [1, 0, 0],
-    // wlroots falls back to software rendering only on a card that has none.
+    // wlroots falls back to software rendering only on a card that has no render node.
     render_node: false,
 };
 
@@ -24,15 +24,15 @@ pub(crate) const INFO: DriverInfo = DriverInfo {
 pub(crate) struct Hardware {
     /// One of `DRM_OCHRE_BACKEND_*`.
     pub(crate) kind: u32,
-    /// Desktops, Mesa and GStreamer go by a driver's name and its nodes. So a card needs those of
-    /// the C driver that it replaces, if any program is known to look for them.
+    /// Desktops, Mesa and GStreamer check a driver's name and its nodes. So a card needs the name
+    /// and nodes of the C driver that it replaces, if any program is known to look for them.
     pub(crate) interface: &'static Interface<Ochre>,
     /// The colour depth that needs no conversion.
     pub(crate) depth: u32,
     /// How the hardware reads clients' buffers, if it does.
     pub(crate) dma: Option<DmaTarget>,
     pub(crate) renderer: Option<Arc<dyn Renderer>>,
-    /// The backend's own, which debugfs shows after `stats`.
+    /// The backend's own counters, which debugfs shows after `stats`.
     pub(crate) counters: Option<Arc<dyn Counters>>,
     pub(crate) stats: Arc<Stats>,
 }

@@ -82,7 +82,7 @@ impl DriverFile<Ochre> for Client {
 
     fn firstopen(device: &Device) {
         device.hooks.lock().record(Hook::FirstOpen);
-        // This does nothing unless the last close ran out of memory while doing the same.
+        // A no-op, unless the last close ran out of memory while restoring the defaults.
         restore_defaults(device);
     }
 

@@ -26,7 +26,7 @@ use device::Ochre;
 /// The driver's name on every bus. User space sees it too, unless a backend chooses another.
 const NAME: &core::ffi::CStr = c"ochre";
 
-/// The size of the largest buffer that is no 3D resource. The largest framebuffer needs a quarter.
+/// The size of the largest buffer, except for 3D resources: four times the largest framebuffer.
 pub(crate) const MAX_BUFFER_SIZE: usize = kernel::sizes::SZ_1G;
 
 type Device = crate::kapi::drm::Device<Ochre>;

@@ -32,7 +32,7 @@ pub(crate) enum Category {
 }
 
 impl Category {
-    /// The core names the function that a message comes from, which must not be this one.
+    /// Inlined, because the core logs the name of the function that a message comes from.
     #[inline(always)]
     pub(crate) fn log(self, message: Arguments<'_>) {
         let (format, message) = (c"%pA\n".as_char_ptr(), core::ptr::from_ref(&message));

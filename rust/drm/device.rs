@@ -40,7 +40,7 @@ pub(crate) struct DrmDevice {
     #[cfg(CONFIG_DRM_OCHRE_LEASES)]
     #[pin]
     pub(super) calls: kms::internals::Calls,
-    /// Raised when a fence that a commit waits for signals, or when such waits are cancelled.
+    /// Woken when a fence that a commit waits for signals, or when such waits are cancelled.
     #[pin]
     pub(super) fences: WaitQueue,
     /// Whether a mode-setting ioctl has been used since the defaults were last restored.
@@ -61,7 +61,7 @@ impl DrmDevice {
     ///
     /// `raw` was made by [`Device::new`], and is alive throughout `'a`.
     pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_device) -> &'a Self {
-        // SAFETY: `Device::new()` made `raw` the first field of a `DrmDevice`, which is live for `'a`.
+        // SAFETY: `Device::new()` made `raw` the first field of a `DrmDevice`, live for `'a`.
         unsafe { &*raw.cast() }
     }
 
@@ -112,7 +112,7 @@ impl DrmDevice {
         Some(result)
     }
 
-    /// The device may go right afterwards, which only [`DrmDevice::while_plugged`] holds off.
+    /// The result may be stale at once. Only [`DrmDevice::while_plugged`] holds off an unplug.
     pub(crate) fn is_unplugged(&self) -> bool {
         // SAFETY: The device is live.
         let flag = unsafe { &raw const (*self.as_raw()).unplugged };

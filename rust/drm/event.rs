@@ -54,7 +54,7 @@ impl Reserved {
 impl Drop for Reserved {
     fn drop(&mut self) {
         if let Some(event) = self.event {
-            // SAFETY: The event is reserved on this device, and was not sent, so it is ours to free.
+            // SAFETY: The event is reserved on this device and was not sent, so we may free it.
             unsafe { bindings::drm_event_cancel_free(self.device.as_raw(), event.as_ptr()) };
         }
     }

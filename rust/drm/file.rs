@@ -67,7 +67,7 @@ pub(crate) struct Opener {
 ///
 /// # Invariants
 ///
-/// The file belongs to a `Device<T>`, and its `driver_priv` is a `OpenFile<T::File>`.
+/// The file belongs to a `Device<T>`, and its `driver_priv` is an `OpenFile<T::File>`.
 #[repr(transparent)]
 pub(crate) struct File<T>(Opaque<bindings::drm_file>, PhantomData<T>);
 
@@ -104,7 +104,7 @@ impl<T: Driver> File<T> {
     }
 
     pub(crate) fn state(&self) -> &T::File {
-        // SAFETY: The file owns a reference to its handle until `postclose()`.
+        // SAFETY: The file owns a reference to its `OpenFile` until `postclose()`.
         unsafe { &*self.entry() }
     }
 
@@ -144,7 +144,7 @@ impl<T: Driver> Caller<T> {
     /// `raw` is a file of a `Device<T>`, with an ioctl running on it throughout `'a`.
     pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::drm_file) -> &'a Self {
         // SAFETY: Both wrappers are transparent, and the ioctl keeps the file open. Ioctls come
-        // from user space, whose files all have a handle.
+        // from user space, whose files all have an `OpenFile`.
         unsafe { &*raw.cast() }
     }
 

@@ -73,7 +73,7 @@ impl<T: KmsDriver> FileOperations<T> {
         let driver = unsafe { (*device).driver };
         // SAFETY: A driver outlives its devices, and is constant.
         let operations = unsafe { (*driver).fops };
-        // The core looks the minor up a second time, and it may have changed hands.
+        // The core looks the minor up again, and it may belong to another driver by then.
         // SAFETY: The file is live, and its operations were set before this call.
         if operations != unsafe { (*filp).f_op } {
             return Err(ENODEV);
@@ -94,7 +94,7 @@ impl<T: KmsDriver> FileOperations<T> {
             || T::File::open(device, opener),
             || T::File::firstopen(device),
         )?;
-        // SAFETY: No one else uses the field yet. `postclose()` takes the handle back.
+        // SAFETY: No one else uses the field yet. `postclose()` takes the `OpenFile` back.
         unsafe { (*file).driver_priv = Arc::into_raw(entry).cast_mut().cast() };
         Ok(())
     }
@@ -159,7 +159,7 @@ impl<T: KmsDriver> FileOperations<T> {
                 return unsafe { intercept(caller, command, argument, dispatch) };
             }
         }
-        // SAFETY: `dispatch` is the entry point for the running system call, whose arguments these are.
+        // SAFETY: `dispatch` is the running system call's entry point, and these are its arguments.
         unsafe { dispatch(filp, command, argument) }
     }
 }
@@ -175,7 +175,7 @@ pub(super) unsafe extern "C" fn postclose<T: Driver>(
     let device = unsafe { Device::<T>::from_raw(device) };
     // SAFETY: The file is not freed yet, and no one else uses the field any more.
     let entry = core::mem::replace(unsafe { &mut (*file).driver_priv }, null_mut());
-    // In-kernel clients and failed opens have no handle.
+    // In-kernel clients and failed opens have no `OpenFile`.
     if !entry.is_null() {
         // SAFETY: `open()` got the pointer from `Arc::into_raw()`.
         let entry = unsafe { Arc::<OpenFile<T::File>>::from_raw(entry.cast()) };

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The table of private ioctls. The DRM core copies their arguments and gates them.
+//! The table of private ioctls. The DRM core copies their arguments and checks their ioctl flags.
 //!
 //! ```
 //! use crate::kapi::drm::{ioctl::{Handler, Ioctl, Table, RENDER_ALLOW}, Caller, Driver};
@@ -115,7 +115,7 @@ impl<T> Table<T> {
         Self([UNASSIGNED; SLOTS], PhantomData).with(ioctls)
     }
 
-    /// This table and further ioctls, on the terms of [`Table::new`].
+    /// Adds further ioctls to this table, with the same checks as [`Table::new`].
     pub(crate) const fn with(self, ioctls: &[Ioctl<T>]) -> Self {
         let (mut slots, mut rest) = (self.0, ioctls);
         while let [Ioctl(entry, _), tail @ ..] = rest {
@@ -135,7 +135,7 @@ impl<T> Table<T> {
         SLOTS as c_int
     }
 
-    /// The number, counted from `DRM_COMMAND_BASE`, the command and the gate of each ioctl.
+    /// The number, counted from `DRM_COMMAND_BASE`, the command and the flags of each ioctl.
     #[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
     pub(crate) fn assigned(&self) -> impl Iterator<Item = (usize, u32, IoctlFlags)> + '_ {
         let slots = self.0.iter().enumerate();
@@ -151,7 +151,7 @@ pub(super) type Dispatcher = unsafe extern "C" fn(*mut bindings::file, c_uint, c
 const DUMB_BUFFERS: RangeInclusive<u32> = _IOC_NR(bindings::OCHRE_DRM_IOCTL_MODE_CREATE_DUMB)
     ..=_IOC_NR(bindings::OCHRE_DRM_IOCTL_MODE_DESTROY_DUMB);
 
-/// Whether an ioctl can make a commit. Those follow the private ones.
+/// Whether an ioctl can make a commit. Such ioctls are numbered after the private ones.
 pub(super) fn is_mode_setting(command: u32) -> bool {
     _IOC_TYPE(command) == u32::from(bindings::DRM_IOCTL_BASE)
         && _IOC_NR(command) >= bindings::DRM_COMMAND_END

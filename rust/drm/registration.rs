@@ -146,7 +146,7 @@ impl<T: KmsDriver> Drop for Registration<T> {
             if !drm.has_heads() {
                 return Ok(());
             }
-            // An open `/dev/fb0` waits for vblanks under this, and warns if they stop.
+            // An open `/dev/fb0` waits for vblanks under this lock, and warns if they stop.
             let _no_fbdev = drm.lock_master();
             // SAFETY: The device is live, and this worker holds none of its modeset locks.
             unsafe { bindings::drm_atomic_helper_shutdown(drm.as_raw()) };

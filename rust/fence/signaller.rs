@@ -70,7 +70,7 @@ unsafe extern "C" fn enable_signaling(fence: *mut bindings::dma_fence) -> bool {
     true
 }
 
-/// With no `release`, a signalled fence forgets these, and so may outlive the module.
+/// Without `release`, a signalled fence drops these operations, and so may outlive the module.
 static OPERATIONS: bindings::dma_fence_ops = bindings::dma_fence_ops {
     get_driver_name: Some(driver_name),
     get_timeline_name: Some(timeline_name),
@@ -108,7 +108,7 @@ pub(crate) struct Signaller {
 }
 
 impl Signaller {
-    /// Makes fence `number` of its timeline. `awaited` is raised when it gets its first waiter.
+    /// Makes fence `number` of its timeline. The fence's first waiter wakes `awaited`.
     pub(crate) fn new(origin: Origin, number: u64, awaited: Arc<WaitQueue>) -> Result<Self> {
         let own = OwnFence {
             fence: Opaque::zeroed(),

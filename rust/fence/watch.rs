@@ -6,7 +6,7 @@ use super::Fence;
 use crate::kapi::{bindings, wait_queue::WaitQueue};
 use kernel::{prelude::*, sync::Arc, types::Opaque};
 
-/// A fence callback that raises a signal.
+/// A fence callback that wakes a wait queue.
 #[repr(C)]
 pub(in crate::kapi) struct Waker {
     callback: Opaque<bindings::dma_fence_cb>,
@@ -29,18 +29,18 @@ impl Waker {
 
 /// # Safety
 ///
-/// `callback` is the first field of a live [`Waker`], whose signal is live too.
+/// `callback` is the first field of a live [`Waker`], whose wait queue is live too.
 pub(in crate::kapi) unsafe extern "C" fn wake(
     _: *mut bindings::dma_fence,
     callback: *mut bindings::dma_fence_cb,
 ) {
     // SAFETY: The callback is the first field of a waker, which stays until it is removed.
     let wait_queue = unsafe { (*callback.cast::<Waker>()).wait_queue };
-    // SAFETY: So does the signal.
+    // SAFETY: So does the wait queue.
     unsafe { &*wait_queue }.wake_all();
 }
 
-/// Raises a signal when a fence signals.
+/// Wakes a wait queue when a fence signals.
 ///
 /// # Invariants
 ///
@@ -51,14 +51,14 @@ pub(crate) struct Watch {
     _wait_queue: Arc<WaitQueue>,
 }
 
-// SAFETY: The fence's lock protects the callback, and the signal is `Sync`.
+// SAFETY: The fence's lock protects the callback, and the wait queue is `Sync`.
 unsafe impl Send for Watch {}
 
 impl Watch {
     pub(crate) fn new(fence: Fence, wait_queue: Arc<WaitQueue>) -> Result<Self> {
         let waker = KBox::new(Waker::new(&wait_queue), GFP_KERNEL_ACCOUNT)?;
-        // A fence that has signalled already leaves the callback fit to be removed.
-        // SAFETY: The fence is live. The waker and the signal stay until `drop()` removes it.
+        // If the fence has already signalled, the callback is still safe to remove.
+        // SAFETY: The fence is live. The waker and the wait queue stay until `drop()` removes it.
         unsafe { bindings::dma_fence_add_callback(fence.as_raw(), waker.as_raw(), Some(wake)) };
         Ok(Self {
             fence,

@@ -242,7 +242,7 @@ impl<T: Router> Handle<T> {
         unsafe { self.move_to_front_locked() };
     }
 
-    /// Does the same from a context that cannot sleep.
+    /// Like [`Self::move_to_front`], for a context that cannot sleep.
     pub(super) fn move_to_front_soon(&self) {
         // SAFETY: The work is initialised, and is disabled before the handle can be freed.
         unsafe { bindings::ochre_queue_work(system_queue(), self.work.get()) };

@@ -53,8 +53,8 @@ pub(crate) enum Event {
 
 /// What the filter keeps for one input device.
 pub(crate) trait Router: Send + Sync + Sized + 'static {
-    /// The name of a boolean attribute of the device in sysfs. A `change` uevent follows its
-    /// coming, and its going if the device stays.
+    /// The name of a boolean attribute of the device in sysfs. A `change` uevent is sent when the
+    /// attribute is added, and when it is removed from a device that stays.
     const ATTRIBUTE: &'static CStr;
 
     fn new() -> Self;

@@ -2,8 +2,8 @@
 
 //! Passing events on to the handlers that are to hear them.
 //!
-//! The core lets a filter keep an event from all later handlers, or from none. So the filter keeps
-//! it from all, and calls the chosen ones itself.
+//! The core lets a filter hide an event from all later handlers, or from none. So this filter hides
+//! each event from all of them, and calls the chosen handlers itself.
 
 use super::{Audience, Event, Handle, Router};
 use crate::kapi::bindings;

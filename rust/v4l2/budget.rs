@@ -3,8 +3,8 @@
 //! How much memory the buffers of a node take.
 //!
 //! A buffer that user space has mapped or exported outlives its place in the queue, and videobuf2
-//! does not say when it goes. So this keeps a reference to the first page of each. Once that is the
-//! page's only one, the buffer has been freed.
+//! does not say when it is freed. So the budget keeps a reference to each buffer's first page. Once
+//! that is the page's only reference, the buffer has been freed.
 
 use crate::kapi::bindings;
 use core::ptr::NonNull;

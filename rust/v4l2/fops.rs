@@ -32,7 +32,7 @@ impl<T: Source> Node<T> {
         // SAFETY: The file is live, and no one else uses it yet.
         let slot = unsafe { Slot::new(file) };
         from_result(|| {
-            // It stays in the file until that is released.
+            // The handle stays in the file's `private_data` until the file is released.
             core::mem::forget(Self::open(node, slot)?);
             Ok(0)
         })
@@ -49,7 +49,7 @@ impl<T: Source> Node<T> {
         0
     }
 
-    /// A wait for a frame that unplugging ends has the error of a stopped stream. This corrects it.
+    /// An unplug ends a wait for a frame with a stopped stream's error. Report `ENODEV` instead.
     fn blame_unplug(&self, result: isize) -> isize {
         if result < 0 && !self.is_registered() {
             return ENODEV.to_errno() as isize;

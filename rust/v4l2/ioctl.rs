@@ -43,7 +43,7 @@ fn describe(format: Format, argument: &mut bindings::v4l2_format) -> Result {
         field: bindings::v4l2_field_V4L2_FIELD_NONE,
         bytesperline: format.pitch().try_into()?,
         sizeimage: format.bytes().try_into()?,
-        // Its default for YUYV is BT.601 in limited range.
+        // For YUYV, this colour space defaults to BT.601 in limited range.
         colorspace: bindings::v4l2_colorspace_V4L2_COLORSPACE_SRGB,
         ..Default::default()
     });

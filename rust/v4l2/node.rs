@@ -24,7 +24,7 @@ use kernel::{
 pub(crate) struct Node<T: Source> {
     #[pin]
     video: Opaque<bindings::video_device>,
-    /// Each node has its own, because this is what priorities are counted in.
+    /// Each node has its own, because V4L2 tracks priorities per `v4l2_device`.
     #[pin]
     group: Opaque<bindings::v4l2_device>,
     /// Serialises ioctls, reads, opens and closes.

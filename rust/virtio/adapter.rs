@@ -269,8 +269,8 @@ impl<T: Driver> Adapter<T> {
         })
     }
 
-    /// The bus has no power callbacks, so the core calls these. Being the child's, they come before
-    /// the transport's `freeze()` and after its `restore()`, and also where it calls neither.
+    /// The bus has no power callbacks, so the core calls these. They are a child's, so they run
+    /// before the transport's `freeze()` and after its `restore()`, and also without either.
     const POWER: &'static bindings::dev_pm_ops = &bindings::dev_pm_ops {
         suspend: Some(Self::suspend),
         freeze: Some(Self::suspend),

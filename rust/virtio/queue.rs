@@ -141,9 +141,9 @@ impl Queue {
     }
 }
 
-/// What a driver does with a [`Queue`]. It is a trait so that tests can put a fake device behind it.
+/// What a driver does with a [`Queue`]. It is a trait so that tests can use a fake device.
 pub(crate) trait Ring: Send + Sync {
-    /// Raised by the queue's interrupt, and when it stops.
+    /// Woken by the queue's interrupt, and when the queue stops.
     fn wait_queue(&self) -> &Arc<WaitQueue>;
 
     fn is_running(&self) -> bool;

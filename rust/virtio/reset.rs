@@ -10,7 +10,7 @@ use crate::kapi::bindings;
 use kernel::platform;
 
 impl<T: Driver> Device<T> {
-    /// The interrupt whose handler asks the device for the cause. Those of MSI-X do not.
+    /// The interrupt line, whose handler reads the device's registers. MSI-X handlers do not.
     fn interrupt_line(&self) -> Option<u32> {
         #[cfg(CONFIG_PCI)]
         if let Ok(card) = <&kernel::pci::Device>::try_from(self.transport()) {

@@ -104,8 +104,8 @@ pub(crate) struct Buses {
 }
 
 impl Buses {
-    /// The firmware's framebuffer comes last, so that it is gone if a native backend has its GPU.
-    /// A device tree's comes first, since it can be evicted only once it is bound.
+    /// The firmware backend registers last, so that a native one can evict its framebuffer first. A
+    /// device tree's framebuffer can be evicted only once bound, so then it registers first.
     pub(crate) fn register(module: &'static ThisModule) -> Result<Self> {
         // `nomodeset` allows only drivers that leave the firmware's mode alone.
         let native = !kapi::drm::firmware_drivers_only();

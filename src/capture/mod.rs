@@ -61,7 +61,7 @@ struct Camera {
     device: ARef<Device>,
     head: usize,
     settings: Pin<KBox<Mutex<Settings>>>,
-    /// There is one while a file is open.
+    /// `Some` while a file is open.
     composer: Pin<KBox<Mutex<Option<Composer>>>>,
 }
 
@@ -117,7 +117,7 @@ impl Source for Camera {
         Ok(Viewer(stats.clone()))
     }
 
-    /// A format may not change behind an open file's back, so this is when it catches up.
+    /// The format must not change while a file is open, so it is updated on the first open.
     fn firstopen(&self) -> Result {
         *self.composer.lock() = Some(Composer::new()?);
         self.set_format(self.natural_format(self.format().encoding));

@@ -41,14 +41,14 @@ pub(crate) trait Backend: Send {
         PlaneMask::NONE
     }
 
-    /// Gets what presenting `frame` would need, while a commit can still fail. The next
-    /// [`Backend::present`] gives back what it has no use for.
+    /// Allocates what presenting `frame` would need, while the commit can still fail. The next
+    /// [`Backend::present`] frees whatever it does not use.
     fn prepare(&mut self, _device: &DrmDevice, _frame: &Frame) -> Result {
         Ok(())
     }
 
-    /// Whether [`Backend::present`] would need no waiting and little work. If so, that call
-    /// follows at once, on the client's own thread. If not, a worker makes it.
+    /// Whether [`Backend::present`] would need no waiting and little work. If so, it is called at
+    /// once, on the client's own thread. If not, a worker calls it.
     fn is_quick(&mut self, _frame: &Frame, _damage: &[Rect]) -> bool {
         false
     }
@@ -74,8 +74,8 @@ pub(crate) trait Backend: Send {
 
 /// A head whose planes the composer draws: a primary plane, `overlays` overlays, and a cursor.
 ///
-/// Compositors would hand slow work to planes that scale, turn or blend, so the planes offer that
-/// only to users who have asked for overlays.
+/// Compositors would hand slow work to planes that scale, rotate or blend, so the planes offer
+/// those features only if the user has asked for overlays.
 pub(crate) fn composed_head(
     connector_type: ConnectorType,
     modes: ModeRange,

@@ -36,7 +36,7 @@ pub(crate) fn check(device: &Device, state: &CrtcState<'_, Ochre>) -> Result {
     check_rendered(device, state)
 }
 
-/// Refuses to compose a picture that cannot be read back, so that the client does it instead.
+/// Refuses a frame that needs a picture that cannot be read back. The client then composes.
 fn check_rendered(device: &Device, state: &CrtcState<'_, Ochre>) -> Result {
     let Some(renderer) = &device.hardware.renderer else {
         return Ok(());
@@ -47,7 +47,7 @@ fn check_rendered(device: &Device, state: &CrtcState<'_, Ochre>) -> Result {
             .filter_map(|plane| Some((plane.framebuffer?, plane)))
     };
     let mut buffers = shown().flat_map(|(framebuffer, _)| framebuffer.buffers());
-    // Taking a picture away must not fail.
+    // A commit that only removes a picture must not fail.
     let adds = state.planes().any(|plane| plane.framebuffer.is_some())
         || (state.color_changed && (state.gamma_lut.is_some() || state.ctm.is_some()));
     if state.size.is_none() || !adds || buffers.all(|buffer| renderer.is_readable(buffer)) {

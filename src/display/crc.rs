@@ -2,8 +2,8 @@
 
 //! Frame CRCs, by which a test tells whether two pictures are the same.
 //!
-//! They are of a copy of the screen that gets the frames which the backend gets, and only their
-//! damage. So damage that falls short shows in the CRC, as it would on the screen.
+//! CRCs are taken from a copy of the screen, which is updated with the same frames and damage as
+//! the backend. So incomplete damage shows in the CRC, as it would on the screen.
 
 use super::{
     compose::{Canvas, Composer},
@@ -41,7 +41,7 @@ impl CrcScreen {
         Ok(KBox::new(source, GFP_KERNEL)?)
     }
 
-    /// Takes the next frame, and returns its CRC. One that is off, or cannot be read, has none.
+    /// Takes the next frame, and returns its CRC, or `None` if it is off or cannot be read.
     pub(super) fn advance(&mut self, frame: &Frame) -> Option<u32> {
         self.compute(frame)
             .inspect_err(|_| self.tracker.reset())

@@ -16,7 +16,7 @@ pub(crate) const RECT_COST: usize = 1024;
 /// Adding cannot fail: without memory for more rectangles, there are fewer and larger ones.
 #[derive(Default)]
 pub(crate) struct Damage {
-    /// The only rectangle, while `many` is empty. The usual damage so needs no allocation.
+    /// The only rectangle, while `many` is empty. The common case thus needs no allocation.
     only: Option<Rect>,
     many: KVec<Rect>,
 }
@@ -52,7 +52,7 @@ impl Damage {
         self.only.take().or_else(|| self.many.remove(index).ok())
     }
 
-    /// Returns whether there was memory for it.
+    /// Returns whether there was memory for the rectangle.
     fn push(&mut self, rect: Rect) -> bool {
         if self.is_empty() {
             self.only = Some(rect);

@@ -40,7 +40,7 @@ static FOURCCS: [u32; Format::ALL.len()] = {
 };
 
 impl Format {
-    /// Those of video come last.
+    /// The YUV formats come last.
     pub(crate) const ALL: [Self; 12] = {
         use Format::*;
         [

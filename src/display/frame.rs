@@ -216,12 +216,12 @@ impl Layer {
             && (width, height) == (u64::from(size.0) << 16, u64::from(size.1) << 16)
     }
 
-    /// Where in its buffer the layer has what it shows at a pixel of the screen.
+    /// The offset in the layer's buffer of what is shown at a pixel of the screen.
     pub(crate) fn offset_at(&self, x: usize, y: usize) -> usize {
         self.offset_of(Transform::new(&self.properties).source_of(x, y))
     }
 
-    /// Where in its buffer the framebuffer has a pixel.
+    /// The offset in the layer's buffer of a pixel of the framebuffer.
     pub(super) fn offset_of(&self, (column, row): (usize, usize)) -> usize {
         self.buffer.offset + row * self.buffer.pitch + column * self.format.bytes()
     }
@@ -238,7 +238,7 @@ pub(crate) struct Frame {
 }
 
 impl Frame {
-    /// A frame that is off. Unlike the default one, it has room for a layer from every plane.
+    /// A frame that is off. Unlike the default frame, it has room for a layer from every plane.
     pub(crate) fn new() -> Result<Self> {
         Self::with_capacity(MAX_PLANES_PER_HEAD)
     }
@@ -272,7 +272,7 @@ impl Frame {
 
     /// Puts a layer in its place in the stack. There must be room, and none from the same plane.
     pub(crate) fn insert(&mut self, layer: Layer) {
-        // As in the core, the younger of two planes with the same `zpos` is on top.
+        // As in the core, if two planes have the same `zpos`, the later one is on top.
         let height = |layer: &Layer| (layer.properties.zpos, layer.slot);
         let below = self
             .layers
@@ -313,7 +313,7 @@ impl Frame {
         }
     }
 
-    /// The RGB layer whose pixels are, just as they are, all that composing `planes` would give.
+    /// The RGB layer that can be shown unchanged in place of composing `planes`, if there is one.
     pub(crate) fn lone_layer(&self, planes: PlaneMask) -> Option<&Layer> {
         let size = self.size?;
         let mut layers = self.layers_of(planes).rev();

@@ -13,7 +13,7 @@ use kernel::{
 };
 
 pub(crate) struct FramebufferData {
-    /// Unlike the framebuffer's id and address, this is never used again.
+    /// Unlike the framebuffer's id and address, the serial number is never reused.
     pub(super) serial: u64,
     /// The client id of the file that made it. The console has none.
     pub(crate) creator: Option<u64>,

@@ -30,5 +30,5 @@ pub(crate) use update::Update;
 use crate::kapi::drm::kms::Size;
 
 pub(crate) const MAX_FRAMEBUFFER: Size = Size::new(8192, 8192);
-/// The longest side that a plane can have on the screen, of which most would be cut off.
+/// The longest side that a plane's destination can have. Most of that would be off the screen.
 const MAX_DESTINATION: u32 = 1 << 15;

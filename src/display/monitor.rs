@@ -28,7 +28,7 @@ impl ModeRange {
 #[derive(Default, PartialEq)]
 pub(crate) struct Monitor {
     pub(crate) connected: bool,
-    /// The mode that the hardware asks for, whose size counts for more than its EDID's.
+    /// The mode that the hardware asks for. Its size takes precedence over the EDID's.
     pub(crate) preferred: Option<Timing>,
     /// Unchecked, and empty if there is none.
     pub(crate) edid: KVec<u8>,
@@ -44,7 +44,7 @@ impl Monitor {
         if let Some(edid @ [0x00, 0xff, ..]) = edid.get(..edid.len() / EDID_BLOCK * EDID_BLOCK) {
             copy.extend_from_slice(edid, GFP_KERNEL)?;
         }
-        // Firmware keeps only the first block, and the core would discard that for the rest.
+        // Firmware keeps only the first block, and the core discards an EDID with missing blocks.
         let present = u8::try_from((copy.len() / EDID_BLOCK).saturating_sub(1)).unwrap_or(u8::MAX);
         if let Some([announced, checksum]) = copy.get_mut(EDID_EXTENSION_COUNT..EDID_BLOCK) {
             let missing = announced.saturating_sub(present);
@@ -62,7 +62,7 @@ impl Monitor {
         })
     }
 
-    /// Returns the size of the preferred one.
+    /// Lists the monitor's modes, and returns the size of the preferred one.
     pub(super) fn list_modes(&self, range: &ModeRange, modes: &mut Modes<'_>) -> Size {
         let source = modes.set_edid(&self.edid);
         if let Some(millimetres) = self.millimetres {

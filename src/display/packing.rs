@@ -14,7 +14,7 @@ fn swap_red_and_blue(pixel: u32) -> u32 {
 
 #[inline(always)]
 fn encode<const N: usize>(pixels: &[u32], bytes: &mut [u8], convert: impl Fn(u32) -> u32) {
-    // A zip with `chunks_exact_mut` divides, with a panic that objtool takes to return.
+    // Zipping with `chunks_exact_mut` adds a panic call that objtool wrongly thinks returns.
     let count = pixels.len().min(bytes.len() / N);
     for (index, pixel) in pixels[..count].iter().enumerate() {
         bytes[index * N..][..N].copy_from_slice(&convert(*pixel).to_le_bytes()[..N]);

@@ -22,10 +22,10 @@ pub(super) struct PendingFrame {
     snapshots: KVec<Snapshot>,
     /// Whether the backend has anything to catch up on.
     stale: bool,
-    /// Whether it has to show the whole screen afresh.
+    /// Whether the backend has to redraw the whole screen.
     lost: bool,
-    /// The planes whose framebuffer was drawn into between its commit and its turn. The commit's
-    /// damage then falls short.
+    /// The planes whose framebuffer was drawn into after its commit, but before that commit was
+    /// applied. The commit's damage is then incomplete.
     dirtied_early: PlaneMask,
 }
 
@@ -129,7 +129,7 @@ impl PendingFrame {
         }
     }
 
-    /// Returns whether there is a cursor. One that is a snapshot does not count: it has two layers.
+    /// Returns whether there is a cursor to move. A snapshot does not count: it has two layers.
     pub(super) fn move_cursor(&mut self, position: (i32, i32)) -> bool {
         let slot = self.frame.cursor().map(|cursor| cursor.slot);
         let has_cursor = slot.is_some_and(|slot| self.snapshot(slot).is_none());

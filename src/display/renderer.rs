@@ -16,7 +16,7 @@ use kernel::{prelude::*, sizes::SZ_64M, sync::Arc};
 
 /// The rendering half of a card.
 pub(crate) trait Renderer: Send + Sync {
-    /// One for the same GPU, with limits of its own.
+    /// Makes a renderer for the same GPU, with limits of its own.
     fn for_further_seat(&self) -> Result<Arc<dyn Renderer>>;
 
     /// Makes the state of a file that is being opened.
@@ -25,7 +25,7 @@ pub(crate) trait Renderer: Send + Sync {
     /// Readies a buffer for a framebuffer, or refuses it. This may wait for the GPU.
     fn accept_buffer(&self, buffer: &gem::Object) -> Result;
 
-    /// The GPU's picture, unless the buffer's own pages are what counts.
+    /// The GPU's picture, or `None` if the picture is in the buffer's own pages.
     fn rendered_image(&self, buffer: &gem::Object) -> Result<Option<Arc<dyn RenderedImage>>>;
 
     /// Whether the CPU can get at the buffer's picture.
@@ -55,15 +55,15 @@ pub(crate) struct ScanoutSource {
     pub(crate) layout: Option<(u32, usize, usize)>,
 }
 
-/// The methods take a framebuffer's view of the picture, and an area within that.
+/// A picture that only the GPU has. The methods take a framebuffer's view of it, and an area.
 pub(crate) trait RenderedImage: Send + Sync {
     /// Gives `None` if the picture has to be read back and composed.
     fn scanout(&self, buffer: &Buffer, format: Format, area: Rect) -> Option<ScanoutSource>;
 
-    /// Waits until the host will know the resource by the time that it gets a further command.
+    /// Waits until the resource's creation is queued ahead of any further command.
     fn wait_until_created(&self) -> Result;
 
-    /// The host has failed to show it, and is not to be asked again.
+    /// Records that the host failed to show the picture, so that it is not asked again.
     fn refuse_scanout(&self);
 
     /// Whether [`RenderedImage::read_back`] can work.
@@ -79,7 +79,7 @@ pub(crate) trait RenderedImage: Send + Sync {
     ) -> Result<&'a Mapping>;
 }
 
-/// The driver's own memory for what it reads back. A buffer's pages will not do, since they may
+/// The driver's own memory for what it reads back. A buffer's pages cannot be used, since they may
 /// hold what its client is about to transfer.
 #[derive(Default)]
 pub(crate) struct Shadow {
@@ -90,7 +90,7 @@ pub(crate) struct Shadow {
 impl Shadow {
     /// Memory of at least `size` bytes.
     pub(crate) fn reserve(&mut self, device: &DrmDevice, size: usize) -> Result<&Mapping> {
-        // Pictures of ordinary sizes may take turns, and must not each cost an allocation.
+        // Pictures of different sizes may alternate, and must not each cost an allocation.
         let fitting = size..=size.saturating_mul(2).max(SZ_64M);
         if !matches!(&self.mapping, Some(old) if fitting.contains(&old.size())) {
             *self = Self::default();

@@ -2,8 +2,8 @@
 
 //! The picture that a plane's former holder has left, in memory that only the driver can write to.
 //!
-//! The plane keeps its framebuffer, whose buffers that client may still have mapped. So wherever a
-//! commit makes a layer of the framebuffer, the frame gets one of the copy instead.
+//! The plane keeps its framebuffer, whose buffers the former holder may still have mapped. So when
+//! a commit makes a layer from that framebuffer, the layer shows the copy instead.
 
 use super::{
     format::Format,
@@ -40,7 +40,7 @@ impl Snapshot {
         }
     }
 
-    /// Takes the place of the plane's new layer. Returns `false` if that has another framebuffer.
+    /// Replaces the plane's new layer. Returns `false` if the layer has another framebuffer.
     pub(super) fn replace_layer(&mut self, frame: &mut Frame) -> bool {
         self.replaced = None;
         let Some(mut layer) = frame.remove(self.slot) else {

@@ -20,7 +20,7 @@ const MAX_CLIPS: usize = 1024;
 
 /// The parts of a frame that a commit replaces.
 ///
-/// It is no whole frame, because a cursor may move while a flip is waiting for its fence.
+/// It is not a whole frame, because a cursor may move while a flip is waiting for its fence.
 #[derive(Default)]
 pub(crate) struct Update {
     pub(crate) frame: Frame,

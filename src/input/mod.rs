@@ -45,7 +45,7 @@ impl Drop for FurtherSeat {
 
 pub(crate) struct InputDevice {
     is_isolated: Atomic<bool>,
-    /// Whether it came while there were further seats, and udev has not placed it yet.
+    /// Whether the device appeared while there were further seats, and udev has yet to assign it.
     is_unplaced: Atomic<bool>,
     plugged_in: Instant<Monotonic>,
     mutes: Atomic<i64>,
@@ -97,7 +97,7 @@ impl Router for InputDevice {
 
     fn set_attribute(&self, is_isolated: bool) {
         self.is_isolated.store(is_isolated, Relaxed);
-        // No event may find the device placed, and not yet isolated.
+        // Ordered, so that no event sees the device as placed but not yet isolated.
         self.is_unplaced.store(false, Release);
     }
 

@@ -20,14 +20,14 @@ use crate::kapi::{
 use core::mem::offset_of;
 use kernel::prelude::*;
 
-/// Those of `objects` that another holds exclusively.
+/// The subset of `objects` that the file is excluded from, by another's exclusive lease.
 pub(super) fn excluded(file: &File, objects: ObjectSet) -> ObjectSet {
     file.member().map_or(ObjectSet::EMPTY, |member| {
         rules::excluded(&member.records(), member.id(), objects)
     })
 }
 
-/// Those of `objects` that the file sees through `HOTPLUG`, and does not hold.
+/// The subset of `objects` that is seen only: visible through `HOTPLUG`, but not held.
 pub(crate) fn seen_only(file: &File, objects: ObjectSet) -> ObjectSet {
     file.member()
         .filter(|member| member.id() != OWNER)
@@ -36,7 +36,7 @@ pub(crate) fn seen_only(file: &File, objects: ObjectSet) -> ObjectSet {
         })
 }
 
-/// Those of `objects` that the file holds, and that no other holds exclusively.
+/// The subset of `objects` that is usable: the file holds it, and is not excluded from it.
 pub(crate) fn usable(file: &File, objects: ObjectSet) -> ObjectSet {
     file.member()
         .map_or(objects, |member| usable_by(&member, objects))
@@ -55,8 +55,8 @@ pub(crate) fn may_client_use(device: &Device, client: u64, plane: &Plane) -> boo
 
 /// Decides on a commit, from the states that the core has built for it.
 ///
-/// The core checked the lease when it looked the objects up. That no longer counts for those that
-/// have `moved` since.
+/// The core checked the lease when it looked the objects up, but that check is stale for objects
+/// that have `moved` since.
 pub(crate) fn authorize(file: &File, objects: ObjectSet, moved: ObjectSet) -> Result {
     let Some(member) = file.member() else {
         return Ok(());
@@ -85,8 +85,8 @@ pub(crate) fn authorize(file: &File, objects: ObjectSet, moved: ObjectSet) -> Re
     }
 }
 
-/// Whether removing its framebuffer lets a file turn `plane` off. It does not if the plane was
-/// handed over with this picture on it, which then stays until the new holder replaces it.
+/// Whether removing its framebuffer lets a file turn `plane` off. If the plane was handed over with
+/// this picture on it, the picture stays until the new holder replaces it.
 pub(crate) fn may_disable(file: &File, framebuffer: &Framebuffer, plane: &Plane) -> bool {
     let set = ObjectSet::from(plane.object());
     if framebuffer.was_handed_over(plane) {
@@ -132,8 +132,8 @@ fn legacy_target(request: &Request<'_, Ochre>) -> Option<ObjectSet> {
     Some(ObjectSet::from(object) | cursor.map_or(object, Plane::object))
 }
 
-/// Whether the file holds one of `objects`, but has leased it out exclusively. Of those that it
-/// does not hold, the core tells it that they do not exist.
+/// Whether the file holds one of `objects`, but has leased it out exclusively. The core itself
+/// hides the objects that the file does not hold.
 fn is_shut_out(file: &File, objects: ObjectSet) -> bool {
     file.member().is_some_and(|member| {
         let records = member.records();
@@ -143,8 +143,8 @@ fn is_shut_out(file: &File, objects: ObjectSet) -> bool {
 
 /// Forwards an ioctl to the core, with the differences that `EXCLUSIVE` and `HOTPLUG` make to it.
 ///
-/// This is courtesy: it gives the right answer to a client that does not change its arguments
-/// during the call. What reaches the screen is decided by [`authorize`] alone.
+/// This only gives the right answer to a client that does not change its arguments during the call.
+/// Enforcement is left to [`authorize`], which alone decides what reaches the screen.
 pub(crate) fn forward(request: &Request<'_, Ochre>) -> Result {
     let drm = request.caller().device().drm();
     let is_leased_out = |objects| is_shut_out(request.caller(), objects);
@@ -173,7 +173,7 @@ pub(crate) fn forward(request: &Request<'_, Ochre>) -> Result {
         });
         request.forward()?;
         let connector = head.map(|head| ModeObject::Connector(head).into());
-        // A lessee that is yet to get the head may read this only once.
+        // A lessee may read `possible_crtcs` only once, before it gets the head.
         if connector.is_some_and(is_leased_out) {
             overwrite(offset_of!(Reply, possible_crtcs), 0)?;
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The core's framebuffer ioctls that lease terms bear on.
+//! The core's framebuffer ioctls that depend on lease terms.
 
 use super::{enforce, privacy};
 use crate::driver::{Caller, Framebuffer, Ochre};

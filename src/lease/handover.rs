@@ -10,8 +10,8 @@ use kernel::time::{Delta, Instant, Monotonic};
 /// How long a former holder's last frame may take to be rendered, before it is copied as it is.
 const LAST_FRAME_TIMEOUT: Delta = Delta::from_millis(200);
 
-/// Shows the pictures that the old holders of `moved` left, which they then cannot change. The
-/// commits of those objects have been drained.
+/// Shows snapshots of the pictures that the former holders of `moved` left, so that they cannot
+/// change them. The commits of those objects have been drained.
 pub(super) fn finish(device: &Device, moved: ObjectSet) {
     guard_pictures(device, moved);
     for head in &device.heads {

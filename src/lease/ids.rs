@@ -53,8 +53,8 @@ impl IdList {
 
 /// Applies the core's rules for `CREATE_LEASE` to a list that is not empty, with its errors.
 ///
-/// A lessor that does not see them passes on the `legacy_planes` of each CRTC: its primary and
-/// cursor planes, as far as it holds them.
+/// A lessor without universal planes also leases the `legacy_planes` of each CRTC: those of its
+/// primary and cursor planes that the lessor holds.
 pub(crate) fn complete(
     objects: impl Iterator<Item = Result<ModeObject>>,
     universal_planes: bool,

@@ -22,7 +22,7 @@ use crate::kapi::{
 };
 use kernel::prelude::*;
 
-/// Picks out the core's ioctls that lease terms bear on. Those that it serves keep their flags.
+/// Routes the core's ioctls that depend on lease terms. Each keeps the core's ioctl flags.
 pub(super) fn route(request: &Request<'_, Ochre>) -> Result {
     if !request.caller().device().drm().has_heads() {
         // The core refuses them all.

@@ -33,7 +33,7 @@ type Key = (TreeId, u32);
 /// All that [`LessorRefs::insert`] needs.
 pub(super) struct Prepared(Key, LessorRef, RBTreeNodeReservation<Key, LessorRef>);
 
-/// Those of all of a device's lessees. Each goes when its lessee closes, at the latest.
+/// The [`LessorRef`]s of a device's lessees. Each goes when its lessee closes, at the latest.
 pub(crate) struct LessorRefs(RBTree<Key, LessorRef>);
 
 impl LessorRefs {
@@ -66,8 +66,8 @@ impl LessorRefs {
         self.0.insert(room.into_node(key, entry));
     }
 
-    /// Lets go of what the terms of `top`, and of the lessees below it, no longer call for.
-    /// `member` is any of that tree.
+    /// Releases what the terms of `top`, and of the lessees below it, no longer require. `member`
+    /// is any member of the same tree.
     pub(super) fn prune(&mut self, member: &Member<'_>, top: u32) {
         let tree = member.tree();
         rules::visit_within(&mut member.records(), top, |_, lease| {

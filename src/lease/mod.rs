@@ -77,7 +77,7 @@ fn change(caller: &Caller, lessee: u32, ids: IdList, terms: Terms) -> Result {
     Ok(())
 }
 
-/// Follows the end of the leases that had `objects`.
+/// Hands `objects` back after the leases that held them have ended.
 fn take_back(device: &Device, objects: ObjectSet) {
     if !objects.is_empty() {
         device.drain_commits(objects, |_, _| ());
@@ -87,8 +87,8 @@ fn take_back(device: &Device, objects: ObjectSet) {
 
 /// Creates a lease of what the caller holds. Returns the new descriptor and the lessee id.
 ///
-/// The core's own code will not do even for the owner. It lists a lessee before its file exists,
-/// which no change may see, and it reads user memory, which rules out a lock around it.
+/// The core's code is unusable here, even for the owner. It lists a lessee before its file exists,
+/// which a lease change must not see, and it reads user memory, so no lock can be held around it.
 fn create(caller: &Caller, ids: IdList, fd_flags: u32) -> Result<(u32, u32)> {
     let lessor = member(caller)?;
     let may_lease = |records: &Records<'_>| {
@@ -125,7 +125,7 @@ fn revoke(caller: &Caller, lessee: u32) -> Result {
     Ok(())
 }
 
-/// Revokes every lease on the device, those of masters that have stepped back included.
+/// Revokes every lease on the device, including those granted by former masters.
 fn reclaim(device: &Device) {
     let mut taken = ObjectSet::EMPTY;
     {
@@ -141,7 +141,7 @@ fn reclaim(device: &Device) {
     device.drm().announce_lease_change();
 }
 
-/// The objects that any lessee holds, those of masters that have stepped back included.
+/// The objects that any lessee holds, including the lessees of former masters.
 pub(super) fn leased(device: &Device) -> ObjectSet {
     let (drm, mut leased) = (device.drm(), ObjectSet::EMPTY);
     drm.for_each_member(|member, _| {
@@ -158,7 +158,7 @@ pub(super) fn close(file: &File) {
     let drm = file.device().drm();
     // The lease still says which planes are the file's to turn off.
     let turn_off = |framebuffer: &Framebuffer| {
-        // Nothing will ever signal the fences that only this client could.
+        // Fences that only this client could signal will now never signal.
         drm.planes_in(framebuffer.planes())
             .filter(|plane| enforce::may_disable(file, framebuffer, plane))
             .filter_map(|plane| drm.crtc(plane.head()))

@@ -26,7 +26,7 @@ fn may_use(file: &File, framebuffer: &Framebuffer) -> bool {
     else {
         return true;
     };
-    // The master of another VT holds every plane, but only until the lessee is back.
+    // The master of another VT holds every plane only for now, so it counts as an outsider.
     let asker = file
         .member()
         .filter(|member| member.tree() == creator.tree());

@@ -5,7 +5,7 @@
 //! They keep two things true: a lessee holds only what its lessor holds, and no two lessees of one
 //! lessor hold the same object. A function that fails has changed nothing.
 //!
-//! There can be any number of empty leases, so nothing looks at those of other lessors.
+//! There can be any number of empty leases, so no function visits another lessor's empty leases.
 
 use crate::kapi::{
     drm::{
@@ -22,7 +22,6 @@ use kernel::prelude::*;
 /// How deep leases may nest. A lessee of the owner is at depth 1.
 pub(crate) const MAX_DEPTH: usize = 4;
 
-/// The terms of a lease.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Terms(u32);
 
@@ -32,7 +31,7 @@ impl Terms {
     pub(crate) const KEEP_LESSOR: Self = Self(uapi::DRM_OCHRE_LEASE_KEEP_LESSOR);
     pub(crate) const NOTIFY: Self = Self(uapi::DRM_OCHRE_LEASE_NOTIFY);
     pub(crate) const HOTPLUG: Self = Self(uapi::DRM_OCHRE_LEASE_HOTPLUG);
-    /// The lessee has had `HOTPLUG`, so an ioctl of its may have looked up what it does not hold.
+    /// The lessee has had `HOTPLUG`, so its ioctls may have looked up objects that are seen only.
     const SAW_ALL: Self = Self(1 << 30);
     /// The lessee's file is gone. Its record stays until those of its own lessees are.
     const CLOSED: Self = Self(1 << 31);
@@ -72,7 +71,7 @@ impl Terms {
         }
     }
 
-    /// What a lease has once these terms have replaced `old`.
+    /// The terms that a lease has once these have replaced `old`.
     fn after(self, old: Self) -> Self {
         let saw_all = self.has(Self::HOTPLUG) || old.has(Self::SAW_ALL);
         Self(self.0 | if saw_all { Self::SAW_ALL.0 } else { 0 })
@@ -164,7 +163,7 @@ pub(crate) fn check_available(
     }
 }
 
-/// Takes everything from a lessee, and every term but the one that is about its closing.
+/// Takes all objects from a lessee, and all its public terms except `NOTIFY`.
 fn strip(tree: &mut impl Tree, lease: Lease) {
     // Only adding objects can fail.
     let _ = tree.set_objects(lease.id, ObjectSet::EMPTY, ObjectSet::EMPTY);
@@ -255,7 +254,7 @@ pub(crate) fn close(tree: &mut impl Tree, id: u32) -> ObjectSet {
     taken
 }
 
-/// Those of `objects` that the core may have let `id` look up, although it does not hold them.
+/// The subset of `objects` that is seen only: `id` may have looked it up, but does not hold it.
 pub(crate) fn seen_only(tree: &impl Tree, id: u32, objects: ObjectSet) -> ObjectSet {
     if terms_of(tree, id).has(Terms::SAW_ALL) {
         objects - tree.held(id, objects)
@@ -264,9 +263,9 @@ pub(crate) fn seen_only(tree: &impl Tree, id: u32, objects: ObjectSet) -> Object
     }
 }
 
-/// Those of `objects` that `id` may not touch, because another holds them exclusively.
+/// The subset of `objects` that `id` is excluded from, because another holds it exclusively.
 pub(crate) fn excluded(tree: &impl Tree, id: u32, objects: ObjectSet) -> ObjectSet {
-    // What it holds itself, only its own lessees can hold too.
+    // If `id` holds all the objects, only its own lessees can exclude it.
     let holds_all = tree.held(id, objects) == objects;
     excluded_below(tree, if holds_all { id } else { OWNER }, id, objects)
 }
@@ -283,7 +282,7 @@ fn excluded_below(tree: &impl Tree, lessor: u32, id: u32, objects: ObjectSet) ->
         })
 }
 
-/// Whether `id` is within an exclusive lease that `other` is not. `None` is a stranger to the tree.
+/// Whether `id` is within an exclusive lease that `other` is not. `None` is outside the tree.
 pub(crate) fn shuts_out(tree: &impl Tree, id: u32, other: Option<u32>) -> bool {
     chain(tree, id).any(|lease| {
         Terms::of(&lease).has(Terms::EXCLUSIVE)

@@ -79,7 +79,7 @@ impl Seats {
 }
 
 impl Seat {
-    /// Those of its heads of which a lessee holds any object.
+    /// The mask of the seat's heads in which a lessee holds any object.
     pub(crate) fn leased_heads(&self) -> u32 {
         let (drm, leased) = (self.device.drm(), lease::leased(&self.device));
         (0..self.device.heads.len())
@@ -115,7 +115,7 @@ impl SeatList {
     }
 }
 
-/// Holds a head's hardware on its way between two seats, and a vacancy the rest of the time.
+/// Holds a head's backend while it moves between seats, and [`Vacant`] the rest of the time.
 struct SpareBackend {
     backend: KBox<dyn Backend>,
     monitor: Monitor,
@@ -129,7 +129,7 @@ impl SpareBackend {
         })
     }
 
-    /// Moves `heads`, of which `taker` has none, and returns the roster that results.
+    /// Moves `heads`, of which `taker` has none, and returns the new list of seats.
     fn move_heads(&mut self, list: &SeatList, heads: u32, taker: &Seat) -> SeatList {
         for giver in list.givers(heads) {
             let pairs = giver.device.heads.iter().zip(&taker.device.heads);

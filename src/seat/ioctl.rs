@@ -37,7 +37,7 @@ impl Handler<Ochre> for drm_ochre_remove_seat {
 impl Handler<Ochre> for drm_ochre_list_seats {
     fn handle(&mut self, caller: &Caller) -> Result {
         must_be_zero(self.pad)?;
-        // The caller's memory may take for ever to fault in, and must not keep other cards alive.
+        // Copy first: a fault on the caller's memory may take for ever, keeping other cards alive.
         let mut entries = KVec::new();
         for seat in caller.device().seats.list().iter() {
             let entry = drm_ochre_seat {

@@ -7,7 +7,7 @@ use crate::driver::Device;
 use crate::kapi::drm::refuse;
 use kernel::{prelude::*, sync::aref::ARef};
 
-/// The first included. KWin looks for cards only up to `card9`.
+/// Includes the first seat. KWin looks for cards only up to `card9`.
 pub(crate) const MAX_SEATS: usize = 8;
 
 #[derive(Clone)]

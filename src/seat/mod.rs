@@ -29,7 +29,7 @@ use nodes::Nodes;
 /// The seats of one piece of hardware. They and their devices hold each other until the unplug.
 #[pin_data]
 pub(crate) struct Seats {
-    /// In the order of the roster. Held across every change.
+    /// In the same order as the list of seats. Held across every change.
     #[pin]
     nodes: Mutex<KVec<Nodes>>,
     /// Held only to copy or replace it, so that no reader waits for a change.
@@ -51,7 +51,7 @@ impl Seats {
     }
 
     fn publish(&self, list: SeatList) {
-        // The old one may have the last reference to a device, so it is dropped without the lock.
+        // The old list may have the last reference to a device, so it is dropped without the lock.
         let _old = core::mem::replace(&mut *self.list.lock(), list);
     }
 
@@ -87,7 +87,7 @@ impl Seats {
         for Seat { device, .. } in list.iter() {
             let heads = device.heads.iter();
             if is_shared {
-                // Announcing takes locks that a seat's clients can hold up, so each does its own.
+                // A seat's clients can hold up an announcement, so each seat uses its own worker.
                 heads.for_each(|head| head.queue_rescan(device));
             } else if heads.filter(|head| head.rescan(device)).count() != 0 {
                 device.drm().announce_hotplug();

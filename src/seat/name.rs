@@ -13,7 +13,7 @@ pub(crate) type Field = [u8; uapi::DRM_OCHRE_SEAT_NAME_LEN as usize];
 pub(crate) struct Name(Field);
 
 impl Name {
-    /// That of the hardware's own card.
+    /// The seat of the hardware's own card.
     pub(crate) const FIRST: Self = {
         let mut field = [0; size_of::<Field>()];
         [field[0], field[1], field[2], field[3], field[4]] = *b"seat0";

@@ -22,12 +22,12 @@ pub(super) struct Nodes {
 }
 
 impl Nodes {
-    /// Those of the hardware's own card, which has the console.
+    /// The nodes of the hardware's own card, which has the console.
     pub(super) fn first(device: ARef<Device>) -> Result<Self> {
         Self::new(Registration::with_console(device)?, None)
     }
 
-    /// Those of a further card, with every head vacant.
+    /// The nodes of a further card, with every head vacant.
     #[cfg(CONFIG_DRM_OCHRE_LEASES)]
     pub(super) fn further(name: Name, first: &Device) -> Result<Self> {
         let hardware = first.drm().parent();

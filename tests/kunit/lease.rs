@@ -177,7 +177,7 @@ mod tests {
                         tree.excluded(anyone) & objects
                     );
                 }
-                // Whatever the core would let a lessee look up is held, or known to be only seen.
+                // Whatever the core would let a lessee look up is held, or known to be seen only.
                 if let Some(node) = tree.node(anyone).filter(|node| node.sees_all) {
                     assert_eq!(
                         rules::seen_only(&tree, anyone, set).bits(),

@@ -131,7 +131,7 @@ pub(in crate::kapi::drm) extern "C" fn create_object<T: Driver>(
         dumb_shape: SetOnce::new(),
         extension: SetOnce::new(),
     };
-    // The shmem file that comes with each is larger, and is charged to the caller.
+    // Not charged to the caller: each buffer's shmem file is larger, and is charged.
     KBox::new(object, GFP_KERNEL).map_or(ENOMEM.to_ptr(), |new| KBox::into_raw(new).cast())
 }
 

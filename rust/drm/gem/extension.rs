@@ -17,7 +17,7 @@ pub(crate) trait Extension: Send + Sync {
     /// What user space maps of such a buffer. This may sleep.
     fn device_memory(&self) -> Result<&SharedRange>;
 
-    /// Those of the buffer's dma-buf, if it is no plain one.
+    /// The operations of the buffer's dma-buf, or `None` for the core's default.
     fn dma_buf_operations(&self) -> Option<DmaBufOperations>;
 
     /// The name by which other devices know the buffer, for operations that ask for one.

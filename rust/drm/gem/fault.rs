@@ -17,7 +17,7 @@ pub(super) struct Operations(pub(super) bindings::vm_operations_struct);
 // SAFETY: Nothing writes to the table. Its one raw pointer, with `CONFIG_USERFAULTFD`, is null.
 unsafe impl Sync for Operations {}
 
-/// Their address also tells the driver's buffers from others.
+/// The address of this table also identifies the driver's buffers.
 pub(super) static OPERATIONS: Operations = Operations(bindings::vm_operations_struct {
     open: Some(open),
     close: Some(close),
@@ -46,7 +46,7 @@ pub(super) unsafe extern "C" fn mmap(
     if result == 0 && native {
         // SAFETY: The reservation is live. With no context, locking it cannot fail.
         unsafe { bindings::dma_resv_lock(object.reservation(), core::ptr::null_mut()) };
-        // Writes go unseen, so shmem has to assume them when it gets the pages back.
+        // Writes are not tracked, so shmem must treat the pages as dirty when it gets them back.
         // SAFETY: The object is live, and the reservation lock protects its flags.
         unsafe { (*shmem).set_pages_mark_dirty_on_put(true) };
         // SAFETY: As above.
@@ -88,7 +88,7 @@ pub(super) struct Area<'a> {
     pub(super) object: &'a Object,
     /// Its address.
     pub(super) start: usize,
-    /// Where it starts in the buffer, as one does that was split or maps part of a dma-buf.
+    /// Its first page in the buffer. Not 0 if the area was split, or maps part of a dma-buf.
     pub(super) first: usize,
     pub(super) pages: usize,
     /// Where the fault is in the area.
@@ -221,8 +221,8 @@ unsafe extern "C" fn huge_fault(
         let flags = unsafe { (*raw).flags };
         // SAFETY: As above.
         let entry = unsafe { &raw const (*raw).__bindgen_anon_2 };
-        // Only the upgrade of an entry counts as a write. For any other, the core would warn if
-        // another thread had just put a page table there.
+        // Only the upgrade of an existing entry is passed as a write. Otherwise the core would warn
+        // if another thread had just put a page table there.
         let write = flags & bindings::fault_flag_FAULT_FLAG_WRITE != 0
             // SAFETY: In a fault of this order, the union holds `orig_pmd`.
             && !unsafe { bindings::ochre_pmd_none(entry.cast()) };

@@ -32,8 +32,8 @@ unsafe impl Send for Pinned {}
 // SAFETY: A shared reference only reads the table.
 unsafe impl Sync for Pinned {}
 
-/// Refuses a great many pages that are not there. Using up all memory to find that out would have
-/// the OOM killer end other processes.
+/// Refuses a large request that exceeds the available memory. Trying to allocate it would make the
+/// OOM killer end other processes.
 fn check_room(pages: usize) -> Result {
     // SAFETY: This only reads counters.
     let available = || usize::try_from(unsafe { bindings::si_mem_available() }).unwrap_or(0);
@@ -57,7 +57,7 @@ impl Pinned {
         let mapping = unsafe { (*file).f_mapping };
         // SAFETY: The mapping is live, and the shmem helper chose its mask when it made the object.
         let flags = unsafe { (*mapping).gfp_mask };
-        // Reclaim would keep trying pages that it cannot have.
+        // Otherwise reclaim would keep scanning pages that it cannot free.
         // SAFETY: The mapping is live, and this sets one of its flags atomically.
         unsafe { bindings::ochre_mapping_set_unevictable(mapping) };
 

@@ -44,7 +44,7 @@ pub(in crate::kapi::drm) unsafe extern "C" fn import(
     // SAFETY: The core holds a reference to the dma-buf.
     let exported = NonNull::new(buffer).and_then(|buffer| unsafe { exported(buffer) });
     match exported.filter(|object| object.device().as_raw() == device) {
-        // The helper would not know a dma-buf with other operations for the device's own.
+        // The helper would not recognise the device's own dma-buf if it has custom operations.
         Some(own) => {
             // SAFETY: The dma-buf holds a reference, so the count is not zero.
             unsafe { bindings::ochre_drm_gem_object_get(own.as_raw()) };

@@ -48,7 +48,7 @@ impl BufferList<'_> {
     pub(crate) fn with_locks<R>(&self, task: impl FnOnce(Locked<'_>) -> Result<R>) -> Result<R> {
         let (objects, count) = (self.0.as_ptr().cast_mut(), c_int::try_from(self.0.len())?);
         let ticket = Opaque::<bindings::ww_acquire_ctx>::uninit();
-        // SAFETY: The array holds `count` live objects, and is only read. The ticket stays in place.
+        // SAFETY: The array holds `count` live objects, and is only read. The ticket is not moved.
         to_result(unsafe { bindings::drm_gem_lock_reservations(objects, count, ticket.get()) })?;
         // SAFETY: Just these were locked above, with this ticket.
         let _unlock = ScopeGuard::new(|| unsafe {

@@ -56,7 +56,7 @@ impl CommitBuilder {
         Ok(())
     }
 
-    /// Puts back all that a client can leave behind on a CRTC, but its mode.
+    /// Resets everything that a client can leave behind on a CRTC, except its mode.
     fn reset_crtc(&mut self, crtc: &Crtc) -> Result {
         let raw = crtc.as_raw();
         // SAFETY: The lock and the context are initialised.
@@ -99,7 +99,7 @@ impl CommitBuilder {
         Ok(())
     }
 
-    /// Puts back all that a client can leave behind on a plane, but a primary plane's picture.
+    /// Resets everything that a client can leave on a plane, except a primary plane's picture.
     fn reset_plane(&mut self, plane: &Plane) -> Result {
         let state = self.lock_plane(plane)?;
         let (old, is_on) = (PlaneProperties::load(state), !state.fb.is_null());

@@ -105,7 +105,7 @@ impl<'a, T: KmsDriver> AtomicCommit<'a, T> {
         }
 
         for previous in self.predecessors(objects) {
-            // The helpers forget a CRTC's commit when it is cleaned up, which may be before its flip.
+            // The helpers forget a CRTC's commit at its clean-up, which may be before its flip.
             if nonblocking && !previous.is_flip_done() {
                 return Err(refuse!(Atomic, EBUSY, "busy with a previous commit"));
             }

@@ -86,7 +86,7 @@ pub(crate) enum Orientation {
 #[derive(Clone, Copy)]
 pub(crate) struct Panel {
     pub(crate) size: Size,
-    /// What firmware says. `video=` and the kernel's quirks count for more.
+    /// What firmware says. `video=` and the kernel's quirks take precedence.
     pub(crate) orientation: Orientation,
 }
 

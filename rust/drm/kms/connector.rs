@@ -21,7 +21,7 @@ pub(crate) struct Connector {
     encoder: Opaque<bindings::drm_encoder>,
     head: usize,
     non_desktop: bool,
-    /// The number that the core gave it, if it goes by a sibling's. Else 0.
+    /// The number that the core assigned, if the connector uses a sibling's instead. Else 0.
     #[cfg(CONFIG_DRM_OCHRE_LEASES)]
     pub(super) own_number: kernel::sync::atomic::Atomic<c_int>,
 }
@@ -184,7 +184,7 @@ unsafe extern "C" fn fill_modes(
     // SAFETY: The helper needs that mutex, and the helper callbacks that `init()` set.
     let count =
         unsafe { bindings::drm_helper_probe_single_connector_modes(raw, max_width, max_height) };
-    // Each probe takes this from the EDID again.
+    // Each probe resets `non_desktop` from the EDID.
     if connector.non_desktop {
         // SAFETY: That mutex protects the display information.
         unsafe { (*raw).display_info.non_desktop = true };

@@ -2,9 +2,9 @@
 
 //! Keeping the console's rotation to the console.
 //!
-//! On a panel that is upside down, the console turns the primary plane if that can be turned. The
-//! property would stay for the next client, which may not know of it, or turns its picture itself.
-//! So the rotation is taken out of the state, and goes with the console's framebuffer instead.
+//! On a panel that is upside down, the console rotates the primary plane if it can. The property
+//! would stay set for the next client, which may not know of it, or may rotate its picture itself.
+//! So the rotation is taken out of the state, and applies only to the console's framebuffer.
 
 use super::{state::AtomicCommit, Framebuffer};
 use crate::kapi::{bindings, drm::Driver};

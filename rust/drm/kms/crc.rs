@@ -13,8 +13,8 @@ use kernel::{
     sync::atomic::{Acquire, Atomic, Relaxed, Release},
 };
 
-/// Readers expect an entry for each frame, also if a tick was late or the CRC was not known yet.
-/// This many are made up for, which leaves room in the core's buffer of 128.
+/// Readers expect an entry for each frame, even if a tick was late or the CRC was not known yet. At
+/// most this many missed entries are added, which leaves room in the core's buffer of 128.
 const MAX_BACKLOG: u64 = 64;
 /// A value that no CRC has.
 const UNKNOWN: u64 = u64::MAX;
@@ -112,7 +112,7 @@ impl<T: CrcSource> Callbacks<T> {
             crtc.set_crc(None);
             T::enable_crc(device, crtc.head(), true).inspect_err(|_| put_vblank())?;
             crtc.crc.reported.store(crtc.vblank_count(), Relaxed);
-            // The core admits the next reader before it has taken the source from the last.
+            // The core may admit the next reader before it has disabled the last reader's source.
             if crtc.crc.enabled.xchg(true, Release) {
                 put_vblank();
             }

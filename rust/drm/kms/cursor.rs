@@ -2,8 +2,8 @@
 
 //! Moving the cursor without a commit.
 //!
-//! A mouse reports up to a thousand times a second, and most of what a commit costs is copying and
-//! checking states of which a move changes two numbers.
+//! A mouse reports up to a thousand times a second. A move changes only two numbers, but a commit
+//! would spend most of its time copying and checking whole states.
 
 use super::{
     crtc_commit::CrtcCommit, Callbacks, KmsDriver, ModeObject, ObjectSet, Plane, PlaneProperties,

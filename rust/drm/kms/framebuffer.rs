@@ -39,7 +39,7 @@ pub(crate) trait DriverFramebuffer<T: Driver>: Send + Sync {
     /// The console has no `file`.
     fn new(device: &Device<T>, file: Option<&File<T>>) -> Self;
 
-    /// A new framebuffer is in `buffer`, unless this refuses it. No lock is held.
+    /// Accepts or refuses `buffer` for a new framebuffer. No lock is held.
     fn accept_buffer(_device: &Device<T>, _buffer: &gem::Object) -> Result {
         Ok(())
     }
@@ -63,7 +63,7 @@ pub(crate) struct Framebuffer<T: Driver> {
     raw: Opaque<bindings::drm_framebuffer>,
     /// Keeps imported buffers where the CPU can read them, so that no commit fails for that.
     imports: [Opaque<bindings::iosys_map>; FORMAT_PLANES],
-    /// Whether the kernel has made it, and no file.
+    /// Whether the kernel created the framebuffer, rather than a file.
     pub(super) is_console: bool,
     data: T::Framebuffer,
 }

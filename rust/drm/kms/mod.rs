@@ -65,7 +65,7 @@ pub(crate) const GAMMA_SIZE: usize = 256;
 /// When an update has to be on the screen.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CommitMode {
-    /// By the time that [`KmsDriver::commit`] returns. The buffers that it replaces are then reused.
+    /// By the time [`KmsDriver::commit`] returns. The buffers that it replaces are then reused.
     Blocking,
     /// As soon as the hardware can. Replaced buffers are reused as after a blocking one.
     Nonblocking,
@@ -161,7 +161,7 @@ pub(super) unsafe fn init<T: KmsDriver>(device: &Device<T>, config: &Config<'_>)
         return Ok(());
     }
 
-    // The core numbers objects in the order of their creation, which so matches our indices.
+    // The core numbers objects in order of creation, so its indices match ours.
     for ((crtc, connector), head) in drm.crtcs().zip(drm.connectors()).zip(config.heads) {
         for plane in drm.planes_of(crtc.head()) {
             // SAFETY: The plane is visited once, and its device is a `Device<T>`.

@@ -83,7 +83,7 @@ fn status(
     refuse!(Kms, bad, "mode {width}x{height}: {fault}")
 }
 
-/// A mode, as far as it matters without a cable.
+/// The size and refresh rate of a mode. Other timings do not matter without a cable.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Timing {
     pub(crate) size: Size,

@@ -205,13 +205,11 @@ impl DrmDevice {
         })
     }
 
-    /// All objects of a head.
     pub(crate) fn objects_of(&self, head: usize) -> ObjectSet {
         let planes: ObjectSet = self.planes_of(head).map(Plane::object).collect();
         planes | ModeObject::Crtc(head) | ModeObject::Connector(head)
     }
 
-    /// All objects of the device.
     pub(crate) fn objects(&self) -> ObjectSet {
         (0..self.crtcs().len()).fold(ObjectSet::EMPTY, |set, head| set | self.objects_of(head))
     }

@@ -121,7 +121,7 @@ unsafe fn blob_entries<'a, E>(blob: *mut bindings::drm_property_blob) -> Option<
 pub(super) struct AtomicCommit<'a, T: Driver> {
     pub(super) device: &'a Device<T>,
     pub(super) raw: *mut bindings::drm_atomic_commit,
-    /// Whether the client named them or not.
+    /// The objects in the commit, whether or not the client named them.
     pub(super) objects: ObjectSet,
 }
 
@@ -159,7 +159,7 @@ impl<'a, T: Driver> AtomicCommit<'a, T> {
         this
     }
 
-    /// Each commit looks at every object, which a call into C for each would make dear.
+    /// Reads the array directly: each commit visits every object, and calls into C would be slow.
     fn new_crtc_state(&self, crtc: &Crtc) -> *mut bindings::drm_crtc_state {
         // SAFETY: The commit is live, and the place of the array is constant.
         let entry = unsafe { (*self.raw).crtcs }.wrapping_add(crtc.head());

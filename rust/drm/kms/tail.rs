@@ -15,7 +15,7 @@ type WorkFunction = unsafe extern "C" fn(*mut bindings::work_struct);
 /// One CRTC's share of a commit.
 pub(super) struct CrtcUpdate<T: KmsDriver> {
     pub(super) head: usize,
-    /// Those that are still to be waited for.
+    /// The fences that are still to be waited for.
     pub(super) fences: Option<Fences>,
     pub(super) update: T::Update,
 }
@@ -33,7 +33,7 @@ pub(super) struct Tail<T: KmsDriver> {
     mode: CommitMode,
 }
 
-/// A started tail that this task runs itself, by dropping this.
+/// A started tail that the current task runs itself, by dropping this value.
 ///
 /// # Invariants
 ///
@@ -76,8 +76,8 @@ impl<T: KmsDriver> Tail<T> {
         let _ = self.crtcs.push_within_capacity(crtc);
     }
 
-    /// Queues a nonblocking tail. Any other is returned, as is one that can no longer be queued.
-    /// One that `is_ready` ends here if the driver can show it at once, which saves waking a worker.
+    /// Queues a nonblocking tail, or returns the tail if it is blocking or can no longer be queued.
+    /// A tail that `is_ready` ends here if the driver can show it at once, which saves a wake-up.
     ///
     /// # Safety
     ///
@@ -122,13 +122,13 @@ impl<T: KmsDriver> Tail<T> {
     unsafe extern "C" fn run(work: *mut bindings::work_struct) {
         // SAFETY: The tail is started, and is this function's alone.
         unsafe { Self::carry_out(work) };
-        // The tail keeps its address to the end. The workqueue would take another head's tail at
-        // the same address for this one, and have it wait.
+        // Freed only now: the workqueue would mistake another head's tail at the same address for
+        // this one, and make it wait.
         // SAFETY: `start()` got the pointer from a box, and the caller hands it over.
         drop(unsafe { KBox::from_raw(work.cast::<Self>()) });
     }
 
-    /// Does nothing the second time.
+    /// Carries the commit out. A second call does nothing.
     ///
     /// # Safety
     ///

@@ -47,7 +47,7 @@ impl Clock {
     }
 
     fn period(&self) -> i64 {
-        // No valid mode is faster, and this is what a head has before its first one.
+        // No valid mode is faster than 1 ms, which is also the period before the first mode.
         self.period
             .load(Relaxed)
             .max(Delta::from_millis(1).as_nanos())
@@ -150,7 +150,7 @@ impl Crtc {
         let period = unsafe { (*vblank).framedur_ns };
         self.clock.period.store(period.into(), Relaxed);
         self.clock.start.store(Monotonic::ktime_get(), Relaxed);
-        // Any positive delay, with `disable_immediate`, stops them at the first unwanted one.
+        // With `disable_immediate`, any positive delay stops vblanks at the first unwanted one.
         let config = bindings::drm_vblank_crtc_config {
             offdelay_ms: 1,
             disable_immediate: true,

@@ -73,8 +73,8 @@ fn packing(pixels: Pixels<'_>) -> Option<Packing> {
 
 /// The best way to map memory that has these attributes in UEFI's memory map, or is not in it.
 pub(crate) fn caching(efi_attributes: Option<u64>) -> Caching {
-    // `EFI_MEMORY_*`, from `GetMemoryMap()` in the UEFI specification. A display does not see
-    // the CPU's caches, so the fewer writes they hold back, the better.
+    // `EFI_MEMORY_*`, from `GetMemoryMap()` in the UEFI specification. A display does not see the
+    // CPU's caches, so the types that hold back the fewest writes come first.
     const PREFERENCE: [(u64, Caching); 4] = [
         (0x2, Caching::WriteCombined),
         (0x1, Caching::Uncached),

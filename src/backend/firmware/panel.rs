@@ -8,7 +8,7 @@ use crate::kapi::{
 };
 use kernel::prelude::*;
 
-/// How the panel is mounted. `rotation` counts degrees against the clock.
+/// How the panel is mounted. `rotation` is in degrees, counter-clockwise.
 pub(super) fn orientation(framebuffer: &Node) -> Orientation {
     match number(framebuffer, c"rotation") {
         Some(0) => Orientation::Normal,

@@ -2,8 +2,8 @@
 
 //! What a device tree's framebuffer needs in order to stay lit.
 //!
-//! The boot loader has turned it all on, and the kernel turns off whatever has no user. The picture
-//! may well survive without one of them, so only a provider that is yet to come stops the probe.
+//! The boot loader has turned these supplies on, and the kernel turns off any that has no user. The
+//! picture may survive without one, so only `EPROBE_DEFER` and `ENOMEM` stop the probe.
 
 use crate::kapi::{
     of::Node,
@@ -64,7 +64,7 @@ impl Supplies {
             let enabled = regulator::devm_enable_optional(device, &supply);
             tolerate(device, fmt!("the supply {name:?}"), enabled)?;
         }
-        // The bus holds a lone domain.
+        // The platform bus itself keeps a single domain on.
         for index in (0..domains).filter(|_| domains > 1) {
             let domain = PowerDomain::enable(device, index);
             if let Some(domain) = tolerate(device, fmt!("power domain {index}"), domain)? {

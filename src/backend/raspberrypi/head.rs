@@ -70,7 +70,7 @@ struct Screen {
     shows_lower: bool,
     /// Where the hidden frame differs from the shown one.
     stale: Damage,
-    /// When the last pan was asked for, while the monitor may still show the other frame.
+    /// When the last pan was requested, if the monitor may still be showing the other frame.
     panned_at: Option<Instant<Monotonic>>,
 }
 
@@ -90,7 +90,7 @@ pub(crate) struct PiHead<M: Mailbox> {
     /// The size that the firmware chose for the monitor.
     boot_size: Size,
     screen: Option<Screen>,
-    /// Whether the firmware has been told to show something else than it did at boot.
+    /// Whether the display has been changed from what the firmware set up at boot.
     is_changed: bool,
     can_pan: bool,
     has_vsync: bool,
@@ -244,7 +244,7 @@ impl<M: Mailbox> Backend for PiHead<M> {
 }
 
 impl<M: Mailbox> Drop for PiHead<M> {
-    /// The next driver takes the size that it finds for the monitor's.
+    /// The next driver assumes that the current size is the monitor's, so restore the boot size.
     fn drop(&mut self) {
         if self.is_changed {
             self.can_pan = false;

@@ -2,7 +2,7 @@
 
 //! What is asked of the firmware, and the checks on its answers.
 //!
-//! It may leave any tag unanswered, and answers a request that it cannot meet with other values.
+//! The firmware may leave any tag unanswered, or answer with other values than were requested.
 
 use crate::driver::display::packing::{Packing, OPAQUE};
 use crate::kapi::{
@@ -129,7 +129,7 @@ fn packing(answers: &Message) -> Option<Packing> {
     }
 }
 
-/// Shows the first of new frames, and frees the old ones. The firmware may give one for a pair.
+/// Replaces the frames, and shows the first. The firmware may allocate one instead of a pair.
 pub(super) fn allocate(mailbox: &dyn Mailbox, size: Size, wants_pair: bool) -> Result<Frames> {
     let [width, height] = words(size);
     // QEMU ignores the offset unless the buffer is both wider and taller than a frame.
@@ -181,7 +181,7 @@ pub(super) fn pan(mailbox: &dyn Mailbox, row: u32) -> Result<bool> {
     Ok(answers.answer(Tag::SetVirtualOffset) == Some([0, row]))
 }
 
-/// Returns whether it is worth calling again.
+/// Returns whether later calls are worthwhile: the firmware may not support vsync.
 pub(super) fn wait_for_vsync(mailbox: &dyn Mailbox) -> bool {
     match ask(mailbox, &[(Tag::WaitForVsync, &[0])]) {
         Ok(answers) => answers.answer::<0>(Tag::WaitForVsync).is_some(),

@@ -12,7 +12,7 @@ use crate::kapi::{raspberrypi::Firmware, uapi};
 use head::PiHead;
 use kernel::{device, platform, prelude::*};
 
-/// The firmware backend is on the same bus, under the module's name.
+/// The firmware backend already uses the module's name on the platform bus.
 pub(super) const NAME: &CStr = c"ochre-raspberrypi";
 
 pub(super) fn probe(device: &platform::Device<device::Bound>) -> Result<Card> {
@@ -23,7 +23,7 @@ pub(super) fn probe(device: &platform::Device<device::Bound>) -> Result<Card> {
     };
     let firmware = Firmware::new(device).inspect_err(complain)?;
     let head = PiHead::new(firmware).inspect_err(complain)?;
-    // The boot loader's framebuffer cannot be had back, so it goes only after those checks.
+    // Evicting the boot loader's framebuffer cannot be undone, so it comes after the checks.
     head.mailbox().claim(device, NAME)?;
     let hardware = Hardware::new(uapi::DRM_OCHRE_BACKEND_RASPBERRYPI)?;
     Card::new(device.as_ref(), hardware, [head])

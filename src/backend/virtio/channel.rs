@@ -20,8 +20,8 @@ use kernel::{
 
 pub(crate) type Messages = KVec<KBox<Message>>;
 
-/// Each head has a lane for exchanges, and after all of those, one for what it posts.
-/// The last lane is for all 3D jobs, which have every tag from its number on.
+/// A message's tag selects its [`BatchState`]. The first tags are for each head's exchanges, and
+/// the next for each head's posts. All tags from this one on are 3D jobs, which share one state.
 const JOBS: usize = 2 * MAX_HEADS;
 const TAGS: usize = JOBS + 1;
 /// The tag of a message whose answer no one wants.
@@ -37,19 +37,19 @@ enum Until {
 /// The messages of one batch.
 #[derive(Default)]
 struct BatchState {
-    /// The `unsent` ones, and then those that have been answered. There is room for the rest.
+    /// The unsent messages, then the answered ones. There is spare capacity for the rest.
     messages: Messages,
     unsent: usize,
-    /// How many the device has.
+    /// How many messages the device has yet to answer.
     outstanding: usize,
 }
 
-/// The sets of batches have a bit for each tag.
+/// The state of all batches. The masks have a bit for each tag.
 struct InFlight {
     by_tag: [BatchState; TAGS],
-    /// Those whose sender may be asleep, and so needs the interrupt.
+    /// The batches whose sender may be asleep, and so needs the interrupt.
     awaited: u64,
-    /// Those that the device still has, although their sender has stopped waiting.
+    /// The batches that the device still has, although their sender has stopped waiting.
     abandoned: u64,
     /// Whether the device has jobs that it has not been notified of.
     has_unannounced_jobs: bool,
@@ -66,13 +66,13 @@ impl InFlight {
     }
 }
 
-/// A queue that is shared: whoever is waiting sorts all the answers.
+/// A shared virtqueue. Any waiting sender sorts all the answers into their batches.
 #[pin_data]
 pub(crate) struct Channel {
     ring: Arc<dyn Ring>,
     timeout: Delta,
     stats: Arc<Stats>,
-    /// Hosts take a fence for done once one with a higher or equal id is.
+    /// Fence ids must rise: hosts treat a fence as done once one with an id at least as high is.
     next_fence: Atomic<u64>,
     has_answered: Atomic<bool>,
     #[pin]
@@ -104,7 +104,7 @@ impl Channel {
             in_flight.has_unannounced_jobs,
         ) = (0, 0, false);
         for batch in &mut in_flight.by_tag {
-            // The jobs' list keeps its room.
+            // Clearing keeps the capacity that was reserved for the answers to jobs.
             batch.messages.clear();
             (batch.unsent, batch.outstanding) = (0, 0);
         }
@@ -124,7 +124,7 @@ impl Channel {
         self.ring.try_send(message);
     }
 
-    /// Readies a message that is the next to enter the ring, so that fence ids rise across heads.
+    /// Sets a message's tag and fence id. Called as it enters the ring, so that fence ids rise.
     fn label(&self, message: &mut Message, tag: usize) {
         message.tag = tag;
         protocol::number_fence(message, || self.next_fence.fetch_add(1, Relaxed));
@@ -132,7 +132,7 @@ impl Channel {
 
     /// Notifies the device of all that it has been given.
     fn kick(&self, in_flight: &mut InFlight) {
-        // A lane's last post may have turned interrupts off.
+        // A head's last post may have turned interrupts off.
         if core::mem::take(&mut in_flight.has_unannounced_jobs)
             && !self.ring.request_interrupt(true)
         {
@@ -141,7 +141,7 @@ impl Channel {
         self.stats.notifications.add(self.ring.kick().into());
     }
 
-    /// The host was too slow, or its interrupt was lost. Either way a head has stood still.
+    /// The host was too slow, or its interrupt was lost. Either way a head has stalled.
     fn count_late_answer(&self) {
         if self.stats.late_answers.get() == 0 {
             self.ring.log_late_answer();
@@ -165,7 +165,7 @@ impl Channel {
             }
             let _ = batch.messages.push_within_capacity(message);
         }
-        // The interrupt that others are waiting for may now find nothing, and wake no one.
+        // Other senders may be waiting for these answers, and their interrupt may now not come.
         if any {
             self.has_answered.store(true, Relaxed);
             self.ring.wait_queue().wake_all();
@@ -180,7 +180,7 @@ impl Channel {
         self.exchange_within(self.timeout, head, messages)
     }
 
-    /// Like [`Channel::exchange`], with a time limit of its own.
+    /// Like [`Channel::exchange`], with a time-out of its own.
     pub(super) fn exchange_within(
         &self,
         timeout: Delta,
@@ -237,7 +237,7 @@ impl Channel {
         Ok(())
     }
 
-    /// Starts on a `new` batch or goes on with the last, and sorts all answers meanwhile.
+    /// Starts a `new` batch, or continues the one with `tag`. Sorts all answers meanwhile.
     fn drive(
         &self,
         tag: usize,
@@ -289,12 +289,12 @@ impl Channel {
                 return Err(ETIMEDOUT);
             }
             in_flight.awaited |= 1 << tag;
-            // Jobs may take long, and must not hold the interrupt back.
+            // Jobs may take long, so the interrupt must not wait for their answers.
             let may_sleep = self.ring.request_interrupt(has_jobs);
             drop(guard);
             let deadline = *deadline.get_or_insert_with(|| Instant::now() + timeout);
             if may_sleep {
-                // Running out of time is noticed above, after one more look for answers.
+                // A time-out is handled above, after one more check for answers.
                 let _ = self.ring.wait_queue().wait(seen, deadline);
             }
         }

@@ -25,9 +25,9 @@ struct Image {
     backing: Mapping,
     /// What `backing` holds. Compositors commit an unchanged cursor with every frame.
     copy: KVec<u8>,
-    /// Whether the host's resource lacks some of it.
+    /// Whether `backing` has pixels that the host's resource lacks.
     is_unsent: bool,
-    /// What it has been corrected with. The host's cursor is no part of the frame that is.
+    /// The colour correction applied to the pixels, since the host applies none to its cursor.
     color: Color,
     shadow: Shadow,
     _memory: HostMemory,
@@ -49,7 +49,7 @@ impl Image {
         })
     }
 
-    /// Whether a cursor that was loaded would still give the same pixels.
+    /// Whether loading `cursor` again would give the same pixels.
     fn has(&self, cursor: &Layer, color: &Color) -> bool {
         cursor.damage.is_empty() && self.color == *color
     }
@@ -116,7 +116,7 @@ pub(super) struct HostCursor {
     resource: u32,
     image: Option<Image>,
     shown: Shown,
-    /// Where it was last put.
+    /// Where the cursor was last placed.
     place: CursorPlace,
     /// Whether [`HostCursor::is_quick`] has just compared the pixels.
     pub(super) is_compared: bool,
@@ -161,7 +161,7 @@ impl HostCursor {
             && matches!(self.shown, Shown::Current(_) | Shown::Outdated)
     }
 
-    /// Whether the host has this image already, and any move could be posted without waiting.
+    /// Whether the host already has this image, and a move could be posted without waiting.
     pub(super) fn is_quick(&mut self, gpu: &Gpu, cursor: Option<&Layer>, color: &Color) -> bool {
         let (Some(layer), Some(image), Shown::Current(old)) = (cursor, &mut self.image, self.shown)
         else {
@@ -257,7 +257,7 @@ impl HostCursor {
         }
         let is_move = commands == [(shift, self.resource)];
         self.shown = Shown::Outdated;
-        // The host reads the image when it gets an update, so the next upload has to come later.
+        // The host reads the image on an update, so wait for that before the next upload.
         if is_move {
             gpu.cursor.post(head, batch.finish())?;
         } else {

@@ -14,7 +14,7 @@ use crate::kapi::{drm::gem::DmaTarget, virtio::Ring};
 use kernel::{prelude::*, sync::Arc, time::Delta};
 use zerocopy::Immutable;
 
-/// What a device shows of itself before it is sent a command.
+/// What is known of a device before any command is sent.
 pub(crate) struct Offer {
     pub(crate) scanouts: usize,
     pub(crate) has_edid: bool,
@@ -28,7 +28,7 @@ pub(crate) struct Gpu {
     pub(crate) control: Pin<KBox<Channel>>,
     pub(super) cursor: Pin<KBox<Channel>>,
     pub(crate) host: Host,
-    /// If the host does not, the cursor is composed into the frame.
+    /// Whether the host draws the cursor. If not, the cursor is composed into the frame.
     pub(crate) draws_cursor: bool,
     pub(crate) dma: DmaTarget,
     has_edid: bool,
@@ -68,10 +68,10 @@ impl Gpu {
         self.cursor.forget_requests();
     }
 
-    /// Makes the last answer to a batch mean that all of it is done.
+    /// Finishes a batch, so that its last answer means that all its commands are done.
     pub(super) fn seal(&self, batch: Batch) -> Messages {
         match self.host {
-            // It has finished when it answers, and would make a fence wait for its timer.
+            // QEMU answers only when it is done, and a fence would have to wait for its timer.
             Host::QemuVirgl => batch.finish_unfenced(),
             _ => batch.finish(),
         }
@@ -82,8 +82,8 @@ impl Gpu {
         all_succeeded(self.control.exchange(head, self.seal(batch))?).map(drop)
     }
 
-    /// Creates a resource, in place of any with that id. Those of a device in another process
-    /// may outlast a reset, and so the driver that made them.
+    /// Creates a resource, replacing any with the same id. If the device runs in another process, a
+    /// previous driver's resources may survive a reset.
     pub(super) fn create(&self, head: usize, id: u32, format: u32, size: (u32, u32)) -> Result {
         let create = || protocol::create_2d(id, format, size);
         let taken = self.query(head, create(), |reply| match protocol::reply_type(reply)? {
@@ -131,7 +131,7 @@ pub(super) fn all_succeeded(answers: Messages) -> Result<Messages> {
     Ok(answers)
 }
 
-/// Counts the host's memory for a resource, for as long as the driver knows of the resource.
+/// Accounts for a resource's memory on the host, until this is dropped.
 pub(super) struct HostMemory {
     stats: Arc<Stats>,
     pub(super) bytes: usize,

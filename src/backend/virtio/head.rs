@@ -50,7 +50,7 @@ pub(crate) struct VirtioHead {
     shown: Option<Arc<FrameResource>>,
     /// The backing of `shown`.
     backing: Option<Backing>,
-    /// A layer's own resource that is shown in place of the head's.
+    /// A layer's own resource, if that is shown in place of the head's.
     borrowed: Option<Borrowed>,
     /// A resource that has been created, and has no backing yet.
     reserved: Option<Arc<FrameResource>>,
@@ -112,7 +112,7 @@ impl VirtioHead {
         sent.inspect_err(|_| self.in_doubt = true)
     }
 
-    /// Takes the host's verdict on the last frame.
+    /// Records whether the host accepted the last frame.
     fn settle(&mut self, collected: Result<Messages>) -> Result {
         self.posted = false;
         self.spare = collected.and_then(all_succeeded).inspect_err(|error| {
@@ -125,7 +125,7 @@ impl VirtioHead {
         Ok(())
     }
 
-    /// Waits for the host's verdict on the last frame.
+    /// Waits for the host's answers to the last frame.
     fn collect(&mut self) -> Result {
         match self.posted {
             true => self.settle(self.gpu.control.collect(self.head)),
@@ -190,7 +190,7 @@ impl VirtioHead {
         let resource = Arc::new(resource, GFP_KERNEL)?;
 
         let size = ((shape.pitch / PIXEL).try_into()?, shape.size.height.into());
-        // Running out of memory, on either side, is the one failure that leaves no doubt.
+        // Only `ENOMEM`, from either side, guarantees that the resource was not created.
         self.gpu
             .create(self.head, id, shape.format, size)
             .inspect_err(|error| self.in_doubt |= *error != ENOMEM)?;
@@ -199,7 +199,7 @@ impl VirtioHead {
     }
 
     fn reserve_staging(&mut self, device: &DrmDevice, shape: Shape) -> Result<&mut Staging> {
-        // What is too small now may still be attached, and then `backing` keeps it alive.
+        // A buffer that is too small may still be attached. `backing` then keeps it alive.
         self.staging
             .take_if(|staging| staging.memory.size() < shape.bytes());
         match &mut self.staging {
@@ -288,7 +288,7 @@ impl VirtioHead {
         }
 
         if swapped || !rects.is_empty() {
-            // The old resource is forgotten below, so a new one cannot be left to chance.
+            // The old resource is forgotten below, so wait to see that a new one was accepted.
             let send = if fresh { Self::run } else { Self::post };
             send(self, batch).inspect_err(|_| self.doubtful_backing = Some(memory.clone()))?;
             gpu.stats.transferred_bytes.add(transfers.area() * PIXEL);
@@ -321,7 +321,7 @@ impl Backend for VirtioHead {
     fn describe(&self, overlays: usize) -> HeadConfig {
         let modes = ModeRange::between(SMALLEST, MAX_FRAMEBUFFER);
         let mut config = composed_head(ConnectorType::Virtual, modes, overlays);
-        // Whoever draws the cursor: Mutter expects hotspots of any card named `virtio_gpu`.
+        // Mutter expects hotspots on any `virtio_gpu` card, even if the cursor is composed.
         if let Some(cursor) = &mut config.cursor {
             cursor.has_hotspot = true;
         }
@@ -337,7 +337,7 @@ impl Backend for VirtioHead {
     }
 
     fn prepare(&mut self, device: &DrmDevice, frame: &Frame) -> Result {
-        // In doubt, presenting starts afresh, and would not use what was reserved.
+        // A head that is in doubt is cleared by `present()`, which would drop the reservation.
         if self.in_doubt || frame.size.is_none() || self.gpu.lone_image(frame).is_some() {
             return Ok(());
         }
@@ -347,15 +347,15 @@ impl Backend for VirtioHead {
         }
         let fits_in_place = matches!(&self.shown, Some(old) if old.memory.bytes >= shape.bytes());
         match self.reserve_resource(shape) {
-            // A garbled answer leaves the head in doubt, which presenting makes up for.
+            // A garbled answer leaves the head in doubt, and `present()` recovers from that.
             Err(error) if error == EIO => Ok(()),
-            // There will be room when the old resource makes way.
+            // There will be room once the old resource is freed.
             Err(error) if error == ENOMEM && fits_in_place => Ok(()),
             result => result,
         }
     }
 
-    /// Only a move of the cursor and a swap of the backing are, of a buffer that needs no copy.
+    /// Only two things are quick: moving the cursor, and flipping to a buffer that needs no copy.
     fn is_quick(&mut self, frame: &Frame, damage: &[Rect]) -> bool {
         if self.posted {
             let Some(answers) = self.gpu.control.poll(self.head) else {
@@ -365,7 +365,7 @@ impl Backend for VirtioHead {
             let _ = self.settle(Ok(answers));
         }
         let (gpu, own) = (&*self.gpu, self.own_planes(frame));
-        // Without indirect descriptors, a request, its reply and each further part take one.
+        // Without indirect descriptors, each request, reply and payload part takes a descriptor.
         let descriptors = 2 * (2 + 2 * damage.len()) + protocol::MAX_ENTRY_PARTS;
         let cursor = frame.layers_of(own).next();
         matches!(Shape::of(gpu, frame, !own), Ok((shape, Some(_))) if self.is_shown(shape))
@@ -382,7 +382,7 @@ impl Backend for VirtioHead {
         frame: &Frame,
         damage: &[Rect],
     ) -> Result<Completion> {
-        // If the last frame failed, this one starts afresh, and makes up for it.
+        // If the last frame failed, the head is in doubt, and is redrawn from scratch.
         let _ = self.collect();
         if self.in_doubt {
             self.clear()?;

@@ -10,7 +10,7 @@ pub(crate) enum Host {
     Qemu,
     QemuVirgl,
     VhostUserGpu,
-    /// It gets only commands that mean the same to every host.
+    /// Gets only the commands that mean the same to every host.
     Unknown,
 }
 
@@ -55,7 +55,7 @@ impl Host {
     }
 
     /// Whether a transfer's offset is that of its first pixel, and a scanout may be a part of its
-    /// resource. If not, a frame has to start its backing, and have no padding.
+    /// resource. If not, a frame must be at the start of its backing, and have no padding.
     pub(crate) fn takes_any_layout(self) -> bool {
         self != Self::Unknown
     }

@@ -2,9 +2,9 @@
 
 //! Telling hosts apart.
 //!
-//! A 2D device has no name, and no way to read pixels back. But implementations differ in how
-//! they answer needless commands. A host is recognised only if its transport is QEMU's and every
-//! answer fits, a refusal among them. No question changes what is on a screen.
+//! A 2D device has no name, and no way to read pixels back. But implementations answer harmless
+//! test commands differently. A host is recognised only if its transport is QEMU's and every answer
+//! matches, including at least one error. No test changes what is on a screen.
 
 use super::{
     channel::Channel,
@@ -19,7 +19,7 @@ use kernel::{prelude::*, time::Delta};
 /// A resource id that no head uses, and that another driver will not have left behind.
 const SCRATCH: u32 = 1 << 30;
 
-/// How long an unknown host has to show that it serves the cursor queue. One that is merely slow
+/// How long an unknown host has to show that it serves the cursor queue. A host that is just slow
 /// gets a composed cursor, which looks the same.
 const CURSOR_TIMEOUT: Delta = Delta::from_millis(250);
 
@@ -48,7 +48,7 @@ pub(super) fn host(control: &Channel, offer: &Offer) -> Result<Host> {
     host
 }
 
-/// The order of the questions spares `vhost-user-gpu` those that it would log.
+/// The commands are ordered so that `vhost-user-gpu` gets none that it would log.
 fn examine(control: &Channel, offer: &Offer, page: &BlankPage) -> Result<Host> {
     // QEMU does not tell a device in another process how many scanouts it has.
     let beyond = ask(control, |batch| {

@@ -31,7 +31,7 @@ use kernel::{prelude::*, sync::Arc, time::Delta};
 use protocol::{config, feature};
 use render::Engine;
 
-/// Without the option, nothing reaches the code for 3D, and the compiler leaves it out.
+/// Without the option, the 3D code is unreachable, and the compiler leaves it out.
 const HAS_3D: bool = cfg!(CONFIG_DRM_OCHRE_3D);
 
 /// How long the host has for a batch of commands. With the wait for fences, it stays below the
@@ -47,12 +47,12 @@ const INFO: DriverInfo = DriverInfo {
 };
 const INTERFACE: &Interface<Ochre> = &Interface::new(INFO, &render::TABLE);
 
-/// The description of a device, but for its renderer.
+/// Describes the device, except for its renderer.
 pub(crate) fn hardware(gpu: &Gpu) -> Result<Hardware> {
     Ok(Hardware {
         interface: INTERFACE,
-        // The pool of bounce buffers has no room for clients' buffers, and each would be copied
-        // whole. A head's staging buffer takes their damage instead.
+        // The pool of bounce buffers is too small for clients' buffers, and each would be copied
+        // whole. So their damage is copied to the head's staging buffer instead.
         dma: Some(gpu.dma.clone()).filter(|dma| !dma.is_bounced()),
         counters: Some(gpu.stats.clone()),
         ..Hardware::new(uapi::DRM_OCHRE_BACKEND_VIRTIO)?
@@ -61,7 +61,7 @@ pub(crate) fn hardware(gpu: &Gpu) -> Result<Hardware> {
 
 /// A bound device.
 pub(super) struct Driver {
-    /// It goes first, so that unplugging the card waits for no fence.
+    /// Dropped first, so that unplugging the card waits for no fence.
     engine: Option<Engine>,
     card: Card,
     gpu: Arc<Gpu>,
@@ -88,7 +88,7 @@ impl virtio::Driver for Driver {
     }
 
     fn probe(device: &Device<Self>, [control, cursor]: [Arc<Queue>; 2]) -> Result<Self> {
-        // A device with none only renders.
+        // A device with no scanouts only renders.
         let count = MAX_HEADS.min(device.read_config::<{ config::NUM_SCANOUTS }>() as usize);
         device.evict_firmware(NAME)?;
         let capsets = device.read_config::<{ config::NUM_CAPSETS }>();
@@ -127,7 +127,7 @@ impl virtio::Driver for Driver {
         self.engine.iter().for_each(Engine::shut_down);
     }
 
-    /// Nothing can save the host's 3D state, and no program makes its own anew.
+    /// Refuses while 3D is in use: the host's state cannot be saved, and no program rebuilds it.
     fn freeze(&self, device: &Device<Self>) -> Result {
         if self.engine.iter().all(Engine::is_unused) {
             return Ok(());

@@ -75,7 +75,6 @@ impl Shape {
     }
 }
 
-/// A resource that the host has for frames.
 pub(super) struct FrameResource {
     pub(super) gpu: Arc<Gpu>,
     pub(super) id: u32,

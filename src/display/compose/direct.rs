@@ -34,7 +34,7 @@ fn to_rgb888(pair: u64) -> u64 {
     (pair & 0xff_ffff) | ((pair >> 8) & 0xffff_ff00_0000)
 }
 
-/// Moves as many of `count` pixels as there is a way for, from the left, and returns how many.
+/// Converts as many of `count` pixels as a fast path can, from the left, and returns how many.
 pub(crate) fn transfer(
     (sink, to, packing): (Sink<'_>, usize, Packing),
     (source, from, format): (Source<'_>, usize, Packing),

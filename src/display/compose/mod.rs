@@ -56,7 +56,7 @@ impl<'a> Stack<'a> {
         samplers.filter(move |sampler| !sampler.destination.intersection(rect).is_empty())
     }
 
-    /// Cuts the `span` of `rect` wherever that of a layer starts or ends, and at most `limit` apart.
+    /// Splits the `span` of `rect` at each layer's edges, into pieces no longer than `limit`.
     fn cuts(
         &self,
         rect: Rect,

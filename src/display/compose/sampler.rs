@@ -64,7 +64,7 @@ impl<'a> Sampler<'a> {
         })
     }
 
-    /// The buffer, and the offset in it of a pixel of the screen, if the screen's rows are its own.
+    /// The buffer, and the offset in it of a pixel of the screen, if the layer is untransformed.
     pub(super) fn rows(&self, x: usize, y: usize) -> Option<(Source<'_>, usize)> {
         self.is_untransformed
             .then(|| (self.pixels.source(), self.offset_at(x, y)))
@@ -81,8 +81,8 @@ impl<'a> Sampler<'a> {
         }
     }
 
-    /// Like [`Sampler::rows`], for the leftmost in the buffer of `count` pixels that lie side by
-    /// side there, in either order.
+    /// Like [`Sampler::rows`], for `count` pixels that are adjacent in the buffer, in either order.
+    /// The offset is that of the leftmost in the buffer.
     fn run(&self, x: usize, y: usize, count: usize) -> Option<(Source<'_>, usize)> {
         let Transform {
             across, transposed, ..

@@ -67,7 +67,7 @@ impl Head {
         mode: CommitMode,
     ) -> Result<Update> {
         let update = Update::new(state, |buffer| self.map(device, buffer))?;
-        // Taking a picture away must not fail, and a cursor must not wait for the hardware.
+        // Removing a picture must not fail, and a cursor must not wait for the hardware.
         let mut layers = update.frame.layers().iter();
         let adds = layers.any(|layer| layer.plane_type != PlaneType::Cursor)
             || update.frame.color != Color::default();
@@ -122,7 +122,7 @@ impl Head {
         if mode == CommitMode::AsyncFlip && state.pending.frame.layers().iter().any(is_rendered) {
             state.has_deferred_flip = true;
             self.queue_refresh(device, state);
-            // A refresh that has taken the old picture gets it to the host before new drawing does.
+            // Wait for a refresh that has the old picture, so the host gets it before new drawing.
             drop(self.presenting.lock());
         } else {
             drop(state);
@@ -142,8 +142,8 @@ impl Head {
         has_moved
     }
 
-    /// Takes damage from outside a commit. `allowed` is asked under the lock, so that a lease
-    /// change either sees the damage or is seen.
+    /// Records damage from outside a commit. `allowed` is called under the lock, so a racing lease
+    /// change either sees the damage or is seen by `allowed`.
     pub(crate) fn dirty(
         &self,
         device: &Device,
@@ -154,7 +154,7 @@ impl Head {
     ) {
         let mut state = self.state.lock();
         if allowed() {
-            // The plane's holder has taken to drawing in its predecessor's buffer.
+            // The new holder is drawing into the former holder's buffer, so show the buffer itself.
             let snapshot = state.pending.snapshot(plane.slot());
             if snapshot.is_some_and(|snapshot| snapshot.framebuffer == framebuffer.serial) {
                 state.pending.remove_snapshot(plane.slot());

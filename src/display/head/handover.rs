@@ -22,7 +22,7 @@ impl Head {
         framebuffer: Option<&Framebuffer>,
         may_draw: impl Fn(Option<u64>) -> bool,
     ) {
-        // Of two changes that race, the later one here goes by the leases that both have left.
+        // If two lease changes race, the second to take this lock sees the result of both.
         let presenter = self.presenter.lock();
         if presenter.is_none() {
             return;

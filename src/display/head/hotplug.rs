@@ -53,7 +53,7 @@ impl Head {
         self.with_crtc(device, |crtc| crtc.queue_work::<HOTPLUG_WORK>(Delta::ZERO));
     }
 
-    /// Exchanges the head's backend and monitor for these. The old backend is left dark.
+    /// Swaps the head's backend and monitor with the arguments. The old backend is turned off.
     ///
     /// As when a monitor is replugged, the frame stays, and is shown on whatever is attached.
     pub(crate) fn exchange(

@@ -25,7 +25,7 @@ use kernel::{
 
 /// The work item that shows what changed outside a commit, or failed to be shown.
 const REFRESH_WORK: usize = 0;
-/// The work item that makes sure of the last flip, and unmaps buffers that are no longer in use.
+/// The work item that waits for the last flip, and unmaps buffers that are no longer in use.
 const IDLE_WORK: usize = 1;
 /// The work item that asks about the monitor again, after the hardware failed to answer.
 const HOTPLUG_WORK: usize = 2;
@@ -39,9 +39,9 @@ pub(crate) trait ModeListener: Send + Sync {
 /// A backend, and what is used only while talking to it.
 struct Presenter {
     backend: KBox<dyn Backend>,
-    /// The frame that is being presented. In between, this is off, and only has the room.
+    /// The frame that is being presented. In between it is empty, and keeps its allocation.
     frame: Frame,
-    /// That of the last frame.
+    /// How far the backend has got with the last frame.
     completion: Completion,
     tracker: DamageTracker,
     crc: Option<KBox<CrcScreen>>,
@@ -53,12 +53,12 @@ struct Presenter {
 struct State {
     pending: PendingFrame,
     last_refresh: Instant<Monotonic>,
-    /// While an async flip is left to the refresh, this is the earliest time for that.
+    /// The earliest time at which the refresh work may show a deferred async flip.
     rested_at: Instant<Monotonic>,
     has_deferred_flip: bool,
     /// The size of the latest mode, even if the head is off now.
     last_size: Option<Size>,
-    /// That of the preferred mode, when the connector was last probed.
+    /// The size of the preferred mode, when the connector was last probed.
     preferred_size: Option<Size>,
     listener: Option<Arc<dyn ModeListener>>,
     unplugged: bool,
@@ -69,7 +69,7 @@ struct State {
 pub(crate) struct Head {
     index: usize,
     pub(crate) config: HeadConfig,
-    /// Held for as long as the hardware takes. It is emptied when the hardware goes.
+    /// Held for as long as the hardware takes. `None` once the hardware is gone.
     #[pin]
     presenter: Mutex<Option<KBox<Presenter>>>,
     /// Held from taking the pending frame until the backend has been given it.
@@ -142,7 +142,7 @@ impl Head {
         Ok(frame)
     }
 
-    /// Passes the frame to `read`. No client gets a buffer in it back until that has returned.
+    /// Passes the frame to `read`. None of its buffers is returned to a client until `read` ends.
     pub(crate) fn read_frame<R>(&self, read: impl FnOnce(&Frame) -> Result<R>) -> Result<R> {
         let _reading = self.reading.lock();
         read(&self.frame()?)

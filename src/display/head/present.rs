@@ -21,7 +21,7 @@ use kernel::{
 
 /// The pause after a failure to present. It doubles with each one in a row, up to 64 times this.
 const RETRY_MS: i64 = 16;
-/// The number of failures in a row at which the log is told.
+/// The number of failures in a row at which an error is logged.
 const FAILURES_TO_REPORT: u32 = 3;
 /// The longest rest between two async flips that are shown.
 const MAX_REST: Delta = Delta::from_millis(25);
@@ -59,7 +59,7 @@ impl Presenter {
 }
 
 impl State {
-    /// A refresh is due at once after a quiet spell, and twice a frame under a stream of changes.
+    /// A refresh is due at once after an idle period, and twice a frame under constant changes.
     fn time_to_refresh(&self, crtc: &Crtc) -> Delta {
         Delta::from_nanos(crtc.refresh_period().as_nanos() / 2) - self.last_refresh.elapsed()
     }
@@ -71,8 +71,8 @@ impl Head {
         self.present(device, true);
     }
 
-    /// Refreshes, unless that would show async flips so often that the host, which also renders
-    /// them, had no time for the next. It rests for as long as the last one took.
+    /// Refreshes the head. The host needs time to render async flips as well as to show them, so a
+    /// deferred flip first waits for as long as the last refresh took.
     pub(super) fn refresh_when_rested(&self, device: &Device) {
         let (mut state, start) = (self.state.lock(), Instant::now());
         let rest = state.rested_at - start;
@@ -97,7 +97,7 @@ impl Head {
             return;
         }
         self.with_crtc(device, |crtc| {
-            // The client takes the change for shown, and must not read the CRC from before it.
+            // The client assumes that the change is shown, so it must not read the old CRC.
             crtc.set_crc(None);
             let delay = state.time_to_refresh(crtc);
             // The work starts by taking this lock.
@@ -154,7 +154,7 @@ impl Head {
     /// whether the backend has it. If not, the pending frame stays stale.
     pub(crate) fn try_commit(&self, device: &Device, update: &mut Update) -> bool {
         let mut presenter = self.presenter.try_lock();
-        // The client may draw into the old picture once it has the event, so none may be reading.
+        // The client may draw into the old picture after the event, so no one may be reading it.
         let (Some(Some(presenter)), Some(_reading)) =
             (presenter.as_deref_mut(), self.reading.try_lock())
         else {
@@ -201,7 +201,7 @@ impl Head {
         let pause = Delta::from_millis(RETRY_MS << presenter.failures.min(6));
         self.with_crtc(device, |crtc| crtc.queue_work::<REFRESH_WORK>(pause));
         presenter.failures = presenter.failures.saturating_add(1);
-        // Hardware that is being unbound is no news.
+        // `ENODEV` is expected while the hardware is being unbound.
         if presenter.failures == FAILURES_TO_REPORT && error != ENODEV {
             dev_err!(
                 device.drm().parent(),

@@ -174,7 +174,7 @@ impl Scatter {
         })
     }
 
-    /// Hands the device those parts of the buffer for whose bytes `written` says so.
+    /// Syncs for the device each part of the buffer for which `written` returns `true`.
     pub(super) fn sync(&self, written: impl Fn(&Range<usize>) -> bool) {
         let DmaTarget::Device(device) = &self.target else {
             return;

@@ -72,7 +72,7 @@ impl Calls {
         task(unsafe { unlocked.as_ref() })
     }
 
-    /// Exchanges the objects that the current task's check has left out, for its commit to do so.
+    /// Swaps the set of ignored objects, which the current task's check passes on to its commit.
     pub(super) fn replace_ignored(&self, objects: ObjectSet) -> ObjectSet {
         let chain = self.chain.lock();
         chain

@@ -45,8 +45,8 @@ impl Crtc {
 impl<T: Driver> Device<T> {
     /// Finishes what has been submitted to `objects`, which have just changed hands.
     ///
-    /// Afterwards, every commit that involves them is either on the screen, or is yet to be put
-    /// to [`LeaseTerms::authorize`](super::LeaseTerms::authorize). `left_on` is told of each
+    /// Afterwards, every commit that involves them is either on the screen, or has yet to pass
+    /// [`LeaseTerms::authorize`](super::LeaseTerms::authorize). `left_on` is called for each
     /// framebuffer that is on one of the planes. Do not call this from a commit.
     pub(crate) fn drain_commits(
         &self,

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Leaving whole heads out of a commit.
+//! If a commit names a head that the lessee does not hold, that part is ignored.
 //!
-//! A compositor turns off what it does not use, and goes on flipping on a monitor until it hears
-//! that that has gone. Neither may fail, and neither may reach a head that is another's.
+//! A compositor turns off the heads that it does not use, and keeps flipping on a monitor until it
+//! learns of the unplug. Neither commit may fail, and neither may affect another client's head.
 //!
-//! The helpers find a commit's states through each entry's `ptr` and `new_state`, so clearing those
-//! hides one. The core has to find it again after the check, and after a failure.
+//! The helpers find a commit's states through each entry's `ptr` and `new_state`, so clearing both
+//! hides a state. They are restored after the check and after a failure, when the core needs them.
 
 use crate::kapi::{
     bindings,
@@ -102,7 +102,7 @@ impl<'a> Ignored<'a> {
         commit: *mut bindings::drm_atomic_commit,
         objects: ObjectSet,
     ) -> Result<Self> {
-        // The core has seen to the planes. Connectors it leaves to the helpers.
+        // The core has checked the planes' CRTCs, but leaves the connectors' to the helpers.
         let is_astray = |(crtc, connector): (&Crtc, &Connector)| {
             // SAFETY: The commit is live, and the connector is of its device.
             let state = unsafe {

@@ -6,8 +6,8 @@
 //! no way to change a lease or to nest one, but its lookups and its revocation are written for
 //! both. The driver's own terms are kept as a number in `drm_master::driver_priv`.
 //!
-//! The core lets a lessee look up whatever has an entry in its table. An entry here may also say
-//! that the lessee only sees the object, and it is then for the driver to keep it from using that.
+//! The core lets a lessee look up any object that has an entry in its table. Here an entry may also
+//! mark an object as seen only, and the driver must then keep the lessee from using the object.
 //!
 //! ```
 //! use crate::kapi::drm::{kms::{internals::lease::Tree, ObjectSet}, Driver, File};
@@ -38,7 +38,7 @@ use kernel::{error::to_result, prelude::*, types::ScopeGuard};
 pub(crate) const OWNER: u32 = 0;
 
 /// Set in `driver_priv`, above the terms, if the lessee may hold something. Such lessees come last
-/// in their lessor's list, so that they are found without a look at any number of empty ones.
+/// in their lessor's list, so that finding them does not walk all the empty leases.
 const MAY_HOLD: usize = 1 << u32::BITS;
 
 /// Where a lessee is linked into its lessor's list.
@@ -185,7 +185,7 @@ impl Records<'_> {
         Some(unsafe { &raw mut (*master).lessees })
     }
 
-    /// Moves a lessee to the front of its lessor's list, or to the back, if it is on the wrong side.
+    /// Keeps the lessor's list in order: empty lessees at the front, and holders at the back.
     ///
     /// # Safety
     ///
@@ -218,7 +218,7 @@ impl Records<'_> {
             .filter_map(|object| Some((object, self.device.object_id(object)?)))
     }
 
-    /// The entry of an object that is only seen. That of one which is held points to its master.
+    /// The table entry of an object that is seen only. A held object's entry points to its master.
     fn seen_only(&self) -> *mut c_void {
         self.device.as_raw().cast()
     }

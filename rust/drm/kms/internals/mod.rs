@@ -40,7 +40,7 @@ pub(crate) trait LeaseTerms: KmsDriver {
     /// Sees every mode-setting ioctl before the core does, and serves it or forwards it.
     fn route(request: &Request<'_, Self>) -> Result;
 
-    /// The objects on which the commits of `file` have no effect. This counts only for whole heads.
+    /// The objects on which the commits of `file` have no effect. Only whole heads are ignored.
     fn ignored_objects(file: &File<Self>) -> ObjectSet;
 
     /// Decides whether `file` may make a commit that involves `objects`. `moved` are those that
@@ -126,7 +126,7 @@ unsafe extern "C" fn atomic_commit<T: LeaseTerms>(
             // SAFETY: The core's own commits wait under their locks. The contract is the same.
             return unsafe { super::Callbacks::<T>::atomic_commit(raw, commit, nonblocking) };
         };
-        // A second commit of one call would otherwise wait for the first for ever.
+        // Otherwise, a second commit in the same call would wait for the first for ever.
         unlocked.finish();
         let keep_fences = |fences| match nonblocking {
             true => Ok(Some(fences)),

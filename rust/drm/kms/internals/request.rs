@@ -45,7 +45,7 @@ impl<'a, T: Driver> Request<'a, T> {
 
     /// Lets the core serve the ioctl.
     pub(crate) fn forward(&self) -> Result {
-        // SAFETY: `dispatch` is the entry point for the running system call, whose arguments these are.
+        // SAFETY: `dispatch` is the running system call's entry point, and these are its arguments.
         let result = unsafe {
             (self.dispatch)(
                 self.caller.filp(),
@@ -90,7 +90,7 @@ impl<'a, T: Driver> Request<'a, T> {
             .write_slice(&bytes[..length])
     }
 
-    /// Serves a `DRM_IOWR` ioctl with `A`'s handler in place of the core's, behind `flags`.
+    /// Serves a `DRM_IOWR` ioctl with `A`'s handler in place of the core's, if `flags` allow it.
     pub(crate) fn serve<A: Handler<T>>(&self, flags: IoctlFlags) -> Result {
         let mut argument = self.peek::<A>()?;
         let data = core::ptr::from_mut(&mut argument).cast();

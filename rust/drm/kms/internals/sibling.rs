@@ -58,8 +58,8 @@ impl<T: LeaseTerms> Device<T> {
 }
 
 impl Connector {
-    /// The core numbers the connectors of all cards in one row, which would rename an output
-    /// whenever it moves to another card.
+    /// Copies the name of `twin`. The core numbers connectors across all cards, so a connector
+    /// would otherwise be renamed whenever its head moves to another card.
     ///
     /// # Safety
     ///
@@ -86,7 +86,7 @@ impl Connector {
         let options = unsafe { &raw const (*twin).cmdline_mode };
         // SAFETY: What `video=` says of it is constant, and is plain data.
         own.cmdline_mode = unsafe { options.read() };
-        // Forced on, it would look connected on every card.
+        // If `video=` forced the connector on, it would look connected on every card.
         own.force = bindings::drm_connector_force_DRM_FORCE_UNSPECIFIED;
         Ok(())
     }
@@ -101,7 +101,7 @@ pub(super) unsafe extern "C" fn destroy_connector(raw: *mut bindings::drm_connec
     if own_number != 0 {
         // SAFETY: No one else is using the connector.
         let own = unsafe { &mut *raw };
-        // The core frees the number that it finds.
+        // The core frees the connector's number, so put back the one that it assigned.
         (own.connector_type, own.connector_type_id) = (ConnectorType::Din as c_int, own_number);
     }
     // SAFETY: The connector is initialised, and is not used again.

@@ -5,9 +5,9 @@
 //! Several ioctls take the locks of every head, even `OBJ_GETPROPERTIES`. So whoever sleeps under
 //! any one of them can stop all heads, and a lessee chooses what its commits wait for.
 //!
-//! A commit that would have to wait for fences, or for the commit before it, therefore backs out,
-//! as it would for a signal. Its task waits once the core has dropped the locks, and starts again.
-//! A blocking commit that does go ahead is carried out at that point too.
+//! So a commit that would have to wait for fences, or for the previous commit, backs out as it
+//! would for a signal. Its task waits once the core has dropped the locks, and starts again. A
+//! blocking commit that does go ahead is also carried out after the locks are dropped.
 
 use crate::kapi::{
     bindings,
@@ -62,7 +62,7 @@ pub(super) enum Blocker {
 pub(super) struct Unlocked {
     blocker: Cell<Option<Blocker>>,
     tail: Cell<Option<WatchedTail>>,
-    /// Set by the first wait for fences, so that all attempts share one limit.
+    /// Set by the first wait for fences, so that all attempts share one time-out.
     fence_deadline: Cell<Option<Instant<Monotonic>>>,
 }
 
@@ -87,7 +87,7 @@ impl Unlocked {
         deadline.is_some_and(|deadline| !deadline.elapsed().is_negative())
     }
 
-    /// Repeats `attempt` until its commit has met no obstacle, and then carries that out.
+    /// Repeats `attempt` until its commit meets no [`Blocker`], and then carries the commit out.
     pub(super) fn drive(&self, device: &DrmDevice, mut attempt: impl FnMut() -> Result) -> Result {
         loop {
             let result = attempt();

@@ -21,12 +21,12 @@ impl Channel {
         Ok(())
     }
 
-    /// Raised when there may be answers.
+    /// Woken when there may be answers.
     pub(crate) fn wait_queue(&self) -> &Arc<WaitQueue> {
         self.ring.wait_queue()
     }
 
-    /// A quarter of the ring. Jobs leave that much to the heads, and no context has more.
+    /// A quarter of the ring: both the room that jobs leave to the heads, and a context's limit.
     pub(crate) fn job_share(&self) -> usize {
         self.ring.room().1.div_ceil(4)
     }
@@ -54,7 +54,7 @@ impl Channel {
         }
     }
 
-    /// Notifies the device of nothing, which makes QEMU look at its fences.
+    /// Notifies the device with no new message, which makes QEMU poll its fences.
     pub(crate) fn poke(&self) {
         self.ring.poke();
         self.stats.notifications.add(1);

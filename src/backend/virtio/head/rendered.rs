@@ -10,7 +10,7 @@ use crate::driver::display::{
 };
 use kernel::{prelude::*, sync::Arc};
 
-/// A picture that the host has rendered, and how it shows that.
+/// A picture that the host has rendered, and how the host scans it out.
 pub(super) type Borrowed = (Arc<dyn RenderedImage>, ScanoutSource);
 
 impl Gpu {
@@ -48,7 +48,7 @@ impl VirtioHead {
                 None => batch.push(protocol::set_scanout(head, scanout.id, scanout.area)),
             }?;
         }
-        // A flush goes by the resource's pixels, which are the screen's only from the same corner.
+        // A flush uses the resource's coordinates, which match the screen's only without an offset.
         let (whole, [x, y, ..]) = ([scanout.area], scanout.area.to_xywh());
         let is_whole = fresh || ((x, y) != (0, 0) && !damage.is_empty());
         let damage = if is_whole { &whole } else { damage };
@@ -56,7 +56,7 @@ impl VirtioHead {
         for rect in flushes.rects() {
             batch.push(protocol::flush(scanout.id, *rect))?;
         }
-        // The picture that this replaces is let go only once the host has been told of the change.
+        // The old picture is released only after the host has been told of the change.
         let sent = match &self.shown {
             Some(own) => {
                 batch.push(protocol::unref(own.id))?;

@@ -25,7 +25,7 @@ impl Batch {
         }
     }
 
-    /// A batch in the memory of one that has been answered. One flip is much like the last.
+    /// A batch that reuses the memory of answered messages, since flips are much alike.
     pub(crate) fn reusing(messages: Messages) -> Self {
         Self {
             messages,

@@ -139,7 +139,6 @@ pub(crate) fn flush(resource_id: u32, area: Rect) -> Request<virtio_gpu_resource
     })
 }
 
-/// Where a cursor is.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct CursorPlace {
     pub(crate) position: (i32, i32),

@@ -84,7 +84,7 @@ pub(crate) fn create_3d(resource_id: u32, wanted: &drm_virtgpu_resource_create) 
 fn entries(pages: &Pinned) -> Result<(u32, KVec<KVec<u8>>)> {
     let count = pages.segment_count();
     let payload = write_entries(KVec::new(), count, pages.segments(), GFP_KERNEL);
-    // Memory in too many pieces is as good as none.
+    // Memory that is too fragmented counts as out of memory.
     Ok((count.try_into()?, payload.map_err(|_| ENOMEM)?))
 }
 
@@ -161,7 +161,7 @@ pub(crate) fn transfer(
 pub(crate) struct Commands(KVec<KVec<u8>>);
 
 impl Commands {
-    /// Has `append` add each run of `size` bytes in turn, given its length.
+    /// Reads `size` bytes in parts, by calling `append` with each part and its length.
     pub(crate) fn read(
         size: usize,
         mut append: impl FnMut(&mut KVec<u8>, usize) -> Result,

@@ -88,7 +88,7 @@ const FLAG_FENCE: u32 = 1;
 /// Puts the fence on a ring of the command's context.
 const FLAG_RING: u32 = 2;
 
-/// The entries in one allocation, which stays within the orders that the allocator tries hard for.
+/// The entries in one allocation, which stays within `PAGE_ALLOC_COSTLY_ORDER`.
 const ENTRIES_PER_PART: usize = 2048;
 /// The most parts that a list of entries has. Their entries add up to QEMU's limit.
 pub(super) const MAX_ENTRY_PARTS: usize = 8;
@@ -137,7 +137,7 @@ impl<C: IntoBytes + Immutable> Request<C> {
 fn edit_header(message: &mut Message, edit: impl FnOnce(&mut Header)) {
     if let Ok((mut header, _)) = Header::read_from_prefix(&message.request) {
         edit(&mut header);
-        // It was just read from there.
+        // Cannot fail: the header was just read from the same bytes.
         let _ = header.write_to_prefix(&mut message.request);
     }
 }

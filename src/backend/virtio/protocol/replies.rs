@@ -42,7 +42,7 @@ pub(crate) fn parse<T: FromBytes>(reply: &[u8], expected: u32) -> Result<T> {
     read_at(reply, 0)
 }
 
-/// Whether a reply is one of success, of whatever type.
+/// Checks that a reply reports success, of whatever type.
 pub(crate) fn verdict(reply: &[u8]) -> Result {
     match reply_type(reply)? {
         kind @ OK_NODATA..ERR_UNSPEC => body(reply, kind).map(drop),
@@ -50,7 +50,7 @@ pub(crate) fn verdict(reply: &[u8]) -> Result {
     }
 }
 
-/// Whether a scanout is enabled, and its size if that is one at all.
+/// Whether a scanout is enabled, and its size if that is valid.
 pub(crate) fn display_info(reply: &[u8], scanout: usize) -> Result<(bool, Option<Size>)> {
     let offset = scanout * size_of::<virtio_gpu_display_one>();
     let display: virtio_gpu_display_one = read_at(body(reply, OK_DISPLAY_INFO)?, offset)?;

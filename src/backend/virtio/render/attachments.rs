@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The resources that a file has handles to. The host lets a context use only those that were
-//! attached to it, and these are the ones that are.
+//! The resources that a file has handles to. The host lets a context use only attached resources,
+//! so each of these is attached to the file's context.
 
 use super::{
     job::{Job, JobQueue, Keep},
@@ -35,7 +35,7 @@ impl Held {
     }
 }
 
-/// Both trees go by the resource's id.
+/// Both trees are keyed by the resource's id.
 #[derive(Default)]
 pub(super) struct Attachments {
     attached: RBTree<u32, Held>,
@@ -75,7 +75,7 @@ impl Attachments {
         Ok(())
     }
 
-    /// Returns the job that detaches the resource, if that is due.
+    /// Returns the job that detaches the resource, if this was the file's last handle to it.
     pub(super) fn close(&mut self, resource: &Resource) -> Option<Job> {
         let id = resource.id();
         // A dumb buffer may have got its resource through another file.

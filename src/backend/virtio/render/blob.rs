@@ -2,7 +2,7 @@
 
 //! Blobs: resources that are plain memory, in the guest or on the host.
 //!
-//! The host shows its own in a window of the device. A blob is put there when it is first mapped.
+//! The host maps its blobs into a memory window of the device, each when it is first needed.
 
 use super::{
     context::Context,
@@ -84,7 +84,7 @@ impl Window {
 pub(super) struct Placement {
     /// Set once the host has put the blob there.
     range: Option<KBox<SetOnce<SharedRange>>>,
-    /// The host's answer, for whoever is first to live to see it.
+    /// The answer to `MAP_BLOB`. It is kept here because the task that asked may be killed.
     reply: Arc<Reply>,
     window: Arc<Window>,
     offset: usize,
@@ -129,10 +129,10 @@ impl Placement {
     fn map(&self, resource: &Resource) -> Result {
         let (scheduler, id) = (&resource.renderer.scheduler, resource.id());
         let map = resource.job(protocol::map_blob(id, self.offset))?;
-        // The resource's release follows this in the queue, and keeps the place.
+        // The resource's release is queued after this job, and keeps the place reserved until then.
         let unmap = protocol::on_resource(Command::UnmapBlob, NO_CONTEXT, id).message();
         let mut unmap = Job::new(&scheduler.release_queue, unmap, Keep::Nothing)?;
-        // QEMU does nothing else meanwhile, and a ring full of these would time the heads out.
+        // An unmap blocks QEMU, so a ring full of unmaps would make the heads time out.
         unmap.is_alone = true;
         let mut slots = self.window.slots.lock();
         if slots.is_closed {
@@ -170,7 +170,7 @@ impl Resource {
         self.allocation.placement.as_ref()?.range()
     }
 
-    /// The memory of a blob that is on the host. If the host has refused once, it is not asked again.
+    /// Maps a blob that is on the host. If the host has refused once, it is not asked again.
     pub(super) fn map(&self, limit: Option<Delta>) -> Result<&SharedRange> {
         let placement = &self.allocation.placement;
         if let Some(range) = self.range() {
@@ -211,7 +211,7 @@ impl Resource {
 }
 
 impl VirtioRenderer {
-    /// Waits for the host to map a blob, which `mmap()` could not do for long. That reports a refusal.
+    /// Has the host map a blob now, since `mmap()` cannot wait long. `mmap()` reports any failure.
     pub(crate) fn prepare_mmap(&self, buffer: &gem::Object) {
         if let Some(blob) = self.resource(buffer).filter(|_| buffer.is_in_device()) {
             let _ = blob.map(None);
@@ -220,7 +220,7 @@ impl VirtioRenderer {
 }
 
 impl Context {
-    /// Makes a new buffer a blob, after running `commands`, and waits for the host's verdict.
+    /// Makes a new buffer a blob, after running `commands`, and waits for the host's answer.
     pub(crate) fn create_blob(
         &self,
         buffer: &gem::Object,
@@ -228,7 +228,7 @@ impl Context {
         commands: Option<Commands>,
     ) -> Result {
         let (queue, scheduler) = (self.queue_with_room()?, &self.renderer.scheduler);
-        // The wait for the verdict cannot be restarted, so it must not include one for a fence.
+        // The wait for the answer cannot be restarted, so wait for earlier jobs' fences first.
         scheduler.wait_for_turn(&queue)?;
         let resource = Resource::new(&self.renderer, buffer, Storage::Blob(blob))?;
         let context = if blob.memory == BLOB_MEM_GUEST {
@@ -238,7 +238,7 @@ impl Context {
         };
         let pages = resource.allocation.pages.as_ref();
         let request = protocol::create_blob(context, resource.id(), blob, resource.size, pages);
-        // The context's commands say what the blob's id means, so this goes in their queue.
+        // The context's commands define the blob's id, so the job goes in the same queue.
         let creation = Job::new(&queue, request, Keep::Resource(resource.clone()))?;
         let preamble = commands.map(|commands| protocol::submit(queue.id(), commands));
         let preamble = preamble.map(|submit| Job::new(&queue, submit, Keep::Nothing));

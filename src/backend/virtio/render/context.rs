@@ -70,7 +70,7 @@ pub(crate) struct Context {
     is_render_node: bool,
     /// Set by the file's first 3D ioctl.
     pub(super) is_used: Flag,
-    /// Held from the making of a fence until its job is queued, so that they keep one order.
+    /// Held from creating a fence until its job is queued, so that both are in the same order.
     #[pin]
     pub(super) state: Mutex<State>,
 }
@@ -92,7 +92,7 @@ impl Context {
         Arc::pin_init(context, GFP_KERNEL_ACCOUNT)
     }
 
-    /// Creates the context, which gives `EEXIST` after any use. It is named after its process.
+    /// Creates the context, or gives `EEXIST` after any use. The default name is the process id.
     pub(crate) fn init(&self, settings: Settings, name: Option<&CStr>) -> Result {
         self.create(&mut self.state.lock(), settings, name)
     }
@@ -146,8 +146,8 @@ impl Context {
         Ok(queue)
     }
 
-    /// Notes a new handle. It is attached before the context's next work, and sooner if the host
-    /// may use it without any. This must not sleep, since the core holds the file's PRIME lock.
+    /// Records a new handle. Its resource is attached before the context's next job, or now if the
+    /// host may use it without a job. Must not wait for room: the core holds the file's PRIME lock.
     fn hold(&self, state: &mut State, resource: &Arc<Resource>) -> Result {
         state.attachments.open(resource)?;
         let is_due = |created: &&Created| !created.settings.is_virgl() && created.queue.has_room();
@@ -165,7 +165,7 @@ impl Context {
         let id = resource.id();
         match resource.storage {
             _ if state.attachments.has(resource) => Ok(()),
-            // It had its handles before it had a resource.
+            // A dumb buffer's handles are older than its resource, so they were not recorded.
             Storage::Dumb => self.hold(state, resource),
             _ => Err(refuse!(
                 Driver,

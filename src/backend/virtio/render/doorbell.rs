@@ -6,12 +6,13 @@
 
 use kernel::time::Delta;
 
-/// Submissions that follow one another more closely than this share a notification. It doubles
-/// for as long as they go on.
+/// Submissions that are closer together than this share a notification. The interval doubles while
+/// the burst lasts.
 const COALESCING: Delta = Delta::from_millis(1);
-/// The longest that a job may wait for company, if no one waits for it.
+/// The longest that a notification is delayed, so that later jobs can share it.
 const DEFERRAL: Delta = Delta::from_millis(4);
-/// The shortest and the longest time between two pokes. The longest is QEMU's own timer.
+/// The shortest and longest time between two pokes, which are notifications that only make QEMU
+/// poll its fences. The longest is QEMU's own timer.
 const POKES: (Delta, Delta) = (Delta::from_micros(300), Delta::from_millis(10));
 
 /// How soon the host has to hear of a job.
@@ -26,7 +27,7 @@ pub(super) struct Doorbell {
     /// When the jobs in the ring that the host has not heard of have to be announced.
     pub(super) due: Option<Delta>,
     pub(super) unannounced: usize,
-    /// `None` after a client has waited, since it will then probably wait for its next job too.
+    /// When work was last announced. `None` after a client has waited, as it will likely do again.
     last_work: Option<Delta>,
     coalescing: Delta,
     last_announcement: Delta,
@@ -75,7 +76,7 @@ impl Doorbell {
         self.last_work = None;
     }
 
-    /// When to make the host look at its fences again: first shortly before a job like the last ones
+    /// When to make the host poll its fences again: first shortly before a job like the recent ones
     /// would be done, and then less and less often.
     pub(super) fn next_poke(&self) -> Delta {
         let waited = (self.last_notification - self.last_announcement).as_nanos();

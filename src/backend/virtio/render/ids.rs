@@ -2,7 +2,7 @@
 
 //! The numbers by which the host knows contexts and resources.
 //!
-//! Each seat has a block of its own, so that none can leave another without.
+//! Each seat has its own block of ids, so that no seat can use up another's.
 
 use crate::driver::{backend::virtio::stats::Stats, stats::Counter};
 use crate::kapi::drm::refuse;
@@ -12,7 +12,7 @@ use kernel::{
     sync::{new_mutex, Arc, Mutex},
 };
 
-/// One of 32 blocks of numbers. A seat that was removed keeps its own while any is in use.
+/// One of 32 blocks of ids. A removed seat keeps its block while any of the ids is in use.
 struct Block {
     taken: Arc<Mutex<u32>>,
     index: u32,
@@ -38,7 +38,7 @@ impl Drop for Block {
 
 #[pin_data]
 pub(super) struct Ids {
-    /// That of the first block.
+    /// The first id of the first block.
     first: u32,
     count: usize,
     block: Block,
@@ -59,7 +59,7 @@ impl Ids {
         Self::in_block(block, first, count, stats, in_use)
     }
 
-    /// As many again, none of which is one of these.
+    /// Makes a pool of the same size in another block, for a further seat.
     pub(super) fn further(&self) -> Result<Arc<Self>> {
         let (block, stats) = (Block::new(self.block.taken.clone())?, self.stats.clone());
         Self::in_block(block, self.first, self.count, stats, self.in_use)

@@ -48,8 +48,8 @@ impl Texture {
 }
 
 impl Resource {
-    /// Finds out, once, whether QEMU will refuse to show a blob. It gives an unspecified error for
-    /// one that it has no dma-buf of, before it looks at the format.
+    /// Finds out, once, whether QEMU will refuse to show a blob. If QEMU has no dma-buf for the
+    /// blob, it answers `ERR_UNSPEC` before it looks at the format.
     fn try_scanout(&self) -> Result {
         if self.renderer.gpu.host != Host::QemuVirgl || self.scanout_tried.is_set() {
             return Ok(());
@@ -153,7 +153,7 @@ impl Renderer for VirtioRenderer {
         Ok(Some(Arc::new(image, GFP_KERNEL)?))
     }
 
-    /// A check has to know how a blob can be shown, and cannot wait for the host to say.
+    /// The atomic check cannot wait for the host, so find out now how a blob can be shown.
     fn accept_buffer(&self, buffer: &gem::Object) -> Result {
         let Some(blob) = self
             .rendered(buffer)

@@ -37,12 +37,12 @@ const RELEASES: u32 = 0xff00;
 pub(super) enum Owner {
     #[default]
     Device,
-    /// The device's too, but no other job has to wait for these.
+    /// Frees resources. Unlike the device's queue, it holds up no other queue.
     Releases,
     Context(Id),
 }
 
-/// The end of a context's file. Times count from the start of the scheduler.
+/// When a context's file was closed. Times count from the start of the scheduler.
 #[derive(Clone, Copy)]
 pub(super) struct Closed {
     pub(super) at: Delta,
@@ -54,7 +54,7 @@ pub(super) struct Closed {
 #[derive(Default)]
 pub(super) struct JobQueue {
     pub(super) owner: Owner,
-    // The scheduler changes the rest.
+    // Only the scheduler changes this field and the following ones.
     pub(super) closed: SetOnce<Closed>,
     /// Set when the host has destroyed the context. It may never answer the jobs that are left.
     pub(super) destroyed: Flag,
@@ -77,7 +77,7 @@ impl JobQueue {
     }
 }
 
-/// Something that has happened, once and for all.
+/// A flag that is never cleared once it is set.
 pub(super) struct Flag(Atomic<bool>);
 
 impl Default for Flag {
@@ -98,7 +98,7 @@ impl Flag {
 
 /// What a job cannot go to the host without.
 pub(super) enum Dependency {
-    /// Work that the host only has to be given first.
+    /// The fence's work only has to be given to the host first, not to finish.
     Start(Fence),
     End(Watch),
 }
@@ -117,17 +117,17 @@ pub(super) enum Keep {
 /// Where the caller finds the host's answer.
 pub(super) type Reply = SetOnce<Result<KVec<u8>>>;
 
-/// It is made whole beforehand, so that neither queueing nor running it allocates.
+/// A job is fully allocated in advance, so that neither queueing nor running it allocates.
 pub(super) struct Job {
     pub(super) queue: Arc<JobQueue>,
     /// Whether it destroys the queue's context. Hosts answer no fence of a ring after that.
     pub(super) is_last: bool,
-    /// Whether no other job may come between this one and the last of the device's queue.
+    /// Whether no other job may come between this job and the previous one in the device's queue.
     pub(super) is_chained: bool,
     /// Whether it waits for the answers to all earlier jobs of its queue.
     pub(super) is_alone: bool,
     pub(super) urgency: Urgency,
-    /// `None` while the ring has it.
+    /// `None` while the message is in the ring.
     pub(super) message: Option<KBox<Message>>,
     pub(super) bytes: usize,
     pub(super) dependencies: KVVec<Dependency>,
@@ -136,7 +136,7 @@ pub(super) struct Job {
     pub(super) fence: Option<Signaller>,
     pub(super) event: Option<Reserved>,
     pub(super) reply: Option<Arc<Reply>>,
-    /// What an answer means.
+    /// Turns the host's answer into the job's outcome.
     pub(super) verdict: fn(&[u8]) -> Result,
     pub(super) keep: Keep,
     pub(super) node: Option<RBTreeNodeReservation<u64, Job>>,
@@ -167,7 +167,7 @@ impl Job {
         })
     }
 
-    /// Has the host answer only when it has finished the work, by that ring's account.
+    /// Has the host answer only when it has finished the work, on the timeline of `ring`.
     pub(super) fn ask_for_fence(&mut self, ring: Option<u8>) {
         if let Some(message) = &mut self.message {
             protocol::ask_for_fence(message, ring);

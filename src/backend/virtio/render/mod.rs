@@ -2,8 +2,8 @@
 
 //! 3D on virtio-gpu: clients' commands go to a renderer on the host.
 //!
-//! An ioctl makes a [`job::Job`], which is one message for the host. The [`scheduler`] gives jobs to
-//! the control queue as their dependencies and its room allow, and signals their fences.
+//! An ioctl makes a [`job::Job`], which is one message for the host. The [`scheduler`] gives jobs
+//! to the control queue as their dependencies and its room allow, and signals their fences.
 
 mod attachments;
 mod blob;
@@ -44,10 +44,10 @@ use protocol::{config, feature};
 use resource::Resource;
 use scheduler::Scheduler;
 
-/// How long the host has for what no client waits for, such as the work of a closed file.
+/// The time-out for work that no client waits for, such as that of a closed file.
 const TIMEOUT: Delta = Delta::from_secs(30);
 
-/// For each seat. Those of 32 seats have to fit the 16 bits that a job's key has for them.
+/// Per seat. The context ids of 32 seats have to fit in 16 bits of a job's key.
 const MAX_CONTEXTS: usize = 1024;
 const MAX_RESOURCES: usize = 1 << 18;
 /// The heads have the ids below this.
@@ -79,7 +79,7 @@ pub(crate) struct VirtioRenderer {
 }
 
 impl VirtioRenderer {
-    /// One for the same host, with as many contexts and resources again.
+    /// Makes a renderer for a further seat: the same host, with ids of its own.
     pub(crate) fn duplicate(&self) -> Result<Arc<Self>> {
         let mut capsets = KVec::new();
         capsets.extend_from_slice(&self.capsets, GFP_KERNEL)?;
@@ -105,8 +105,8 @@ impl VirtioRenderer {
     }
 }
 
-/// Keeps a [`VirtioRenderer`] running. It must be dropped after the device's reset: that signals every
-/// fence, and frees the memory that the host was using.
+/// Keeps a [`VirtioRenderer`] running. It must be dropped after the device's reset: that signals
+/// every fence, and frees the memory that the host was using.
 pub(crate) struct Engine {
     _running: Running,
     pub(crate) renderer: Arc<VirtioRenderer>,
@@ -133,7 +133,7 @@ impl Engine {
         if !HAS_3D || !device.has_feature(feature::VIRGL) {
             return Ok(None);
         }
-        // virgl copies pixels within its commands, when the driver could not know to sync them.
+        // virgl commands copy pixels at times that the driver cannot know, so it cannot sync.
         if !gpu.dma.is_coherent() {
             dev_info!(
                 device.transport(),

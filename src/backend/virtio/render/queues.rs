@@ -35,7 +35,7 @@ fn serial_of(key: u64) -> u64 {
 
 pub(super) struct JobQueues {
     pub(super) waiting: Jobs,
-    /// Those in the ring, and those whose outcome has not been reported.
+    /// The jobs in the ring, and the jobs whose outcome has not been reported.
     pub(super) running: Jobs,
     pub(super) doorbell: Doorbell,
     /// When the next job of a closed file stops waiting.
@@ -191,7 +191,7 @@ impl JobQueues {
             if !closed.is_some_and(|closed| has_come(closed.deadline)) {
                 return self.blocked_on_host(now);
             }
-            // This one would only add to them.
+            // A fence on a ring would be one more job that may never be answered.
             if job.ring.is_some() && job.fence.is_some() {
                 return cancel(job, ECANCELED);
             }
@@ -215,7 +215,7 @@ impl JobQueues {
             }
             Err((error, message)) => {
                 job.message = Some(message);
-                // Any other failure may pass, and a release that is dropped would free too soon.
+                // Other failures may be temporary, and cancelling a release would free too soon.
                 if error == EINVAL {
                     cancel(job, EINVAL)
                 } else {
@@ -225,7 +225,7 @@ impl JobQueues {
         }
     }
 
-    /// Room comes only from answers, so the host has to hear of what it has.
+    /// Only answers make room, so notify the host now of the jobs that it has been given.
     fn blocked_on_host(&mut self, now: Delta) -> Start {
         self.doorbell.due = self.doorbell.due.map(|_| now);
         Start::Blocked

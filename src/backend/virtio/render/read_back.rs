@@ -20,7 +20,7 @@ use crate::kapi::drm::{
 use core::ops::Range;
 use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc, task::might_sleep};
 
-/// A shadow may hold another client's picture, and a host says nothing of what it does not write.
+/// Zeroes a range: a shadow may hold another client's picture, and the host may not overwrite it.
 fn clear(memory: &Mapping, bytes: Range<usize>) -> Result {
     static ZEROS: [u8; PAGE_SIZE] = [0; PAGE_SIZE];
     for start in bytes.clone().step_by(PAGE_SIZE) {
@@ -38,7 +38,7 @@ impl Resource {
             Storage::Texture(texture) => {
                 texture.samples <= 1 && !self.renderer.gpu.may_be_libkrun()
             }
-            // A blob's pages cannot be exchanged for others: QEMU would free their list twice.
+            // A blob's pages cannot be swapped for a shadow: QEMU would free their list twice.
             _ => self.range().is_some(),
         };
         has_a_way && self.size <= MAX_BUFFER_SIZE && !self.read_refused.is_set()
@@ -90,8 +90,8 @@ impl Resource {
 
     /// Has the host copy a part of a texture to `offset` in `pages`.
     ///
-    /// A transfer writes only to the resource's backing, so `pages` are that for a moment, in
-    /// which no client's command can run.
+    /// A transfer writes only to the resource's backing, so `pages` briefly replace the backing. No
+    /// client's command can run meanwhile.
     fn transfer_to(
         &self,
         pages: Arc<Pinned>,
@@ -129,7 +129,7 @@ impl Resource {
         let (transferred, done) = (reply()?, reply()?);
         (transfer.reply, last.reply) = (Some(transferred.clone()), Some(done.clone()));
         (last.keep, last.urgency) = (Keep::Shadow(self.allocation.clone(), pages), Urgency::Now);
-        // QEMU has finished when it answers, and would make a fence wait for its timer.
+        // QEMU answers only when it is done, and a fence would have to wait for its timer.
         if self.renderer.gpu.host != Host::QemuVirgl {
             last.ask_for_fence(None);
         }

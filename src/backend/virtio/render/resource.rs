@@ -2,8 +2,8 @@
 
 //! The resources that the host has for clients' buffers.
 //!
-//! A buffer holds its resource, and so does each job that uses it. When the last lets go, the host
-//! is told, and the id and the pages stay taken until it has answered.
+//! A buffer holds its resource, and so does each job that uses it. When the last reference goes,
+//! the host is told to free the resource. The id and the pages stay reserved until it has answered.
 
 use super::{
     blob::Placement,
@@ -32,7 +32,7 @@ use kernel::{
     },
 };
 
-/// virgl's `VIRGL_BIND_CUSTOM` and `VIRGL_BIND_STAGING`. The host keeps such buffers in their pages.
+/// `VIRGL_BIND_CUSTOM` and `VIRGL_BIND_STAGING`. The host keeps such buffers in their guest pages.
 const BIND_CUSTOM: u32 = 1 << 17;
 const BIND_STAGING: u32 = 1 << 19;
 
@@ -95,7 +95,7 @@ pub(crate) struct Resource {
 }
 
 impl Resource {
-    /// Prepares a resource, of which the host hears nothing before [`Resource::create`].
+    /// Prepares a resource, without telling the host yet.
     pub(super) fn new(
         renderer: &Arc<VirtioRenderer>,
         buffer: &gem::Object,
@@ -135,7 +135,7 @@ impl Resource {
         Job::new(&self.renderer.scheduler.device_queue, request, keep)
     }
 
-    /// From here on, the host is told when the resource goes.
+    /// Prepares the job that frees the resource on the host when the resource is dropped.
     pub(super) fn prepare_release(&self) -> Result {
         let queue = &self.renderer.scheduler.release_queue;
         let request = protocol::unref(self.id()).message();
@@ -175,7 +175,7 @@ impl Resource {
         }
     }
 
-    /// Whether the host's copy is the one that counts.
+    /// Whether the host's copy has the picture, rather than the guest's pages.
     pub(super) fn is_rendered(&self) -> bool {
         match self.storage {
             Storage::Texture(texture) => !matches!(texture.bind, BIND_CUSTOM | BIND_STAGING),
@@ -184,8 +184,8 @@ impl Resource {
         }
     }
 
-    /// Whether its maker waits for it. Mesa uses such buffers for queries, whose pages the host
-    /// overwrites when it gets them, and as fences.
+    /// Whether its creation is fenced. Mesa uses such buffers as fences, and for queries, whose
+    /// pages the host overwrites when they are attached.
     pub(super) fn is_fenced_at_birth(&self) -> bool {
         matches!(self.storage, Storage::Texture(texture) if texture.bind & BIND_CUSTOM != 0)
     }

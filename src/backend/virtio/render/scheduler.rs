@@ -3,7 +3,7 @@
 //! Running jobs. Senders start what they can, and a thread does the rest: it takes the answers,
 //! starts jobs that had to wait, and notifies the host when that is due.
 //!
-//! A job has no time limit. A host may be silent for as long as its viewer draws nothing, or as a
+//! A job has no time-out. A host may be silent for as long as its viewer draws nothing, or as a
 //! cross-domain context has nothing to report.
 
 use super::{
@@ -30,7 +30,7 @@ use kernel::{
     time::{Delta, Instant, Monotonic},
 };
 
-/// How often the thread runs while there are jobs, for those that the ring had no memory for.
+/// How often the thread runs while there are jobs, to retry any that failed for lack of memory.
 const TICK: Delta = Delta::from_secs(1);
 
 struct State {
@@ -47,19 +47,19 @@ pub(super) struct Scheduler {
     /// The queue of the jobs that belong to no context.
     pub(super) device_queue: Arc<JobQueue>,
     pub(super) release_queue: Arc<JobQueue>,
-    /// Marks this device's fences.
+    /// Identifies this device's fences.
     pub(super) device: Timeline,
-    /// How long the driver waits for the host where no client could end the wait.
+    /// The time-out for waits on the host that no client could interrupt.
     pub(super) timeout: Delta,
     started: Instant<Monotonic>,
     /// The contexts whose files are open.
     pub(super) open_contexts: Counter,
     /// Set, under the lock, when the device has gone.
     stopped: Flag,
-    /// Raised when a job has started or ended.
+    /// Woken when a job has started or ended.
     #[pin]
     progress: WaitQueue,
-    /// Nothing is allocated under this, and no job is dropped.
+    /// Nothing is allocated under this lock, and no job is dropped.
     #[pin]
     state: Mutex<State>,
 }
@@ -93,7 +93,7 @@ impl Scheduler {
         Arc::pin_init(scheduler, GFP_KERNEL)
     }
 
-    /// Wakes the thread.
+    /// The wait queue on which the thread sleeps.
     pub(super) fn wait_queue(&self) -> &Arc<WaitQueue> {
         self.gpu.control.wait_queue()
     }
@@ -107,7 +107,7 @@ impl Scheduler {
         !self.state.lock().queues.waiting.is_empty()
     }
 
-    /// Sleeps until `is_so`, for however long others' fences hold it up, or until a signal.
+    /// Sleeps until `is_so` holds or a signal arrives. Others' fences may delay it without limit.
     fn wait_interruptible(&self, is_so: impl Fn() -> bool) -> Result {
         loop {
             let seen = self.progress.wake_count();
@@ -122,7 +122,7 @@ impl Scheduler {
         }
     }
 
-    /// Senders may pass together, and each then adds a few jobs.
+    /// The limit is soft: several senders may see room at once, and each then adds a few jobs.
     pub(super) fn wait_for_room(&self, queue: &JobQueue) -> Result {
         self.wait_interruptible(|| queue.has_room())
     }
@@ -133,8 +133,8 @@ impl Scheduler {
         self.wait_interruptible(|| self.state.lock().queues.has_reached(end))
     }
 
-    /// Sleeps for as long as there is something `left`, and that changes within `timeout`. Not
-    /// even a fatal signal ends this.
+    /// Sleeps until `left` returns `None`, or fails if its value stays the same for `timeout`. Not
+    /// even a fatal signal ends the wait.
     pub(super) fn wait_while_changing<T: PartialEq>(
         &self,
         timeout: Delta,
@@ -152,8 +152,8 @@ impl Scheduler {
         }
     }
 
-    /// Sleeps until the host has done the releases that are queued now. QEMU takes about 100 ms
-    /// to unmap a blob, so the time limit is for each one.
+    /// Sleeps until the host has done the releases that are queued now. QEMU takes about 100 ms to
+    /// unmap a blob, so the time-out applies to each release.
     pub(super) fn wait_for_releases(&self) -> Result {
         let queue = self.release_queue.id();
         let end = self.state.lock().queues.end_of(queue);
@@ -163,7 +163,7 @@ impl Scheduler {
         })
     }
 
-    /// Queues jobs, and returns the key of the last. Their failures are their outcomes.
+    /// Queues jobs, and returns the key of the last. A failure is reported as the job's outcome.
     pub(super) fn push(&self, jobs: impl IntoIterator<Item = Job>) -> u64 {
         let mut state = self.state.lock();
         if self.stopped.is_set() {
@@ -186,7 +186,7 @@ impl Scheduler {
             .alarm
             .is_some_and(|alarm| due.is_none_or(|due| alarm <= due));
         if cancelled || is_awaited || !is_watched {
-            // Once is enough, however long the thread takes to wake.
+            // Keeps later senders from waking the thread again before it has run.
             state.alarm = Some(now);
             drop(state);
             self.wait_queue().wake_all();
@@ -194,7 +194,7 @@ impl Scheduler {
         key
     }
 
-    /// Sleeps until `is_done` has a result, the task is killed, or any `limit` has run out.
+    /// Sleeps until `is_done` has a result, the task is killed, or the time-out `limit` expires.
     pub(super) fn wait<R>(
         &self,
         limit: Option<Delta>,
@@ -217,7 +217,7 @@ impl Scheduler {
         self.push([job]);
     }
 
-    /// Waits for the host's answer. After a timeout the job may still run.
+    /// Waits for the host's answer. After a time-out the job may still run.
     pub(super) fn answer<'a>(&self, reply: &'a Reply, limit: Option<Delta>) -> Result<&'a [u8]> {
         match self.wait(limit, || reply.as_ref())? {
             Ok(answer) => Ok(answer),
@@ -237,7 +237,7 @@ impl Scheduler {
         read(self.answer(&reply, limit)?)
     }
 
-    /// Waits until the job with `key` is ahead of whatever else enters the ring.
+    /// Waits until the job with `key` has entered the ring, ahead of any later command.
     pub(super) fn wait_until_started(&self, key: u64, timeout: Delta) -> Result {
         let has_started = || self.state.lock().queues.waiting.get(&key).is_none();
         self.wait(Some(timeout), || has_started().then_some(()))
@@ -296,7 +296,7 @@ impl Scheduler {
             }
         }
 
-        // Staying alert for one more tick spares a busy client the cost of waking the thread.
+        // Running one more tick after the last job saves a busy client from waking the thread.
         let is_idle = state.queues.running.is_empty() && state.queues.waiting.is_empty();
         let tick = Some(now + TICK).filter(|_| !is_idle || !finished.is_empty());
         let alarms = [self.notify(state, now), tick, state.queues.end_of_grace];
@@ -304,7 +304,7 @@ impl Scheduler {
         let pause = state.alarm.map(|alarm| alarm - self.started.elapsed());
         drop(guard);
         has_progress |= !finished.is_empty();
-        // This gives their ids back, for which a suspend may be waiting.
+        // Dropping the jobs frees their ids, for which a suspend may be waiting.
         drop(finished);
         if has_progress {
             self.progress.wake_all();
@@ -312,8 +312,8 @@ impl Scheduler {
         pause
     }
 
-    /// Puts a limit on how long the jobs of a closed context wait. If the host's work `may_finish`,
-    /// it gets time for that: each fence that is left unanswered keeps its place in the ring.
+    /// Limits how long the jobs of a closed context wait. An unanswered fence keeps its place in
+    /// the ring, so the host gets time to finish the work if it `may_finish`.
     pub(super) fn close(&self, queue: &JobQueue, may_finish: bool) {
         let at = self.started.elapsed();
         let deadline = if may_finish { at + self.timeout } else { at };

@@ -129,7 +129,7 @@ impl Context {
             return publish(job.fence.as_ref()).inspect(|_| _ = scheduler.push([job]));
         };
         buffers.with_locks(|locked| {
-            // Mesa counts on the host getting the work on a shared buffer in the order it was sent.
+            // Mesa expects work on a shared buffer to reach the host in the order it was sent.
             if scheduler.has_waiting_jobs() {
                 locked.for_each_fence(|fence| match scheduler.origin_of(fence) {
                     Some(other) if other.timeline != origin.timeline => job.start_after(fence),

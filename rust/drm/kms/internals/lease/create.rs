@@ -42,7 +42,7 @@ impl Member<'_> {
         objects: ObjectSet,
         approve: impl FnOnce(&Records<'_>) -> Result,
     ) -> Result<Self> {
-        // After a failure the lock is dropped first, and then this, which frees its objects.
+        // Declared before the lock, because freeing the master after a failure takes that lock.
         let lessee = self.allocate_master()?;
         let (lessor, master) = (self.master.as_ptr(), lessee.master.as_ptr());
         let mut records = self.records();

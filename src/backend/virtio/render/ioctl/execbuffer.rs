@@ -13,9 +13,9 @@ use crate::kapi::{
 };
 use kernel::prelude::*;
 
-/// All are locked at once, and lockdep warns at 2048 locks of one class.
+/// A job's buffers are all locked at once, and lockdep warns at 2048 locks of one class.
 const MAX_HANDLES: usize = if cfg!(CONFIG_LOCKDEP) { 2000 } else { 1 << 14 };
-/// For inputs, and again for outputs.
+/// The limit for inputs, and separately for outputs.
 const MAX_SYNCOBJS: usize = 1024;
 
 /// Passes `task` each entry of a list of sync objects, unless it has more than the `known` flags.

@@ -128,7 +128,7 @@ impl Call for drm_virtgpu_resource_info {
     fn serve(&mut self, caller: &Caller, context: &Context) -> Result {
         caller.with_buffer(self.bo_handle, |buffer| {
             let resource = context.resource(buffer)?;
-            // Mesa takes this for a lower bound.
+            // Mesa treats the size as a lower bound.
             let size = buffer.size().try_into().unwrap_or(u32::MAX);
             (self.res_handle, self.size) = (resource.id(), size);
             self.blob_mem = resource.blob().map_or(self.blob_mem, |blob| blob.memory);
@@ -160,7 +160,7 @@ macro_rules! transfers {
                 context.transfer(Command::$direction, &caller.buffer_list(&[self.bo_handle])?, &part)
             }
 
-            /// An upload shows nothing by itself. The flip or `DIRTYFB` that does reads the buffer.
+            /// Without 3D an upload does nothing: the next flip or `DIRTYFB` reads the buffer.
             fn serve_2d(&mut self, caller: &Caller) -> Result {
                 match Command::$direction {
                     Command::TransferToHost => caller.with_buffer(self.bo_handle, |_| Ok(())),

@@ -150,7 +150,8 @@ impl kms::KmsDriver for Bochs {
         };
         let (width, height) = (u32::from(size.width), u32::from(size.height));
         let fills_the_screen = state.all_planes().any(|plane| {
-            plane.properties.position == (0, 0)
+            plane.framebuffer.is_some()
+                && plane.properties.position == (0, 0)
                 && plane.properties.source == [0, 0, width << 16, height << 16]
         });
         if !fills_the_screen {

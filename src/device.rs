@@ -53,7 +53,8 @@ impl Ochre {
         backends: impl ExactSizeIterator<Item = impl Backend + 'static>,
         overlays: usize,
     ) -> Result<ARef<Device>> {
-        let room = (kms::MAX_PLANES / backends.len().max(1)).saturating_sub(2);
+        let room = kms::MAX_PLANES.checked_div(backends.len());
+        let room = room.unwrap_or(kms::MAX_PLANES).saturating_sub(2);
         if overlays > room {
             dev_warn!(
                 parent,

@@ -8,7 +8,7 @@
 use crate::driver::{device::Card, NAME};
 use crate::kapi;
 use crate::parameters;
-#[cfg(CONFIG_DRM_OCHRE_BOCHS)]
+#[cfg(CONFIG_PCI)]
 use kernel::pci;
 use kernel::{
     device,

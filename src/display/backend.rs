@@ -47,8 +47,9 @@ pub(crate) trait Backend: Send {
         Ok(())
     }
 
-    /// Whether [`Backend::present`] would need no waiting and little work. If so, it is called at
-    /// once, on the client's own thread. If not, a worker calls it.
+    /// Whether [`Backend::present`] would need no waiting and little work. If so, that call
+    /// follows at once, on the client's own thread, and may still give `EAGAIN`. If not, or after
+    /// `EAGAIN`, a worker presents the same damage.
     fn is_quick(&mut self, _frame: &Frame, _damage: &[Rect]) -> bool {
         false
     }

@@ -51,8 +51,6 @@ impl<T: KmsDriver> Callbacks<T> {
     ) -> c_int {
         // SAFETY: The caller vouches for the type of the device.
         let device = unsafe { Device::<T>::from_raw(device) };
-        // SAFETY: This task holds the commit's locks, and borrows nothing from the result.
-        unsafe { AtomicCommit::new(device, commit) }.take_console_rotation();
         // SAFETY: The core is checking the commit.
         from_result(|| unsafe { check(device, commit, |_| Ok(())) }.map(|()| 0))
     }

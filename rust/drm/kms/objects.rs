@@ -122,7 +122,7 @@ pub(in crate::kapi::drm) struct ModeObjects {
 }
 
 impl ModeObjects {
-    /// Allocates the objects, which [`super::init`] then registers.
+    /// Allocates the objects, which [`super::init()`] then registers.
     pub(in crate::kapi::drm) fn new(config: &Config<'_>) -> Result<Self> {
         let planes: usize = config.heads.iter().map(|head| head.planes().count()).sum();
         if config.heads.len() > MAX_HEADS || planes > MAX_PLANES {

@@ -30,6 +30,8 @@ const UNWANTED: usize = usize::MAX;
 /// How far a sender waits.
 #[derive(Clone, Copy, PartialEq)]
 enum Until {
+    /// Not at all. If the ring may lack room, nothing is sent, and the result is `EAGAIN`.
+    Now,
     Sent,
     Answered,
 }
@@ -190,16 +192,12 @@ impl Channel {
         self.drive(head, Some(messages), Until::Answered, timeout)
     }
 
-    /// Like [`Channel::exchange`], but waits only for room in the ring. The answers have to be
-    /// collected before the head's next post.
-    pub(super) fn post(&self, head: usize, messages: Messages) -> Result {
-        let posted = self.drive(MAX_HEADS + head, Some(messages), Until::Sent, self.timeout);
-        posted.map(drop)
-    }
-
-    /// Whether messages that need this many descriptors could be posted without waiting.
-    pub(super) fn has_room(&self, descriptors: usize) -> bool {
-        self.in_flight.lock().abandoned == 0 && self.ring.room().0 >= descriptors
+    /// Like [`Channel::exchange`], but waits only for room in the ring, or gives `EAGAIN` unless it
+    /// `may_wait`. The answers have to be collected before the head's next post.
+    pub(super) fn post(&self, head: usize, messages: Messages, may_wait: bool) -> Result {
+        let until = if may_wait { Until::Sent } else { Until::Now };
+        self.drive(MAX_HEADS + head, Some(messages), until, self.timeout)
+            .map(drop)
     }
 
     /// The answers to what `head` has posted, if all have come.
@@ -256,12 +254,18 @@ impl Channel {
             let batch = in_flight.by_tag.get_mut(tag).ok_or(EINVAL)?;
             in_flight.awaited &= !(1 << tag);
             if let Some(messages) = new.take() {
-                if in_flight.abandoned != 0 {
+                // Without indirect descriptors, a request, its reply and each part take one.
+                let needed = messages.iter().map(|new| 2 + new.payload.len()).sum();
+                let is_stalled = in_flight.abandoned != 0;
+                if until == Until::Now && (is_stalled || self.ring.room().0 < needed) {
+                    return Err(EAGAIN);
+                }
+                if is_stalled {
                     return Err(ETIMEDOUT);
                 }
                 (batch.unsent, batch.messages) = (messages.len(), messages);
             }
-            if until == Until::Sent && !has_jobs && in_flight.awaited == 0 {
+            if until != Until::Answered && !has_jobs && in_flight.awaited == 0 {
                 self.ring.decline_interrupts();
             }
 
@@ -278,7 +282,7 @@ impl Channel {
                 self.stats.commands.add(outstanding - before);
                 self.kick(in_flight);
             }
-            if is_sent && fed.is_ok() && until == Until::Sent {
+            if is_sent && fed.is_ok() && until != Until::Answered {
                 return Ok(KVec::new());
             }
             if !self.ring.is_running() {

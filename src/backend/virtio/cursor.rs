@@ -118,8 +118,6 @@ pub(super) struct HostCursor {
     shown: Shown,
     /// Where the cursor was last placed.
     place: CursorPlace,
-    /// Whether [`HostCursor::is_quick`] has just compared the pixels.
-    pub(super) is_compared: bool,
     /// Whether the host's answers to the last commands are still to be collected.
     pub(super) posted: bool,
     /// The last answers, whose memory the next commands use.
@@ -134,7 +132,7 @@ impl HostCursor {
             image: None,
             shown: Shown::Inherited,
             place: CursorPlace::default(),
-            is_compared: false,
+
             posted: false,
             spare: Messages::new(),
         }
@@ -174,11 +172,9 @@ impl HostCursor {
             };
             (self.spare, self.posted) = (answers, false);
         }
-        self.is_compared = new.hotspot == old.hotspot
-            && (new == old || gpu.cursor.has_room(1))
+        new.hotspot == old.hotspot
             && (image.has(layer, color) || image.load(cursor, color).is_ok())
-            && !image.is_unsent;
-        self.is_compared
+            && !image.is_unsent
     }
 
     /// Waits for the host's answers to the last commands.
@@ -199,8 +195,7 @@ impl HostCursor {
         cursor: Option<&Layer>,
         color: &Color,
     ) -> Result {
-        if core::mem::take(&mut self.is_compared) || (cursor.is_none() && !self.needs_blanking(gpu))
-        {
+        if cursor.is_none() && !self.needs_blanking(gpu) {
             return Ok(());
         }
         let mut batch = Batch::new();
@@ -234,7 +229,7 @@ impl HostCursor {
     }
 
     /// Shows, moves or hides the cursor that was uploaded.
-    pub(super) fn place(&mut self, gpu: &Gpu, cursor: Option<&Layer>) -> Result {
+    pub(super) fn place(&mut self, gpu: &Gpu, cursor: Option<&Layer>, may_wait: bool) -> Result {
         let wanted = cursor.map_or(Shown::Nothing, |cursor| {
             self.place = CursorPlace::of(cursor);
             Shown::Current(self.place)
@@ -256,10 +251,14 @@ impl HostCursor {
             batch.push(protocol::cursor(command, head as u32, resource, self.place))?;
         }
         let is_move = commands == [(shift, self.resource)];
-        self.shown = Shown::Outdated;
+        let before = core::mem::replace(&mut self.shown, Shown::Outdated);
         // The host reads the image on an update, so wait for that before the next upload.
         if is_move {
-            gpu.cursor.post(head, batch.finish())?;
+            let sent = gpu.cursor.post(head, batch.finish(), may_wait);
+            if sent == Err(EAGAIN) {
+                self.shown = before;
+            }
+            sent?;
         } else {
             gpu.cursor.exchange(head, batch.finish())?;
         }

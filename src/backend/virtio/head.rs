@@ -60,6 +60,8 @@ pub(crate) struct VirtioHead {
     in_doubt: bool,
     /// Whether the host's answers to the last frame are still to be collected.
     posted: bool,
+    /// False from the moment that `is_quick` accepts a frame until the frame has been presented.
+    may_wait: bool,
     /// The last answers, whose memory the next frame uses.
     spare: Messages,
     /// A buffer that the host may have in place of `backing`, while a batch is posted or in doubt.
@@ -90,6 +92,7 @@ impl VirtioHead {
             cursor,
             in_doubt: false,
             posted: false,
+            may_wait: true,
             spare: KVec::new(),
             doubtful_backing: None,
         }
@@ -107,9 +110,10 @@ impl VirtioHead {
     }
 
     fn post(&mut self, batch: Batch) -> Result {
-        let sent = self.gpu.control.post(self.head, self.gpu.seal(batch));
+        let messages = self.gpu.seal(batch);
+        let sent = self.gpu.control.post(self.head, messages, self.may_wait);
         self.posted = sent.is_ok();
-        sent.inspect_err(|_| self.in_doubt = true)
+        sent.inspect_err(|error| self.in_doubt |= *error != EAGAIN)
     }
 
     /// Records whether the host accepted the last frame.
@@ -223,6 +227,7 @@ impl VirtioHead {
                 .is_some_and(|old| Arc::ptr_eq(&old.0, &new.0) && old.1 == new.1)
         };
         if damage.is_empty() && direct.as_ref().is_some_and(is_same) && self.is_shown(shape) {
+            self.staging = None;
             return self.drop_reserved();
         }
         if self.reserve_resource(shape) == Err(ENOMEM) {
@@ -309,11 +314,14 @@ impl VirtioHead {
             return Ok(());
         }
         let cursor = frame.layers_of(self.own_planes(frame)).next();
-        self.cursor
-            .upload(&self.gpu, device, cursor, &frame.correction())
-            .inspect_err(|_| self.in_doubt = true)?;
+        // A quick frame has the cursor image that the host has already.
+        if self.may_wait {
+            self.cursor
+                .upload(&self.gpu, device, cursor, &frame.correction())
+                .inspect_err(|_| self.in_doubt = true)?;
+        }
         // The cursor queue has no effect on resources, so its failures leave no doubt about them.
-        self.cursor.place(&self.gpu, cursor)
+        self.cursor.place(&self.gpu, cursor, self.may_wait)
     }
 }
 
@@ -356,7 +364,7 @@ impl Backend for VirtioHead {
     }
 
     /// Only two things are quick: moving the cursor, and flipping to a buffer that needs no copy.
-    fn is_quick(&mut self, frame: &Frame, damage: &[Rect]) -> bool {
+    fn is_quick(&mut self, frame: &Frame, _damage: &[Rect]) -> bool {
         if self.posted {
             let Some(answers) = self.gpu.control.poll(self.head) else {
                 return false;
@@ -365,15 +373,15 @@ impl Backend for VirtioHead {
             let _ = self.settle(Ok(answers));
         }
         let (gpu, own) = (&*self.gpu, self.own_planes(frame));
-        // Without indirect descriptors, each request, reply and payload part takes a descriptor.
-        let descriptors = 2 * (2 + 2 * damage.len()) + protocol::MAX_ENTRY_PARTS;
         let cursor = frame.layers_of(own).next();
-        matches!(Shape::of(gpu, frame, !own), Ok((shape, Some(_))) if self.is_shown(shape))
+        let shape = Shape::of(gpu, frame, !own);
+        let is_quick = matches!(shape, Ok((shape, Some(_))) if self.is_shown(shape))
             && !self.in_doubt
             && self.reserved.is_none()
             && gpu.dma.is_coherent()
-            && gpu.control.has_room(descriptors)
-            && (!gpu.draws_cursor || self.cursor.is_quick(gpu, cursor, &frame.correction()))
+            && (!gpu.draws_cursor || self.cursor.is_quick(gpu, cursor, &frame.correction()));
+        self.may_wait = !is_quick;
+        is_quick
     }
 
     fn present(
@@ -388,8 +396,8 @@ impl Backend for VirtioHead {
             self.clear()?;
         }
         let shown = self.show_frame(device, frame, damage);
-        shown.inspect_err(|_| self.cursor.is_compared = false)?;
-        let cursor = self.show_cursor(device, frame);
+        let cursor = shown.and_then(|()| self.show_cursor(device, frame));
+        self.may_wait = true;
         if frame.size.is_none() {
             self.staging = None;
             self.clear()?;

@@ -34,14 +34,17 @@ impl Presenter {
     fn present(&mut self, device: &Device, direct: Option<&Frame>) -> Result<usize> {
         let frame = direct.unwrap_or(&self.frame);
         let damage = self.tracker.advance(frame, !self.backend.own_planes(frame));
-        if direct.is_some() && !self.backend.is_quick(frame, damage.rects()) {
+        let (damaged, damage) = (damage.area(), damage.rects());
+        let started = match direct {
+            Some(_) if !self.backend.is_quick(frame, damage) => Err(EAGAIN),
+            _ => self.backend.present(device.drm(), frame, damage),
+        };
+        if started == Err(EAGAIN) {
             self.tracker.postpone();
-            return Err(EAGAIN);
         }
-        // The hardware may have started on the frame even if this fails.
-        self.completion = Completion::Pending;
-        self.completion = self.backend.present(device.drm(), frame, damage.rects())?;
-        Ok(damage.area())
+        // The hardware may have started on the frame even if this has failed.
+        self.completion = started.unwrap_or(Completion::Pending);
+        started.map(|_| damaged)
     }
 
     fn wait_until_shown(&mut self) -> Result {

@@ -13,7 +13,7 @@ use anyhow::{Context, bail, ensure};
 use crate::protocol::Request;
 use crate::{Kernel, Machine, Result, Role, driver, host, machine, wait_until};
 
-const USAGE: &str = "usage: PROGRAM [--slow | --slow-only | --soak] [--last] [--list] [--verbose] [PART-OF-A-NAME...]";
+const USAGE: &str = "usage: PROGRAM [--slow | --slow-only | --soak] [--last] [--list] [--verbose] [--skip=PART] [PART-OF-A-NAME...]";
 const CGROUP: &str = "/sys/fs/cgroup/test";
 const OUTPUT: &str = "/run/test-output";
 /// How much of a failed test's output is shown.
@@ -121,6 +121,7 @@ struct Options {
     list: bool,
     verbose: bool,
     filters: Vec<String>,
+    skipped: Vec<String>,
 }
 
 /// The `main` of a test program: runs those of `tests` that the machine and the arguments select.
@@ -149,6 +150,9 @@ fn parse(arguments: Vec<String>) -> Result<Options> {
             "--last" => options.last = true,
             "--list" => options.list = true,
             "--verbose" => options.verbose = true,
+            flag if flag.starts_with("--skip=") => {
+                options.skipped.push(flag["--skip=".len()..].into())
+            }
             flag if flag.starts_with('-') => bail!("unknown option {flag}\n{USAGE}"),
             _ => options.filters.push(argument),
         }
@@ -182,6 +186,7 @@ fn run_selected(tests: &[Test], options: &Options) -> Result {
             && test.last == options.last
             && machine().role <= test.last_role
             && (options.slow || test.slow == options.slow_only)
+            && !options.skipped.iter().any(|part| name.contains(part))
             && (options.filters.is_empty() || options.filters.iter().any(|f| name.contains(f)));
         if selected && options.list {
             println!("{name}");

@@ -77,6 +77,8 @@ unsafe extern "C" fn atomic_check<T: LeaseTerms>(
     let drm = device.drm();
     device.with_caller(|call| {
         let Some((caller, moved)) = call else {
+            // SAFETY: This task holds the commit's locks, and borrows nothing from the result.
+            unsafe { AtomicCommit::new(device, commit) }.take_console_rotation();
             // SAFETY: The kernel's own commits get the plain check, whose contract is the same.
             return unsafe { super::Callbacks::<T>::atomic_check(raw, commit) };
         };

@@ -91,7 +91,7 @@ const FLAG_RING: u32 = 2;
 /// The entries in one allocation, which stays within `PAGE_ALLOC_COSTLY_ORDER`.
 const ENTRIES_PER_PART: usize = 2048;
 /// The most parts that a list of entries has. Their entries add up to QEMU's limit.
-pub(super) const MAX_ENTRY_PARTS: usize = 8;
+const MAX_ENTRY_PARTS: usize = 8;
 const MAX_SEGMENTS: usize = MAX_ENTRY_PARTS * ENTRIES_PER_PART;
 static_assert!(MAX_ENTRY_PARTS <= MAX_PAYLOAD_PARTS);
 

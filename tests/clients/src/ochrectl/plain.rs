@@ -25,7 +25,13 @@ pub fn tests() -> Vec<Test> {
 }
 
 pub fn on_the_c_driver(check: impl FnOnce() -> Outcome) -> Outcome {
-    if machine().driver == Driver::Upstream {
+    // An Ochre that is built without lease terms has plain leases too.
+    if machine().driver == Driver::Upstream
+        || guest::Node::first()
+            .open_render()
+            .param(guest::uapi::PARAM_MAX_LEASE_DEPTH)
+            == Ok(1)
+    {
         return check();
     }
     succeeds(&mut ochrectl("hand-back"));

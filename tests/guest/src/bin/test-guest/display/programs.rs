@@ -80,7 +80,7 @@ fn stop_and_compare(child: &Child) -> Outcome {
     let fb_id = card.properties(head.primary)?["FB_ID"] as u32;
     let shown = ioctl::GETFB2.call(&card, with!(sys::drm_mode_fb_cmd2 { fb_id }))?;
     let pitch = shown.pitches[0];
-    let memory = card.map(shown.handles[0], (pitch * shown.height).into())?;
+    let memory = card.map_dumb(shown.handles[0], (pitch * shown.height).into())?;
     let picture = Picture::from_fn(shown.width, shown.height, |x, y| {
         let bytes = &memory[(y * pitch + 4 * x) as usize..];
         u32::from_le_bytes([bytes[0], bytes[1], bytes[2], 0])

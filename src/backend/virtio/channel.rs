@@ -151,7 +151,15 @@ impl Channel {
         self.stats.late_answers.add(1);
     }
 
+    /// Others may be waiting for the answers, and their interrupt may now not come.
     fn sort_answers(&self, in_flight: &mut InFlight) {
+        if self.take_answers(in_flight) {
+            self.ring.wait_queue().wake_all();
+        }
+    }
+
+    /// Moves each answer to its batch, and returns whether there were any.
+    fn take_answers(&self, in_flight: &mut InFlight) -> bool {
         let mut any = false;
         while let Some(message) = self.ring.take() {
             any = true;
@@ -167,11 +175,10 @@ impl Channel {
             }
             let _ = batch.messages.push_within_capacity(message);
         }
-        // Other senders may be waiting for these answers, and their interrupt may now not come.
         if any {
             self.has_answered.store(true, Relaxed);
-            self.ring.wait_queue().wake_all();
         }
+        any
     }
 
     /// Sends `messages` for `head`, with one notification if they fit, and waits for the answers.

@@ -63,7 +63,10 @@ impl Channel {
     /// Swaps the answered jobs for `empty`, which has room for [`MAX_JOBS`].
     pub(crate) fn take_jobs(&self, empty: &mut Messages) {
         let mut in_flight = self.in_flight.lock();
-        self.sort_answers(&mut in_flight);
+        // The caller sleeps on the same wait queue, and would only wake itself.
+        if self.take_answers(&mut in_flight) && in_flight.awaited != 0 {
+            self.ring.wait_queue().wake_all();
+        }
         core::mem::swap(&mut in_flight.by_tag[JOBS].messages, empty);
         if in_flight.by_tag[JOBS].outstanding != 0 && !self.ring.request_interrupt(true) {
             self.ring.wait_queue().wake_all();

@@ -119,9 +119,9 @@ impl<C: IntoBytes + Immutable> Request<C> {
 
     /// Writes the command over an old message, whose memory it keeps.
     fn write(&self, message: &mut Message, flags: Flags) -> Result {
-        message.request.resize(size_of::<C>(), 0, flags)?;
+        set_length(&mut message.request, size_of::<C>(), flags)?;
         message.request.copy_from_slice(self.0.as_bytes());
-        message.reply.resize(self.1, 0, flags)?;
+        set_length(&mut message.reply, self.1, flags)?;
         message.reply.fill(0);
         Ok(())
     }
@@ -132,6 +132,14 @@ impl<C: IntoBytes + Immutable> Request<C> {
         self.write(&mut message, GFP_KERNEL_ACCOUNT)?;
         Ok(message)
     }
+}
+
+/// Resizes bytes that are about to be overwritten. `resize` alone would write each new one in turn.
+fn set_length(bytes: &mut KVec<u8>, length: usize, flags: Flags) -> Result {
+    if bytes.capacity() < length {
+        *bytes = KVec::zeroed(length, flags)?;
+    }
+    Ok(bytes.resize(length, 0, flags)?)
 }
 
 fn edit_header(message: &mut Message, edit: impl FnOnce(&mut Header)) {
@@ -195,10 +203,7 @@ fn write_entries(
         }
         let part = payload.get_mut(index).ok_or(EINVAL)?;
         let length = ENTRIES_PER_PART.min(count - first) * ENTRY_SIZE;
-        if part.capacity() < length {
-            *part = KVec::zeroed(length, flags)?;
-        }
-        part.resize(length, 0, flags)?;
+        set_length(part, length, flags)?;
         for (bytes, (addr, length)) in part.chunks_exact_mut(ENTRY_SIZE).zip(&mut segments) {
             let entry = virtio_gpu_mem_entry {
                 addr,

@@ -32,7 +32,7 @@ pub(super) struct Doorbell {
     coalescing: Delta,
     last_announcement: Delta,
     last_notification: Delta,
-    /// How long after their announcement the last two awaited jobs were answered.
+    /// How long after their announcement the last two awaited jobs had their last poke.
     waits: [Delta; 2],
 }
 
@@ -71,8 +71,9 @@ impl Doorbell {
         (self.last_announcement, self.last_notification) = (now, now);
     }
 
-    pub(super) fn client_waited(&mut self, now: Delta) {
-        self.waits = [self.waits[1], now - self.last_announcement];
+    pub(super) fn client_waited(&mut self) {
+        let waited = self.last_notification - self.last_announcement;
+        self.waits = [self.waits[1], waited];
         self.last_work = None;
     }
 

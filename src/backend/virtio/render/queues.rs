@@ -231,9 +231,9 @@ impl JobQueues {
         Start::Blocked
     }
 
-    /// Reports outcomes, in the order of each timeline, and moves finished jobs to `finished`.
-    /// Dropping a job may queue another, so the caller does that without its lock.
-    pub(super) fn retire(&mut self, finished: &mut Jobs, now: Delta) {
+    /// Moves jobs to `finished`, in the order of each timeline. The caller reports and drops them
+    /// without its lock: a woken client needs that at once, and dropping a job may queue another.
+    pub(super) fn retire(&mut self, finished: &mut Jobs) {
         // Whether an earlier fence of `queue` is pending on the main timeline, and on which rings.
         let (mut queue, mut main, mut rings) = (NO_CONTEXT, false, 0u64);
         let mut cursor = self.running.cursor_front_mut();
@@ -249,18 +249,17 @@ impl JobQueues {
             let has_fence = job.fence.is_some();
             let ring = job.ring.map(|ring| 1u64.wrapping_shl(ring.into()));
             let is_behind = has_fence && ring.map_or(main, |ring| rings & ring != 0);
-            let Some(outcome) = job.outcome.filter(|_| !is_behind) else {
+            if job.outcome.is_none() || is_behind {
                 match ring {
                     Some(ring) if has_fence => rings |= ring,
                     _ => main |= has_fence,
                 }
                 cursor = at.move_next();
                 continue;
-            };
-            if job.is_awaited() {
-                self.doorbell.client_waited(now);
             }
-            job.report(outcome);
+            if job.is_awaited() {
+                self.doorbell.client_waited();
+            }
             job.queue.running.subtract(1);
             let (neighbour, node) = at.remove_current();
             finished.insert(node);

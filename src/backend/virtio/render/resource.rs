@@ -11,7 +11,7 @@ use super::{
     job::{Flag, Job, Keep},
     protocol::{self, host_format, Blob, NewMessage, OK_RESOURCE_UUID},
     scheduler::Scheduler,
-    VirtioRenderer,
+    VirtioRenderer, HAS_3D,
 };
 use crate::driver::display::format::Format;
 use crate::kapi::{
@@ -207,7 +207,8 @@ impl Extension for Arc<Resource> {
 
     fn dma_buf_operations(&self) -> Option<DmaBufOperations> {
         let may_share = |blob: Blob| blob.flags & BLOB_FLAG_USE_CROSS_DEVICE != 0;
-        (self.renderer.features.uuids && self.blob().is_none_or(may_share))
+        // Without 3D, the kernel may lack these operations.
+        (HAS_3D && self.renderer.features.uuids && self.blob().is_none_or(may_share))
             .then_some(virtio::DMA_BUF)
     }
 

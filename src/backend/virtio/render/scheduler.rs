@@ -288,7 +288,7 @@ impl Scheduler {
         }
         let mut has_progress = false;
         loop {
-            state.queues.retire(&mut finished, now);
+            state.queues.retire(&mut finished);
             let (moved, cancelled) = state.queues.start(channel, now);
             has_progress |= moved;
             if !cancelled {
@@ -304,6 +304,9 @@ impl Scheduler {
         let pause = state.alarm.map(|alarm| alarm - self.started.elapsed());
         drop(guard);
         has_progress |= !finished.is_empty();
+        for job in finished.values_mut() {
+            job.report(job.outcome.unwrap_or(Err(ECANCELED)));
+        }
         // Dropping the jobs frees their ids, for which a suspend may be waiting.
         drop(finished);
         if has_progress {

@@ -111,7 +111,9 @@ impl Programs {
                 return self.open(peer, uapi::USUAL_TERMS).map(Some);
             }
             _ if !self.card.can_change_leases() => {
-                bail!("only Ochre can change a running program's lease")
+                bail!(
+                    "changes to a running program's lease need Ochre with CONFIG_DRM_OCHRE_LEASES"
+                )
             }
             Request::Grant { outputs, to } => {
                 let heads = self.free_heads(&outputs)?;

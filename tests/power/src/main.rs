@@ -164,12 +164,16 @@ fn hibernate() -> Outcome {
 fn go_down_in_a_flood(command: RebootCommand) -> Outcome {
     let quiet = host::screen(0)?;
     fs::write("/proc/sys/kernel/printk_devkmsg", "on\n")?;
-    for path in ["/dev/tty1", "/dev/kmsg"] {
-        let mut console = File::options().write(true).open(path)?;
-        thread::spawn(move || {
-            (0u64..).try_for_each(|n| console.write_all(format!("<4>flood {n}\n").as_bytes()))
-        });
-    }
+    let open = |path| File::options().write(true).open(path);
+    let consoles = [open("/dev/tty1")?, open("/dev/kmsg")?];
+    // One writer takes turns. With two, messages pile up while the terminal has the console's lock,
+    // and printk later draws them all with preemption off. On a slow host that stalls RCU.
+    thread::spawn(move || {
+        let mut turns = consoles.iter().cycle().zip(0u64..);
+        turns.try_for_each(|(mut console, n)| {
+            console.write_all(format!("<4>flood {n}\n").as_bytes())
+        })
+    });
     let first = host::wait_screen(0, "the flood to show", |seen| *seen != quiet)?;
     host::wait_screen(0, "the flood to go on", |seen| *seen != first)?;
     reboot(command)?;

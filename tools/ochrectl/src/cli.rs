@@ -2,8 +2,9 @@
 //! The command line.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand, ValueHint};
 
 /// Runs unmodified programs on leased outputs of an Ochre display device.
@@ -13,13 +14,14 @@ use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand, ValueHint};
     after_help = "Example: ochrectl run --output Virtual-2 -- kmscube"
 )]
 pub struct Cli {
-    /// The card node [default: the one with the output, or else Ochre's first]
+    /// The card, as card0 or a path [default: the one with the output, or else Ochre's first]
     #[arg(
         short,
         long,
         global = true,
         value_name = "NODE",
-        env = "OCHRECTL_DEVICE"
+        env = "OCHRECTL_DEVICE",
+        value_parser = PathBufValueParser::new().map(card_path)
     )]
     pub device: Option<PathBuf>,
     /// Where the owner's socket is [default: /run/ochrectl]
@@ -32,9 +34,18 @@ pub struct Cli {
     pub action: Action,
 }
 
+/// A card can be given by the kernel's name for it, as in sysfs and in `ochrectl@card0`.
+fn card_path(given: PathBuf) -> PathBuf {
+    let index = given.to_str().and_then(|name| name.strip_prefix("card"));
+    match index.is_some_and(|index| index.parse::<u32>().is_ok()) {
+        true => Path::new("/dev/dri").join(given),
+        false => given,
+    }
+}
+
 #[derive(Subcommand)]
 pub enum Action {
-    /// Show heads, modes, programs, the lease tree and the driver of the next boot
+    /// Show outputs, modes, programs, the lease tree and the driver of the next boot
     Status,
     /// Say what Ochre can do on this machine, what stands in the way, and how to mend it
     Doctor,

@@ -2,10 +2,8 @@
 //! Reaching the owner, and starting one when there is none.
 
 use std::cell::Cell;
-use std::io::{self, Read};
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -16,7 +14,7 @@ use rustix::net::{Shutdown, SocketAddrUnix, SocketFlags, connect, shutdown};
 use crate::credentials::Credentials;
 use crate::node::Node;
 use crate::protocol::{Program, Reply, Request};
-use crate::{channel, events};
+use crate::{channel, events, owner};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
@@ -26,6 +24,7 @@ pub struct Client {
     pub owner_pid: i32,
     has_outputs: Cell<bool>,
     has_hung_up: Cell<bool>,
+    lease_outlives_owner: Cell<bool>,
 }
 
 /// The owner closed the connection without an answer, as one that is exiting does.
@@ -63,6 +62,7 @@ impl Client {
                 owner_pid: owner.pid,
                 has_outputs: Cell::new(true),
                 has_hung_up: Cell::new(false),
+                lease_outlives_owner: Cell::new(false),
             };
             client.set_timeout(TIMEOUT)?;
             return Ok(Some(client));
@@ -88,7 +88,7 @@ impl Client {
                     Err(error) if error.is::<OwnerGone>() => {}
                     result => return result.map(|_| client),
                 },
-                None => start_owner(node)?,
+                None => owner::start(node)?,
             }
             std::thread::sleep(RETRY_PAUSE);
         }
@@ -121,10 +121,14 @@ impl Client {
         file.context("the owner sent no file")
     }
 
-    /// Whether this connection's program has outputs, by the owner's last notice. If the owner
-    /// crashes, the program keeps them.
+    /// Whether this connection's program has outputs, by the owner's last notice.
     pub fn has_outputs(&self) -> bool {
-        self.has_outputs.get()
+        self.has_outputs.get() && (!self.has_hung_up.get() || self.lease_outlives_owner.get())
+    }
+
+    /// Whether the program has no outputs, and no owner that could grant it some.
+    pub fn is_stranded(&self) -> bool {
+        self.has_hung_up.get() && !self.has_outputs()
     }
 
     pub fn notices(&self) -> Option<BorrowedFd<'_>> {
@@ -182,8 +186,10 @@ impl Client {
             }
         })?;
         let reply = serde_json::from_slice(&bytes).context("the owner is of another version")?;
-        if let Reply::HasOutputs(has_outputs) = reply {
-            self.has_outputs.set(has_outputs);
+        match reply {
+            Reply::HasOutputs(has_outputs) => self.has_outputs.set(has_outputs),
+            Reply::Opened { outlives_owner } => self.lease_outlives_owner.set(outlives_owner),
+            Reply::Programs(_) | Reply::Error(_) => {}
         }
         Ok((reply, file))
     }
@@ -192,48 +198,4 @@ impl Client {
 fn is_hang_up(error: &io::Error) -> bool {
     use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
     matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof)
-}
-
-/// Returns once the new owner listens, or has found that another got there first.
-fn start_owner(node: &Node) -> Result<()> {
-    let mut command = Command::new("/proc/self/exe");
-    command
-        .arg0("ochrectl")
-        .args(["serve", "--until-idle", "--device"])
-        .arg(&node.path)
-        .arg("--runtime-dir")
-        .arg(node.own_runtime_dir())
-        .current_dir("/")
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(Stdio::piped());
-    // SAFETY: The closure makes two system calls, and neither touches memory.
-    unsafe {
-        command.pre_exec(|| {
-            // It may outlive us, and must hold neither our terminal nor our caller's pipes.
-            rustix::process::setsid()?;
-            libc::syscall(
-                libc::SYS_close_range,
-                3,
-                u32::MAX,
-                libc::CLOSE_RANGE_CLOEXEC,
-            );
-            Ok(())
-        })
-    };
-    let mut complaint = String::new();
-    if let Some(mut stderr) = command
-        .spawn()
-        .context("cannot start an owner")?
-        .stderr
-        .take()
-    {
-        stderr.read_to_string(&mut complaint)?;
-    }
-    ensure!(
-        complaint.is_empty(),
-        "{}",
-        complaint.trim_start_matches("ochrectl: ").trim_end()
-    );
-    Ok(())
 }

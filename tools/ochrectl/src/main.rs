@@ -29,6 +29,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Parser;
+use rustix::io::Errno;
 use serde::Serialize;
 
 use card::Card;
@@ -43,7 +44,7 @@ const RECLAIM_TIMEOUT: Duration = Duration::from_secs(10);
 fn main() -> ExitCode {
     let cli = Cli::parse();
     perform(&cli).unwrap_or_else(|error| {
-        let message = format!("{error:#}");
+        let message = format!("{error:#}{}", permission_hint(&error));
         if cli.json {
             warn_raw(&serde_json::json!({ "error": message }).to_string());
         } else {
@@ -54,6 +55,18 @@ fn main() -> ExitCode {
             _ => ExitCode::FAILURE,
         }
     })
+}
+
+fn permission_hint(error: &anyhow::Error) -> &'static str {
+    let is_denied = |cause: &(dyn std::error::Error + 'static)| {
+        let errno = cause.downcast_ref().and_then(Errno::from_io_error);
+        errno.or(cause.downcast_ref().copied()) == Some(Errno::ACCESS)
+    };
+    let is_ours = !error.is::<run::CannotExecute>();
+    match is_ours && error.chain().any(is_denied) && !rustix::process::geteuid().is_root() {
+        true => "; use sudo, or ask `ochrectl doctor` what this user lacks",
+        false => "",
+    }
 }
 
 fn perform(cli: &Cli) -> Result<ExitCode> {

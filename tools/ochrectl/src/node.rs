@@ -18,6 +18,7 @@ pub const SYSTEM_RUNTIME_DIR: &str = "/run/ochrectl";
 /// How the kernel begins the name of the parent of a seat's card.
 pub const SEAT_PARENT_PREFIX: &str = "ochre-";
 pub const DRM_CLASS: &str = "/sys/class/drm";
+const FBDEV_MAJOR: u32 = 29;
 
 /// The primary node of a device, not yet opened.
 pub struct Node {
@@ -114,6 +115,44 @@ impl Node {
 
     pub fn is(&self, file: &Metadata) -> bool {
         file.file_type().is_char_device() && file.rdev() == self.number
+    }
+
+    /// Whether `file` is a `/dev/fbN` of this card's hardware.
+    pub fn shares_hardware_with_fbdev(&self, file: &Metadata) -> bool {
+        let hardware = |number: u64| {
+            let (major, minor) = (rustix::fs::major(number), rustix::fs::minor(number));
+            fs::canonicalize(format!("/sys/dev/char/{major}:{minor}/device")).ok()
+        };
+        file.file_type().is_char_device()
+            && rustix::fs::major(file.rdev()) == FBDEV_MAJOR
+            // A seat's card lies below the hardware.
+            && Option::zip(hardware(self.number), hardware(file.rdev()))
+                .is_some_and(|(card, fbdev)| card.starts_with(fbdev))
+    }
+
+    /// The other programs that have it open, as far as this user may see. The kernel's own list
+    /// would name logind, which opens the card for a desktop.
+    pub fn users(&self) -> Vec<String> {
+        const BROKERS: [&str; 3] = ["systemd", "systemd-logind", "seatd"];
+        let has_it_open = |pid: &u32| {
+            let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter();
+            // Following a link to another file system could block.
+            let nodes = files
+                .flatten()
+                .flat_map(|file| fs::read_link(file?.path()))
+                .filter(|path| path.starts_with("/dev/dri"));
+            nodes.flat_map(fs::metadata).any(|file| self.is(&file))
+        };
+        let describe = |pid: u32| {
+            let name = fs::read_to_string(format!("/proc/{pid}/comm")).ok()?;
+            let name = name.trim_end().replace(char::is_control, "?");
+            (!BROKERS.contains(&name.as_str())).then(|| format!("{name} (pid {pid})"))
+        };
+        let pids = names_in("/proc").into_iter().flat_map(|name| name.parse());
+        pids.filter(|&pid| pid != std::process::id())
+            .filter(has_it_open)
+            .filter_map(describe)
+            .collect()
     }
 
     pub fn minor(&self) -> u32 {

@@ -40,7 +40,10 @@ pub enum Reply {
     /// The request was carried out, and these programs now run.
     Programs(Vec<Program>),
     /// The packet carries a file.
-    Opened,
+    Opened {
+        /// Whether the file keeps its outputs if the owner crashes.
+        outlives_owner: bool,
+    },
     /// No answer, but a notice: this connection's program has lost its last output, or has one again.
     HasOutputs(bool),
     Error(String),

@@ -2,6 +2,7 @@
 //! `ochrectl status`: heads, programs and the lease tree.
 
 use std::fmt::{self, Display, Formatter};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use drm::control::Device as _;
@@ -13,6 +14,7 @@ use crate::client::{Client, OwnerGone};
 use crate::node::Node;
 use crate::parameters::Parameters;
 use crate::protocol::{Program, Request};
+use crate::seat::{Gpu, SeatCard};
 use crate::uapi;
 
 #[derive(Serialize)]
@@ -59,6 +61,15 @@ struct HeadStatus {
     mode: Option<Mode>,
     modes: Vec<String>,
     program: Option<String>,
+    /// Where the output is, if this card does not have it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    elsewhere: Option<OtherSeat>,
+}
+
+#[derive(Serialize)]
+struct OtherSeat {
+    seat: String,
+    device: PathBuf,
 }
 
 #[derive(Serialize)]
@@ -121,9 +132,21 @@ impl Status {
             4 => "raspberrypi",
             _ => "unknown",
         };
+        let mut other_seats = match card.can_change_leases() {
+            true => Gpu::open(node)?.cards()?,
+            false => Vec::new(),
+        };
+        other_seats.retain(|seat| !seat.path.ends_with(&node.name));
+        let seat_of = |head: &Head| {
+            let mut seats = other_seats.iter();
+            seats.find(|seat| seat.outputs.contains(&head.name))
+        };
         let heads = heads
             .iter()
-            .map(|head| HeadStatus::read(node, &card, head, &programs))
+            .map(|head| match seat_of(head) {
+                Some(seat) => HeadStatus::on_other_seat(seat, head),
+                None => HeadStatus::read(node, &card, head, &programs),
+            })
             .collect::<Result<_>>()?;
         let device = node.path.display().to_string();
         Ok(Self {
@@ -171,25 +194,42 @@ impl HeadStatus {
         let crtc = card
             .get_crtc(head.crtc)
             .with_context(|| format!("cannot read the mode of {}", head.name))?;
-        let mut modes: Vec<_> = node
-            .output_attribute(&head.name, "modes")?
-            .lines()
-            .map(str::to_owned)
-            .collect();
-        modes.dedup();
         Ok(Self {
-            name: head.name.clone(),
-            connected: node.output_attribute(&head.name, "status")? == "connected",
             mode: crtc.mode().map(|mode| Mode {
                 width: mode.size().0,
                 height: mode.size().1,
                 refresh: mode.vrefresh(),
             }),
-            modes,
             program: programs
                 .iter()
                 .find(|program| program.outputs.contains(&head.name))
                 .map(|holder| holder.name.clone()),
+            ..Self::from_sysfs(node, head)?
+        })
+    }
+
+    /// That seat's card is not opened, since that could keep out a compositor that is starting.
+    fn on_other_seat(seat: &SeatCard, head: &Head) -> Result<Self> {
+        Ok(Self {
+            elsewhere: Some(OtherSeat {
+                seat: seat.seat.clone(),
+                device: seat.path.clone(),
+            }),
+            ..Self::from_sysfs(&Node::find(Some(&seat.path), None)?, head)?
+        })
+    }
+
+    fn from_sysfs(node: &Node, head: &Head) -> Result<Self> {
+        let modes = node.output_attribute(&head.name, "modes")?;
+        let mut modes: Vec<_> = modes.lines().map(str::to_owned).collect();
+        modes.dedup();
+        Ok(Self {
+            name: head.name.clone(),
+            connected: node.output_attribute(&head.name, "status")? == "connected",
+            mode: None,
+            modes,
+            program: None,
+            elsewhere: None,
         })
     }
 }
@@ -277,7 +317,7 @@ impl Display for Status {
             .map_or("no owner running".into(), |pid| format!("owner pid {pid}"));
         writeln!(
             out,
-            "{}: {} backend, {owner}\nHeads",
+            "{}: {} backend, {owner}\nOutputs",
             self.device, self.backend
         )?;
         for head in &self.heads {
@@ -286,9 +326,11 @@ impl Display for Status {
             } else {
                 "disconnected"
             };
-            let mode = head.mode.as_ref().map_or("off".into(), |mode| {
-                format!("{}x{}@{}", mode.width, mode.height, mode.refresh)
-            });
+            let mode = match (&head.elsewhere, &head.mode) {
+                (Some(other), _) => format!("on {} ({})", other.seat, other.device.display()),
+                (None, Some(mode)) => format!("{}x{}@{}", mode.width, mode.height, mode.refresh),
+                (None, None) => "off".into(),
+            };
             let holder = head
                 .program
                 .as_ref()

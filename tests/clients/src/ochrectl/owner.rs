@@ -25,6 +25,7 @@ pub fn tests() -> Vec<Test> {
         case!(it_checks_its_peers).once(),
         case!(an_ordinary_user_can_be_the_owner).once(),
         case!(malformed_requests_do_no_harm).once(),
+        case!(a_run_that_loses_its_outputs_for_good_fails).once(),
         case!(programs_outlive_its_crash).once(),
     ]
 }
@@ -112,12 +113,34 @@ fn it_checks_its_peers() -> Outcome {
     assert_eq!(member.ask("outputs"), "Virtual-2");
 
     assert!(shared.end(Signal::TERM)?.success());
-    assert_eq!(
-        member.ask("outputs"),
-        "",
-        "an owner that is stopped revokes its leases"
-    );
+    assert_eq!(member.program.wait()?.code(), Some(125));
     assert!(!fs::exists(SOCKET)?);
+    for (arguments, code) in [("status", 1), (RUN, 125)] {
+        let hint = "Permission denied (os error 13); use sudo";
+        fails(&mut as_user(1000, OTHER, arguments), code, hint);
+    }
+    Ok(())
+}
+
+fn a_run_that_loses_its_outputs_for_good_fails() -> Outcome {
+    // This one outlasts SIGTERM, and so can tell that its lease is revoked.
+    let mut owner = serve("")?;
+    let mut run = ochrectl("run --output Virtual-1 -- env --ignore-signal=TERM");
+    let log = tempfile::NamedTempFile::new()?;
+    run.stderr(log.reopen()?);
+    let mut stubborn = Painter::start(run)?;
+    assert_eq!(stubborn.open(), "Virtual-1");
+    assert!(owner.end(Signal::TERM)?.success());
+    assert_eq!(stubborn.ask("outputs"), "");
+    assert_eq!(stubborn.program.wait()?.code(), Some(125));
+    assert!(fs::read_to_string(log)?.contains("has lost its outputs"));
+
+    // After a crash, a program that has not opened the card never can.
+    let mut owner = serve("")?;
+    let mut late = Painter::start(ochrectl("run --output Virtual-1 --"))?;
+    assert_eq!(late.ask("input-close"), "done");
+    owner.end(Signal::KILL)?;
+    assert_eq!(late.program.wait()?.code(), Some(125));
     Ok(())
 }
 

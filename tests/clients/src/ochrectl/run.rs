@@ -27,6 +27,8 @@ pub fn tests() -> Vec<Test> {
         case!(arguments_status_and_signals_pass_through).once(),
         case!(a_child_that_stays_keeps_its_files_but_not_the_output).once(),
         case!(bad_input_names_the_cause).once(),
+        case!(a_card_can_be_given_by_its_name).once(),
+        case!(drawing_to_fbdev_is_refused_with_the_reason).once(),
     ]
 }
 
@@ -237,10 +239,33 @@ fn bad_input_names_the_cause() -> Outcome {
         fails(&mut ochrectl(arguments), code, cause);
     }
     let _master = Card::open();
-    fails(
-        &mut ochrectl("run --output Virtual-1 -- true"),
-        125,
-        "another program is the DRM master",
+    let busy = format!(
+        "another program is the DRM master of {CARD}, which is open in test-clients (pid {}). End \
+         that program, or run `ochrectl reclaim` if it has died and left leases. For a second login \
+         beside it, use `ochrectl seat add`",
+        std::process::id()
     );
+    fails(&mut ochrectl("run --output Virtual-1 -- true"), 125, &busy);
+    Ok(())
+}
+
+fn a_card_can_be_given_by_its_name() -> Outcome {
+    let printed = succeeds(&mut ochrectl("status --device card0"));
+    assert!(printed.starts_with("/dev/dri/card0: "), "{printed}");
+    succeeds(ochrectl("run --output Virtual-1 -- true").env("OCHRECTL_DEVICE", "card0"));
+    fails(
+        &mut ochrectl("status --device card9"),
+        1,
+        "cannot find /dev/dri/card9",
+    );
+    Ok(())
+}
+
+fn drawing_to_fbdev_is_refused_with_the_reason() -> Outcome {
+    let on_lease = |dd: &str| ochrectl(&format!("run --output Virtual-2 -- dd count=1 {dd}"));
+    for cause in ["the text console's picture", "Device or resource busy"] {
+        fails(&mut on_lease("if=/dev/zero of=/dev/fb0"), 1, cause);
+    }
+    succeeds(&mut on_lease("if=/dev/fb0 of=/dev/null"));
     Ok(())
 }

@@ -1,23 +1,42 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The systemd unit that keeps an owner running.
+//! Owners under systemd.
 
 use std::fs;
 use std::os::unix::fs::symlink;
 
 use guest::{Outcome, case};
 use harness::{Test, wait_until};
+use serde_json::json;
 
 use super::examples::{self, OCHRECTL};
-use super::{Painter, expect_painted, fails, succeeds};
+use super::{Painter, expect_painted, fails, holders, succeeds};
 use crate::program::command;
 
 const UNIT: &str = include_str!("../../../../tools/ochrectl/ochrectl@.service");
 const BUILT: &str = "/usr/local/bin/ochrectl";
 
 pub fn tests() -> Vec<Test> {
-    let test = case!(it_serves_the_video_group).in_desktop_image();
-    vec![test.on(|m| m.heads >= 2).limit(400)]
+    let tests = [
+        case!(it_serves_the_video_group),
+        case!(an_owner_outlives_the_unit_that_started_it),
+    ];
+    let place = |test: Test| test.in_desktop_image().on(|m| m.heads >= 2).limit(400);
+    tests.map(place).into()
+}
+
+fn an_owner_outlives_the_unit_that_started_it() -> Outcome {
+    let sign = "systemd-run --unit sign --collect ochrectl run -o Virtual-2 -- sleep 1000";
+    succeeds(&mut command(sign));
+    wait_until("the first sign", || Ok(holders() == json!([null, "sleep"])))?;
+    let mut neighbour = Painter::showing(0, "neighbour", 1)?;
+    succeeds(&mut command("systemctl stop sign"));
+    wait_until("its output to be free", || {
+        Ok(holders() == json!(["neighbour", null]))
+    })?;
+    assert_eq!(neighbour.paint(2), "Virtual-1");
+    expect_painted(0, 2)?;
+    neighbour.finish()
 }
 
 fn it_serves_the_video_group() -> Outcome {

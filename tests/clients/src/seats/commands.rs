@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::{STORED, Tidy, files, listed, seat};
 use crate::ochrectl::examples::{self, SEATS};
-use crate::ochrectl::{Painter, expect_off, expect_painted, fails, ochrectl};
+use crate::ochrectl::{Painter, expect_off, expect_painted, fails, ochrectl, succeeds};
 use crate::program::command;
 
 pub fn tests() -> Vec<Test> {
@@ -32,6 +32,13 @@ fn a_seat_is_a_card_with_its_outputs() -> Outcome {
     assert_eq!(painter.ask("open /dev/dri/card1"), "Virtual-2");
     painter.paint(1);
     expect_painted(1, 1)?;
+    for (card, line) in [
+        ("card0", "Virtual-2: connected, on seat1 (/dev/dri/card1)\n"),
+        ("card1", "Virtual-1: connected, on seat0 (/dev/dri/card0)\n"),
+    ] {
+        let status = succeeds(ochrectl("status --device").arg(card));
+        assert!(status.contains(line), "{status}");
+    }
 
     seat("move --output Virtual-1 --to seat1");
     assert_eq!(painter.paint(2), "Virtual-1,Virtual-2");

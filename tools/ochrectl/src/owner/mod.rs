@@ -4,6 +4,7 @@
 mod peer;
 mod plain;
 mod programs;
+mod start;
 
 use std::fs::{self, File, Permissions};
 use std::os::fd::{AsFd, OwnedFd};
@@ -24,6 +25,7 @@ use crate::protocol::{Reply, Request};
 use crate::{channel, cli};
 use peer::{Admission, Peer};
 use programs::Programs;
+pub use start::start;
 
 const MAX_CONNECTIONS: usize = 128;
 /// How long an owner that was started on demand waits for its first client.
@@ -111,17 +113,28 @@ fn open_as_master(node: &Node) -> Result<Card> {
             return Ok(card);
         }
         if Instant::now() > deadline {
-            let hint = match card.can_change_leases() {
-                true => ", or run `ochrectl reclaim` if it has died and left leases",
-                false => "",
-            };
-            bail!(
-                "another program is the DRM master of {}: end it{hint}",
-                node.path.display()
-            );
+            bail!(busy_message(node, &card));
         }
         std::thread::sleep(MASTER_WAIT / 20);
     }
+}
+
+fn busy_message(node: &Node, card: &Card) -> String {
+    let users = match &node.users()[..] {
+        [] => String::new(),
+        users => format!(", which is open in {}", users.join(", ")),
+    };
+    let alternatives = match card.can_change_leases() {
+        true => {
+            ", or run `ochrectl reclaim` if it has died and left leases. \
+             For a second login beside it, use `ochrectl seat add`"
+        }
+        false => "",
+    };
+    format!(
+        "another program is the DRM master of {}{users}. End that program{alternatives}",
+        node.path.display()
+    )
 }
 
 impl Owner {
@@ -207,7 +220,11 @@ impl Owner {
             .context("the request is malformed")
             .and_then(|request| self.programs.carry_out(peer, request));
         match outcome {
-            Ok(Some(file)) => channel::send_json(socket, &Reply::Opened, Some(file.as_fd())),
+            Ok(Some(file)) => {
+                let outlives_owner = self.programs.card().can_change_leases();
+                let reply = Reply::Opened { outlives_owner };
+                channel::send_json(socket, &reply, Some(file.as_fd()))
+            }
             Ok(None) => channel::send_json(socket, &Reply::Programs(self.programs.list()), None),
             Err(error) => channel::send_json(socket, &refusal(&error), None),
         }

@@ -97,6 +97,10 @@ impl Lessor {
         self.owner().is_none_or(Client::has_outputs)
     }
 
+    pub fn is_stranded(&self) -> bool {
+        self.owner().is_some_and(Client::is_stranded)
+    }
+
     pub fn note_started(&self, program: Pid) {
         let Some(owner) = self.owner() else { return };
         let pid = program.as_raw_nonzero().get();

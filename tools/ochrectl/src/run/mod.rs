@@ -17,9 +17,9 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use rustix::event::PollFlags;
 use rustix::process::{self, Pid, Signal, WaitOptions};
 
@@ -41,9 +41,12 @@ const WATCHED_SIGNALS: [i32; 7] = [
     libc::SIGUSR2,
 ];
 
+/// How long a program that has lost its outputs for good has between SIGTERM and SIGKILL.
+const TERMINATION_GRACE: Duration = Duration::from_secs(5);
+
 /// The program could not be executed.
 #[derive(Debug)]
-struct CannotExecute(String);
+pub struct CannotExecute(String);
 
 impl std::fmt::Display for CannotExecute {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
@@ -80,10 +83,15 @@ pub fn run(cli: &cli::Cli, options: &cli::Run) -> Result<u8> {
         lessor: Lessor::find(cli, name, &options.outputs.names)?,
     };
     let outcome = supervise(&mut devices, options);
+    let is_stranded = devices.lessor.is_stranded();
     drop(devices.inputs);
     devices.lessor.finish();
     let (status, trap, mask) = outcome?;
     serve_survivors(&trap, mask)?;
+    ensure!(
+        !is_stranded,
+        "the program has lost its outputs, because their owner has exited"
+    );
     Ok(status)
 }
 
@@ -122,8 +130,10 @@ fn supervise(devices: &mut Devices, options: &cli::Run) -> Result<(u8, Trap, Mas
     }
     let (program, trap) = start(command, signals.former_mask())?;
     devices.lessor.note_started(program);
+    let mut give_up_at = None;
     loop {
         let (watcher, limit) = devices.inputs.wait_for();
+        let limit = give_up_at.map(|_| TERMINATION_GRACE / 10).or(limit);
         let files: Vec<_> = [signals.as_fd(), trap.as_fd(), watcher]
             .into_iter()
             .chain(seat.files())
@@ -136,6 +146,14 @@ fn supervise(devices: &mut Devices, options: &cli::Run) -> Result<(u8, Trap, Mas
         seat.serve(&states[3..], devices);
         devices.lessor.read_notices();
         devices.inputs.serve(&devices.lessor);
+        if give_up_at.is_none() && devices.lessor.is_stranded() {
+            // With a dark screen and no exit, a service manager would never restart it.
+            let _ = process::kill_process(program, Signal::TERM);
+            give_up_at = Some(Instant::now() + TERMINATION_GRACE);
+        }
+        if give_up_at.is_some_and(|deadline| Instant::now() >= deadline) {
+            let _ = process::kill_process(program, Signal::KILL);
+        }
         if states[0].is_empty() {
             continue;
         }

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
-//! Deciding whether a trapped call opens the card or an input device, under whatever name.
+//! Deciding whether a trapped call opens the card, its fbdev or an input device, under whatever name.
 
 use std::ffi::{CStr, OsStr};
 use std::fs::{self, File};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Once;
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
@@ -13,6 +14,8 @@ use rustix::io::Errno;
 use super::Devices;
 use super::filter::{Call, Syscall, Trap};
 use crate::input;
+
+static FBDEV_WARNING: Once = Once::new();
 
 pub fn answer(trap: &Trap, devices: &mut Devices) {
     let Some(call) = trap.next() else { return };
@@ -31,8 +34,21 @@ pub fn answer(trap: &Trap, devices: &mut Devices) {
             call.proceed();
             inputs.look_soon();
         }
+        Ok(file) if is_for_writing(flags) && lessor.node.shares_hardware_with_fbdev(&file) => {
+            FBDEV_WARNING.call_once(|| {
+                crate::warn(
+                    "the program may not draw to /dev/fb, which is the text console's picture and \
+                     shows on no leased output; choose the program's DRM or KMS output",
+                );
+            });
+            call.fail(Errno::BUSY);
+        }
         _ => call.proceed(),
     }
+}
+
+fn is_for_writing(flags: OFlags) -> bool {
+    flags.intersects(OFlags::WRONLY | OFlags::RDWR)
 }
 
 fn reply(call: Call, opened: Result<impl AsFd, Errno>, cloexec: bool) {

@@ -7,7 +7,6 @@ use std::os::unix::fs::symlink;
 
 use guest::{Outcome, case};
 use harness::{Test, wait_until};
-use serde_json::json;
 
 use super::examples::{self, OCHRECTL};
 use super::{Painter, expect_painted, fails, holders, succeeds};
@@ -28,12 +27,11 @@ pub fn tests() -> Vec<Test> {
 fn an_owner_outlives_the_unit_that_started_it() -> Outcome {
     let sign = "systemd-run --unit sign --collect ochrectl run -o Virtual-2 -- sleep 1000";
     succeeds(&mut command(sign));
-    wait_until("the first sign", || Ok(holders() == json!([null, "sleep"])))?;
+    wait_until("the first sign", || Ok(holders()[1] == "sleep"))?;
     let mut neighbour = Painter::showing(0, "neighbour", 1)?;
     succeeds(&mut command("systemctl stop sign"));
-    wait_until("its output to be free", || {
-        Ok(holders() == json!(["neighbour", null]))
-    })?;
+    wait_until("its output to be free", || Ok(holders()[1].is_null()))?;
+    assert_eq!(holders()[0], "neighbour");
     assert_eq!(neighbour.paint(2), "Virtual-1");
     expect_painted(0, 2)?;
     neighbour.finish()

@@ -64,7 +64,6 @@ impl Handler<Ochre> for drm_ochre_get_param {
             uapi::DRM_OCHRE_PARAM_MAX_BUFFER_SIZE => MAX_BUFFER_SIZE as u64,
             uapi::DRM_OCHRE_PARAM_MAX_WIDTH => display::MAX_FRAMEBUFFER.width.into(),
             uapi::DRM_OCHRE_PARAM_MAX_HEIGHT => display::MAX_FRAMEBUFFER.height.into(),
-
             uapi::DRM_OCHRE_PARAM_OPEN_HANDLES => device.open_files().count() as u64,
             uapi::DRM_OCHRE_PARAM_IS_SINGULAR => caller.is_singular().into(),
             #[cfg(CONFIG_DRM_OCHRE_LEASES)]

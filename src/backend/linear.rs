@@ -110,7 +110,6 @@ impl<S: Controller> Backend for Linear<S> {
 pub(super) fn card(
     parent: &Device,
     kind: u32,
-
     packing: Packing,
     vram: Vram,
     controller: impl Controller,

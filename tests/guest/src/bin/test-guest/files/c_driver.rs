@@ -14,6 +14,8 @@ pub fn tests() -> Vec<Test> {
     ]
 }
 
+const FBDEV_EMULATION: &str = "/sys/module/drm_kms_helper/parameters/fbdev_emulation";
+
 // From `virtgpu_drm.h`: each ioctl's number, and the 32-bit words in its argument.
 const MAP: (u32, usize) = (0x01, 4);
 const EXECBUFFER: (u32, usize) = (0x02, 16);
@@ -109,9 +111,13 @@ fn answers() -> Outcome<Vec<String>> {
 fn virtio_answers_as_virtio_gpu_does() -> Outcome {
     let ochre = answers()?;
     driver::unload()?;
-    process::run("modprobe", &["virtio_gpu"])?;
+    // It leaks a buffer, and warns, if the console's last drawing is still queued when it unloads.
+    std::fs::write(FBDEV_EMULATION, "0")?;
+    let loaded = process::run("modprobe", &["virtio_gpu"]);
+    std::fs::write(FBDEV_EMULATION, "1")?;
+    loaded?;
+    assert!(!std::fs::exists("/dev/fb0")?);
     let upstream = answers();
-    driver::bind_console(false)?;
     wait_until("virtio_gpu to unload", || {
         Ok(process::run("rmmod", &["virtio_gpu"]).is_ok())
     })?;

@@ -2,9 +2,11 @@
 
 //! What udev is told of a seat's card and input devices.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
 use std::io::{BufRead, BufReader, Read};
+use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use guest::session::Session;
@@ -27,6 +29,7 @@ pub fn tests() -> Vec<Test> {
         case!(devices_are_tagged_and_taken_from_their_readers),
         case!(a_device_on_any_bus_is_closed_to_its_old_seat),
         case!(the_device_that_is_used_next_is_identified),
+        case!(a_reload_that_udev_never_ends_is_asked_for_again),
         case!(stored_seats_return_with_the_hardware),
         case!(compositors_run_on_a_lease_of_a_seat),
     ];
@@ -118,6 +121,31 @@ fn the_device_that_is_used_next_is_identified() -> Outcome {
     identify(add, |_| input::press("shift"))?;
     assert_eq!(listed("inputs")["seat1"], json!([PORT]));
     assert_eq!(seat_of(&input::node_of(KEYBOARD)?), "seat1");
+    Ok(())
+}
+
+/// The race in udev is too rare to wait for, so a script acts out `udevadm`'s side of it, once.
+fn a_reload_that_udev_never_ends_is_asked_for_again() -> Outcome {
+    const UDEVADM: &str = r#"#!/bin/sh
+if [ "$2" = --reload ] && mkdir "$0.stalled" 2>/dev/null; then
+    seconds=${3#--timeout=}
+    sleep "${seconds:-60}"
+    exit 1
+fi
+exec /usr/bin/udevadm "$@"
+"#;
+    let (_session, _tidy) = (Session::new()?, Tidy);
+    let dir = tempfile::tempdir()?;
+    let script = dir.path().join("udevadm");
+    fs::write(&script, UDEVADM)?;
+    fs::set_permissions(&script, Permissions::from_mode(0o755))?;
+    let mut add = ochrectl("seat add seat1 --output Virtual-2");
+    let path = format!("{}:{}", dir.path().display(), std::env::var("PATH")?);
+    let start = Instant::now();
+    succeeds(add.env("PATH", path));
+    assert!(start.elapsed() < Duration::from_secs(40));
+    assert!(fs::exists(script.with_extension("stalled"))?);
+    assert_eq!(seat_of("/dev/dri/card1"), "seat1");
     Ok(())
 }
 

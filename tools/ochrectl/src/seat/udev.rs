@@ -22,7 +22,9 @@ pub fn reload() -> Result<()> {
     if !is_running() {
         return Ok(());
     }
-    let reload = || system::run("udevadm", &["control", "--reload"]).map(drop);
+    // `udevadm` waits for udev to hang up. A worker that udev forks just then holds the connection
+    // until the queue is empty, which it never is while a rule runs us. The next call ends that worker.
+    let reload = || system::run("udevadm", &["control", "--reload", "--timeout=5"]).map(drop);
     // Unless systemd has made its socket, udev refuses a caller while another is waiting.
     let retry = |outcome: Result<()>, _| {
         outcome.or_else(|_| {

@@ -38,8 +38,7 @@ impl Node {
         let shown = path.display();
         let metadata = fs::metadata(&path).with_context(|| format!("cannot find {shown}"))?;
         let number = metadata.rdev();
-        let (major, minor) = (rustix::fs::major(number), rustix::fs::minor(number));
-        let name = link_name(format!("/sys/dev/char/{major}:{minor}"))
+        let name = link_name(sysfs_link(number))
             .filter(|name| metadata.file_type().is_char_device() && card_index(name).is_some())
             .with_context(|| format!("{shown} is not a DRM card node, such as /dev/dri/card0"))?;
         let runtime_dir = runtime_dir.map(std::path::absolute).transpose()?;
@@ -119,10 +118,7 @@ impl Node {
 
     /// Whether `file` is a `/dev/fbN` of this card's hardware.
     pub fn shares_hardware_with_fbdev(&self, file: &Metadata) -> bool {
-        let hardware = |number: u64| {
-            let (major, minor) = (rustix::fs::major(number), rustix::fs::minor(number));
-            fs::canonicalize(format!("/sys/dev/char/{major}:{minor}/device")).ok()
-        };
+        let hardware = |number: u64| fs::canonicalize(sysfs_link(number).join("device")).ok();
         file.file_type().is_char_device()
             && rustix::fs::major(file.rdev()) == FBDEV_MAJOR
             // A seat's card lies below the hardware.
@@ -189,6 +185,12 @@ impl Node {
         let text = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
         Ok(text.trim_end().to_owned())
     }
+}
+
+/// The link to a character device's folder in sysfs.
+fn sysfs_link(number: u64) -> PathBuf {
+    let (major, minor) = (rustix::fs::major(number), rustix::fs::minor(number));
+    format!("/sys/dev/char/{major}:{minor}").into()
 }
 
 /// What udev has recorded of a character device.

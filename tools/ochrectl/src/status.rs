@@ -11,10 +11,9 @@ use serde::Serialize;
 use crate::boot;
 use crate::card::{Card, Head};
 use crate::client::{Client, OwnerGone};
-use crate::node::Node;
+use crate::node::{Node, card_index, node_path};
 use crate::parameters::Parameters;
 use crate::protocol::{Program, Request};
-use crate::seat::{Gpu, SeatCard};
 use crate::uapi;
 
 #[derive(Serialize)]
@@ -133,17 +132,18 @@ impl Status {
             _ => "unknown",
         };
         let mut other_seats = match card.can_change_leases() {
-            true => Gpu::open(node)?.cards()?,
+            true => uapi::list_seats(&card).context("cannot list the seats")?,
             false => Vec::new(),
         };
-        other_seats.retain(|seat| !seat.path.ends_with(&node.name));
-        let seat_of = |head: &Head| {
+        other_seats.retain(|seat| Some(seat.card) != card_index(&node.name));
+        let seat_of = |index: usize| {
             let mut seats = other_seats.iter();
-            seats.find(|seat| seat.outputs.contains(&head.name))
+            seats.find(|seat| seat.heads & (1 << index) != 0)
         };
         let heads = heads
             .iter()
-            .map(|head| match seat_of(head) {
+            .enumerate()
+            .map(|(index, head)| match seat_of(index) {
                 Some(seat) => HeadStatus::on_other_seat(seat, head),
                 None => HeadStatus::read(node, &card, head, &programs),
             })
@@ -209,13 +209,14 @@ impl HeadStatus {
     }
 
     /// That seat's card is not opened, since that could keep out a compositor that is starting.
-    fn on_other_seat(seat: &SeatCard, head: &Head) -> Result<Self> {
+    fn on_other_seat(seat: &uapi::SeatEntry, head: &Head) -> Result<Self> {
+        let node = Node::find(Some(&node_path(seat.card)), None)?;
         Ok(Self {
             elsewhere: Some(OtherSeat {
-                seat: seat.seat.clone(),
-                device: seat.path.clone(),
+                seat: uapi::name_of(seat),
+                device: node.path.clone(),
             }),
-            ..Self::from_sysfs(&Node::find(Some(&seat.path), None)?, head)?
+            ..Self::from_sysfs(&node, head)?
         })
     }
 

@@ -26,7 +26,6 @@ use crate::input::Input;
 use crate::node::{Node, SYSTEM_RUNTIME_DIR};
 use crate::print;
 use arrangement::{Arrangement, STORED_FILE};
-pub use gpu::{Gpu, SeatCard};
 pub use names::FIRST_SEAT;
 use names::{port_in, seat_name};
 use report::StoredSeats;

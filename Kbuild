@@ -4,6 +4,7 @@ ifneq ($(KBUILD_EXTMOD),)
 # Kconfig does not run for an external module, so its choices are made here.
 CONFIG_DRM_OCHRE := m
 CONFIG_DRM_OCHRE_LEASES ?= $(if $(CONFIG_INPUT),y)
+CONFIG_DRM_OCHRE_PROXY ?= $(if $(CONFIG_DRM_CLIENT),$(filter y,$(CONFIG_DRM_OCHRE_LEASES)))
 CONFIG_DRM_OCHRE_VIRTIO ?= $(if $(CONFIG_VIRTIO),y)
 CONFIG_DRM_OCHRE_3D ?= $(if $(CONFIG_VIRTIO_DMA_SHARED_BUFFER),$(CONFIG_DRM_OCHRE_VIRTIO))
 CONFIG_DRM_OCHRE_BOCHS ?= $(if $(CONFIG_PCI),y)
@@ -13,7 +14,8 @@ CONFIG_DRM_OCHRE_RASPBERRYPI ?= $(if $(CONFIG_APERTURE_HELPERS),$(if \
 	$(CONFIG_RASPBERRYPI_FIRMWARE)$(filter y,$(CONFIG_DRM_OCHRE_KUNIT_TEST)),y))
 CONFIG_DRM_OCHRE_CAPTURE ?= $(if $(CONFIG_VIDEOBUF2_VMALLOC),y)
 
-ochre_options := $(foreach option,LEASES VIRTIO 3D BOCHS FIRMWARE RASPBERRYPI CAPTURE KUNIT_TEST, \
+ochre_options := $(foreach option, \
+	LEASES PROXY VIRTIO 3D BOCHS FIRMWARE RASPBERRYPI CAPTURE KUNIT_TEST, \
 	$(if $(filter y,$(CONFIG_DRM_OCHRE_$(option))),CONFIG_DRM_OCHRE_$(option)))
 ccflags-y += $(addprefix -D,$(ochre_options))
 rustflags-y += $(addprefix --cfg ,$(ochre_options))

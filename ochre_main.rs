@@ -13,7 +13,8 @@
         CONFIG_DRM_OCHRE_FIRMWARE,
         CONFIG_DRM_OCHRE_RASPBERRYPI,
         CONFIG_DRM_OCHRE_CAPTURE,
-        CONFIG_DRM_OCHRE_LEASES
+        CONFIG_DRM_OCHRE_LEASES,
+        CONFIG_DRM_OCHRE_PROXY
     )),
     allow(dead_code, unused_imports, unused_variables)
 )]
@@ -65,6 +66,8 @@ mod parameters {
 
 struct OchreModule {
     _buses: driver::backend::Buses,
+    #[cfg(CONFIG_DRM_OCHRE_PROXY)]
+    _proxies: driver::proxy::Service,
     #[cfg(CONFIG_DRM_OCHRE_LEASES)]
     _input: kapi::input::Registration<driver::input::InputDevice>,
 }
@@ -81,6 +84,8 @@ impl kernel::Module for OchreModule {
         Ok(Self {
             #[cfg(CONFIG_DRM_OCHRE_LEASES)]
             _input: driver::input::FILTER.register()?,
+            #[cfg(CONFIG_DRM_OCHRE_PROXY)]
+            _proxies: driver::proxy::Service::start()?,
             _buses: driver::backend::Buses::register(module)?,
         })
     }

@@ -8,11 +8,14 @@
 #include <drm/drm_auth.h>
 #include <drm/drm_blend.h>
 #include <drm/drm_client.h>
+#include <drm/drm_client_event.h>
+#include <drm/drm_colorop.h>
 #include <drm/drm_damage_helper.h>
 #include <drm/drm_debugfs.h>
 #include <drm/drm_debugfs_crc.h>
 #include <drm/drm_drv.h>
 #include <drm/drm_edid.h>
+#include <drm/drm_fb_helper.h>
 #include <drm/drm_fbdev_shmem.h>
 #include <drm/drm_file.h>
 #include <drm/drm_fourcc.h>
@@ -31,9 +34,11 @@
 #include <drm/drm_sysfs.h>
 #include <drm/drm_vblank.h>
 #include <drm/virtgpu_drm.h>
+#include <linux/anon_inodes.h>
 #include <linux/aperture.h>
 #include <linux/cdev.h>
 #include <linux/clk.h>
+#include <linux/console.h>
 #include <linux/coreboot.h>
 #include <linux/dma-buf.h>
 #include <linux/dma-fence-unwrap.h>
@@ -45,6 +50,7 @@
 #include <linux/io.h>
 #include <linux/kthread.h>
 #include <linux/major.h>
+#include <linux/mman.h>
 #include <linux/of.h>
 #include <linux/of_reserved_mem.h>
 #include <linux/pagemap.h>
@@ -61,6 +67,8 @@
 #include <linux/virtio_dma_buf.h>
 #include <linux/virtio_gpu.h>
 #include <linux/virtio_ids.h>
+#include <linux/vmalloc.h>
+#include <linux/vt_kern.h>
 #include <soc/bcm2835/raspberrypi-firmware.h>
 #include <xen/xen.h>
 #ifdef CONFIG_DRM_OCHRE_CAPTURE
@@ -89,6 +97,24 @@ OCHRE_CONSTANT(DRM_IOCTL_MODE_CURSOR2);
 OCHRE_CONSTANT(DRM_IOCTL_MODE_SETGAMMA);
 OCHRE_CONSTANT(DRM_IOCTL_MODE_SETPROPERTY);
 OCHRE_CONSTANT(DRM_IOCTL_MODE_OBJ_SETPROPERTY);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_ATOMIC);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_SETCRTC);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_SETPLANE);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_PAGE_FLIP);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_DIRTYFB);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_GETCRTC);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_GETPLANE);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_OBJ_GETPROPERTIES);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_LIST_LESSEES);
+OCHRE_CONSTANT(DRM_IOCTL_MODE_CLOSEFB);
+OCHRE_CONSTANT(DRM_IOCTL_GET_UNIQUE);
+OCHRE_CONSTANT(DRM_IOCTL_GET_MAGIC);
+OCHRE_CONSTANT(DRM_IOCTL_GET_CLIENT);
+OCHRE_CONSTANT(DRM_IOCTL_SET_VERSION);
+OCHRE_CONSTANT(DRM_IOCTL_AUTH_MAGIC);
+OCHRE_CONSTANT(DRM_IOCTL_SET_MASTER);
+OCHRE_CONSTANT(DRM_IOCTL_DROP_MASTER);
+OCHRE_CONSTANT(DRM_IOCTL_GEM_OPEN);
 
 #ifdef CONFIG_DRM_OCHRE_CAPTURE
 OCHRE_CONSTANT(V4L2_PIX_FMT_XBGR32);

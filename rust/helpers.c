@@ -4,6 +4,7 @@
 #include "bindings.h"
 #include "helpers_input.c"
 #include "helpers_of.c"
+#include "helpers_proxy.c"
 
 /* Lists, ids and locks */
 

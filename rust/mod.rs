@@ -24,6 +24,8 @@ pub(crate) mod platform;
 pub(crate) mod power;
 #[cfg(CONFIG_DRM_OCHRE_RASPBERRYPI)]
 pub(crate) mod raspberrypi;
+#[cfg(CONFIG_DRM_OCHRE_PROXY)]
+pub(crate) mod sealed;
 pub(crate) mod shared_memory;
 #[cfg(CONFIG_DRM_OCHRE_FIRMWARE)]
 pub(crate) mod supply;
@@ -36,8 +38,12 @@ pub(crate) mod v4l2;
 #[cfg(CONFIG_DRM_OCHRE_VIRTIO)]
 pub(crate) mod virtio;
 pub(crate) mod vram;
+#[cfg(CONFIG_DRM_OCHRE_PROXY)]
+pub(crate) mod vt;
 pub(crate) mod wait_queue;
 mod work;
+#[cfg(CONFIG_DRM_OCHRE_PROXY)]
+pub(crate) mod worker;
 
 /// The examples in these modules' documentation, which `make lint` extracts.
 #[cfg(ochre_examples)]

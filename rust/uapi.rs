@@ -30,6 +30,17 @@ pub(crate) use super::bindings::{
     DRM_OCHRE_SEAT_NAME_LEN, DRM_OCHRE_UAPI_VERSION,
 };
 
+#[cfg(CONFIG_DRM_OCHRE_PROXY)]
+pub(crate) use super::bindings::{
+    drm_gem_open, drm_mode_atomic, drm_mode_crtc, drm_mode_crtc_page_flip, drm_mode_cursor2,
+    drm_mode_fb_dirty_cmd, drm_mode_get_plane, drm_mode_list_lessees, drm_mode_obj_get_properties,
+    drm_mode_set_plane, drm_ochre_attach, drm_ochre_list_heads, DRM_COMMAND_BASE,
+    DRM_EVENT_FLIP_COMPLETE, DRM_MODE_ATOMIC_ALLOW_MODESET, DRM_MODE_ATOMIC_NONBLOCK,
+    DRM_MODE_ATOMIC_TEST_ONLY, DRM_MODE_PAGE_FLIP_EVENT, DRM_OCHRE_ATTACH, DRM_OCHRE_BACKEND_PROXY,
+    DRM_OCHRE_LIST_HEADS, DRM_OCHRE_MAX_PROXY_HEADS, DRM_OCHRE_NO_RENDER_NODE,
+    DRM_OCHRE_PROXY_IOCTL_BASE,
+};
+
 /// `connection` in [`drm_mode_get_connector`], when nothing is attached.
 pub(crate) const DISCONNECTED: u32 =
     super::bindings::drm_connector_status_connector_status_disconnected;
@@ -44,6 +55,21 @@ pub(crate) mod command {
         OCHRE_DRM_IOCTL_MODE_OBJ_SETPROPERTY as OBJ_SETPROPERTY,
         OCHRE_DRM_IOCTL_MODE_REVOKE_LEASE as REVOKE_LEASE, OCHRE_DRM_IOCTL_MODE_RMFB as RMFB,
         OCHRE_DRM_IOCTL_MODE_SETGAMMA as SETGAMMA, OCHRE_DRM_IOCTL_MODE_SETPROPERTY as SETPROPERTY,
+    };
+
+    #[cfg(CONFIG_DRM_OCHRE_PROXY)]
+    pub(crate) use super::super::bindings::{
+        OCHRE_DRM_IOCTL_AUTH_MAGIC as AUTH_MAGIC, OCHRE_DRM_IOCTL_DROP_MASTER as DROP_MASTER,
+        OCHRE_DRM_IOCTL_GEM_OPEN as GEM_OPEN, OCHRE_DRM_IOCTL_GET_CLIENT as GET_CLIENT,
+        OCHRE_DRM_IOCTL_GET_MAGIC as GET_MAGIC, OCHRE_DRM_IOCTL_GET_UNIQUE as GET_UNIQUE,
+        OCHRE_DRM_IOCTL_MODE_ATOMIC as ATOMIC, OCHRE_DRM_IOCTL_MODE_CLOSEFB as CLOSEFB,
+        OCHRE_DRM_IOCTL_MODE_DIRTYFB as DIRTYFB, OCHRE_DRM_IOCTL_MODE_GETCRTC as GETCRTC,
+        OCHRE_DRM_IOCTL_MODE_GETPLANE as GETPLANE,
+        OCHRE_DRM_IOCTL_MODE_LIST_LESSEES as LIST_LESSEES,
+        OCHRE_DRM_IOCTL_MODE_OBJ_GETPROPERTIES as OBJ_GETPROPERTIES,
+        OCHRE_DRM_IOCTL_MODE_PAGE_FLIP as PAGE_FLIP, OCHRE_DRM_IOCTL_MODE_SETCRTC as SETCRTC,
+        OCHRE_DRM_IOCTL_MODE_SETPLANE as SETPLANE, OCHRE_DRM_IOCTL_SET_MASTER as SET_MASTER,
+        OCHRE_DRM_IOCTL_SET_VERSION as SET_VERSION,
     };
 }
 

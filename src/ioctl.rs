@@ -38,6 +38,19 @@ pub(crate) fn user_slice(address: u64, size: usize) -> Result<UserSlice> {
     Ok(UserSlice::new(UserPtr::from_addr(address), size))
 }
 
+/// Copies as many `entries` as `count` has room for, and sets it to how many there are.
+pub(crate) fn fill_array<T>(address: u64, count: &mut u32, entries: &mut [T]) -> Result
+where
+    T: FromBytes + IntoBytes,
+{
+    let mut array = user_slice(address, size_of_val(entries))?.writer();
+    for entry in entries.iter_mut().take(*count as usize) {
+        array.write_slice(entry.as_mut_bytes())?;
+    }
+    *count = entries.len() as u32;
+    Ok(())
+}
+
 pub(crate) fn must_be_zero(reserved: u32) -> Result {
     match reserved {
         0 => Ok(()),

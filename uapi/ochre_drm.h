@@ -27,6 +27,8 @@ extern "C" {
 #define DRM_OCHRE_REMOVE_SEAT		0x27
 #define DRM_OCHRE_LIST_SEATS		0x28
 #define DRM_OCHRE_MUTE_CONSOLE		0x29
+#define DRM_OCHRE_ATTACH		0x2a
+#define DRM_OCHRE_LIST_HEADS		0x2b
 
 /* The version of this interface. It grows when something is added. */
 #define DRM_OCHRE_PARAM_UAPI_VERSION	0
@@ -48,12 +50,13 @@ extern "C" {
 /* How many seats the hardware can have, "seat0" included. Since version 2. */
 #define DRM_OCHRE_PARAM_MAX_SEATS	9
 
-#define DRM_OCHRE_UAPI_VERSION		3
+#define DRM_OCHRE_UAPI_VERSION		4
 
 #define DRM_OCHRE_BACKEND_VIRTIO	1
 #define DRM_OCHRE_BACKEND_BOCHS		2
 #define DRM_OCHRE_BACKEND_FIRMWARE	3
 #define DRM_OCHRE_BACKEND_RASPBERRYPI	4
+#define DRM_OCHRE_BACKEND_PROXY		5
 
 /**
  * struct drm_ochre_get_param - reads a property of the device
@@ -235,6 +238,44 @@ struct drm_ochre_mute_console {
 	__u32 flags;
 };
 
+/*
+ * Proxies, since version 4. A proxy is a seat's card on another driver's device. Its DRM ioctls are
+ * that driver's, so it takes Ochre's under a type of their own, which every other card refuses with
+ * ENOTTY: pass DRM_IOCTL_OCHRE_ON_PROXY(DRM_IOCTL_OCHRE_ADD_SEAT), and so on.
+ */
+#define DRM_OCHRE_PROXY_IOCTL_BASE	0xdc
+#define DRM_IOCTL_OCHRE_ON_PROXY(request) \
+	(((request) & ~(_IOC_TYPEMASK << _IOC_TYPESHIFT)) | \
+	 (DRM_OCHRE_PROXY_IOCTL_BASE << _IOC_TYPESHIFT))
+
+#define DRM_OCHRE_NO_RENDER_NODE	0xffffffff
+#define DRM_OCHRE_MAX_PROXY_HEADS	32
+
+/**
+ * struct drm_ochre_attach - makes the proxy of "seat0" for another driver's card; on /dev/ochre
+ * @card_fd: in: an O_PATH descriptor of that card, which must have no master but Ochre
+ * @render_fd: in: one of its render node, or DRM_OCHRE_NO_RENDER_NODE
+ * @flags: must be zero
+ * @card: out: the N of the proxy's /dev/dri/cardN
+ *
+ * Ochre gives the card back once it has no other seat, and no file of the proxy or of /dev/ochre is
+ * open.
+ */
+struct drm_ochre_attach {
+	__u32 card_fd;
+	__u32 render_fd;
+	__u32 flags;
+	__u32 card;
+};
+
+/**
+ * struct drm_ochre_list_heads - says what the bits in a proxy's masks of heads stand for
+ * @connector_ids: out: for each bit, the id of its connector, or 0 if it has none now
+ */
+struct drm_ochre_list_heads {
+	__u32 connector_ids[DRM_OCHRE_MAX_PROXY_HEADS];
+};
+
 #define DRM_IOCTL_OCHRE_GET_PARAM \
 	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_GET_PARAM, struct drm_ochre_get_param)
 #define DRM_IOCTL_OCHRE_GEM_CREATE \
@@ -255,6 +296,10 @@ struct drm_ochre_mute_console {
 	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_LIST_SEATS, struct drm_ochre_list_seats)
 #define DRM_IOCTL_OCHRE_MUTE_CONSOLE \
 	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_MUTE_CONSOLE, struct drm_ochre_mute_console)
+#define DRM_IOCTL_OCHRE_ATTACH DRM_IOCTL_OCHRE_ON_PROXY( \
+	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_ATTACH, struct drm_ochre_attach))
+#define DRM_IOCTL_OCHRE_LIST_HEADS DRM_IOCTL_OCHRE_ON_PROXY( \
+	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_LIST_HEADS, struct drm_ochre_list_heads))
 
 #if defined(__cplusplus)
 }

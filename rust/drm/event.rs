@@ -14,7 +14,7 @@
 //! }
 //! ```
 
-use super::{Caller, Driver, DrmDevice};
+use super::{file::device_of, Caller, Driver, DrmDevice};
 use crate::kapi::bindings;
 use core::ptr::NonNull;
 use kernel::{error::to_result, prelude::*, sync::aref::ARef};
@@ -32,41 +32,26 @@ struct Pending<const WORDS: usize> {
 ///
 /// # Invariants
 ///
-/// `event`, until it is sent, is a reserved event of `device`.
-pub(crate) struct Reserved {
-    device: ARef<DrmDevice>,
+/// `event`, until it is sent, is a reserved event of `device`, which `_keeper` keeps alive.
+pub(crate) struct Reserved<K = ARef<DrmDevice>> {
+    _keeper: K,
+    device: *mut bindings::drm_device,
     event: Option<NonNull<bindings::drm_pending_event>>,
 }
 
 // SAFETY: The device's event lock protects the event.
-unsafe impl Send for Reserved {}
+unsafe impl<K: Send> Send for Reserved<K> {}
 
-impl Reserved {
-    /// Sends the event, unless that has been done.
-    pub(crate) fn send(&mut self) {
-        if let Some(event) = self.event.take() {
-            // SAFETY: The event is reserved on this device, and the core takes it over.
-            unsafe { bindings::drm_send_event(self.device.as_raw(), event.as_ptr()) };
-        }
-    }
-}
-
-impl Drop for Reserved {
-    fn drop(&mut self) {
-        if let Some(event) = self.event {
-            // SAFETY: The event is reserved on this device and was not sent, so we may free it.
-            unsafe { bindings::drm_event_cancel_free(self.device.as_raw(), event.as_ptr()) };
-        }
-    }
-}
-
-impl<T: Driver> Caller<T> {
-    /// Reserves an event for this file. It gives `ENOMEM` when the file's queue is full.
-    pub(crate) fn reserve_event<const WORDS: usize>(
-        &self,
+impl<K> Reserved<K> {
+    /// # Safety
+    ///
+    /// `file` is open, and `keeper` keeps its device alive.
+    pub(super) unsafe fn new<const WORDS: usize>(
+        keeper: K,
+        file: *mut bindings::drm_file,
         kind: u32,
         payload: [u32; WORDS],
-    ) -> Result<Reserved> {
+    ) -> Result<Self> {
         let length = u32::try_from(size_of::<bindings::drm_event>() + size_of_val(&payload))?;
         let header = bindings::drm_event {
             type_: kind,
@@ -78,19 +63,48 @@ impl<T: Driver> Caller<T> {
             payload,
         };
         let raw = KBox::into_raw(KBox::new(pending, GFP_KERNEL_ACCOUNT)?);
-        let device = self.device().drm();
+        // SAFETY: The file is open.
+        let device = unsafe { device_of(file) };
         // SAFETY: `raw` came from a box just now.
         let header = unsafe { &raw mut (*raw).header };
         // SAFETY: The file and its device are live, and the payload directly follows the header.
-        to_result(unsafe {
-            bindings::drm_event_reserve_init(device.as_raw(), self.as_raw(), raw.cast(), header)
-        })
-        // SAFETY: On failure the core did not keep the pointer.
-        .inspect_err(|_| drop(unsafe { KBox::from_raw(raw) }))?;
+        to_result(unsafe { bindings::drm_event_reserve_init(device, file, raw.cast(), header) })
+            // SAFETY: On failure the core did not keep the pointer.
+            .inspect_err(|_| drop(unsafe { KBox::from_raw(raw) }))?;
         // INVARIANT: It has just been reserved.
-        Ok(Reserved {
-            device: device.into(),
+        Ok(Self {
+            _keeper: keeper,
+            device,
             event: NonNull::new(raw.cast()),
         })
+    }
+
+    /// Sends the event, unless that has been done.
+    pub(crate) fn send(&mut self) {
+        if let Some(event) = self.event.take() {
+            // SAFETY: The event is reserved on this device, and the core takes it over.
+            unsafe { bindings::drm_send_event(self.device, event.as_ptr()) };
+        }
+    }
+}
+
+impl<K> Drop for Reserved<K> {
+    fn drop(&mut self) {
+        if let Some(event) = self.event {
+            // SAFETY: The event is reserved on this device and was not sent, so we may free it.
+            unsafe { bindings::drm_event_cancel_free(self.device, event.as_ptr()) };
+        }
+    }
+}
+
+impl<T: Driver> Caller<T> {
+    /// Reserves an event for this file. It gives `ENOMEM` when the file's queue is full.
+    pub(crate) fn reserve_event<const WORDS: usize>(
+        &self,
+        kind: u32,
+        payload: [u32; WORDS],
+    ) -> Result<Reserved> {
+        // SAFETY: The file is open, and that is a reference to its device.
+        unsafe { Reserved::new(self.device().drm().into(), self.as_raw(), kind, payload) }
     }
 }

@@ -63,6 +63,24 @@ pub(crate) struct Opener {
     pub(crate) pid: i32,
 }
 
+impl Opener {
+    /// # Safety
+    ///
+    /// The current task is opening `file`.
+    pub(super) unsafe fn of(file: *mut bindings::drm_file) -> Self {
+        // SAFETY: The file is open, and its minor never changes.
+        let minor = unsafe { (*file).minor };
+        // SAFETY: The file keeps its minor alive, whose type is constant.
+        let node = unsafe { (*minor).type_ };
+        Self {
+            // SAFETY: The file is open, and its id is constant.
+            client: unsafe { (*file).client_id },
+            render_node: node == bindings::drm_minor_type_DRM_MINOR_RENDER as c_int,
+            pid: current!().tgid(),
+        }
+    }
+}
+
 /// A file that user space has open.
 ///
 /// # Invariants
@@ -122,6 +140,12 @@ impl<T: Driver> File<T> {
     }
 }
 
+/// Whether the current task has `CAP_SYS_ADMIN`.
+pub(crate) fn is_admin() -> bool {
+    // SAFETY: This only looks at the current task.
+    unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
+}
+
 /// The device of a DRM file of any driver.
 ///
 /// # Safety
@@ -159,19 +183,10 @@ impl<T: Driver> Caller<T> {
         unsafe { bindings::drm_is_current_master(self.as_raw()) }
     }
 
-    /// Whether the calling task has `CAP_SYS_ADMIN`.
-    pub(crate) fn is_admin(&self) -> bool {
-        // SAFETY: This only looks at the current task.
-        unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
-    }
-
     /// Keeps the file open, as one more descriptor would.
     pub(crate) fn hold(&self) -> Hold {
-        // SAFETY: The ioctl holds a reference, so the count is not zero.
-        let file = unsafe { bindings::get_file(self.filp()) };
-        // SAFETY: `get_file()` returns its argument, which is a live file.
-        // INVARIANT: The result owns the new reference.
-        Hold(unsafe { NonNull::new_unchecked(file) })
+        // SAFETY: The ioctl holds a reference.
+        unsafe { Hold::new(self.filp()) }
     }
 }
 
@@ -193,6 +208,19 @@ pub(crate) struct Hold(NonNull<bindings::file>);
 
 // SAFETY: Any thread may drop a reference to a file.
 unsafe impl Send for Hold {}
+
+impl Hold {
+    /// # Safety
+    ///
+    /// Someone holds a reference to `file`.
+    pub(super) unsafe fn new(file: *mut bindings::file) -> Self {
+        // SAFETY: So the count is not zero.
+        let file = unsafe { bindings::get_file(file) };
+        // SAFETY: `get_file()` returns its argument, which is a live file.
+        // INVARIANT: The result owns the new reference.
+        Self(unsafe { NonNull::new_unchecked(file) })
+    }
+}
 
 impl Drop for Hold {
     fn drop(&mut self) {

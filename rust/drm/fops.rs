@@ -25,6 +25,30 @@ pub(super) unsafe fn drm_file_of(filp: *mut bindings::file) -> *mut bindings::dr
     unsafe { (*filp).private_data }.cast()
 }
 
+/// The device and the DRM file of `filp`, if that device's driver has the operations of `filp`. The
+/// core looks the minor up a second time, and it may belong to another driver by then.
+///
+/// # Safety
+///
+/// As for [`drm_file_of`].
+pub(super) unsafe fn opened_device(
+    filp: *mut bindings::file,
+) -> Result<(*mut bindings::drm_device, *mut bindings::drm_file)> {
+    // SAFETY: The contract is the same.
+    let file = unsafe { drm_file_of(filp) };
+    // SAFETY: So the DRM file is open.
+    let device = unsafe { device_of(file) };
+    // SAFETY: The file keeps its device alive, whose driver never changes.
+    let driver = unsafe { (*device).driver };
+    // SAFETY: A driver outlives its devices, and is constant.
+    let operations = unsafe { (*driver).fops };
+    // SAFETY: The file is live, and its operations were set before it was opened.
+    match operations == unsafe { (*filp).f_op } {
+        true => Ok((device, file)),
+        false => Err(ENODEV),
+    }
+}
+
 pub(super) struct FileOperations<T>(PhantomData<T>);
 
 impl<T: KmsDriver> FileOperations<T> {
@@ -66,30 +90,11 @@ impl<T: KmsDriver> FileOperations<T> {
     /// `filp` has these operations. `drm_open()` has succeeded on it, and no one else uses it yet.
     unsafe fn attach_state(filp: *mut bindings::file) -> Result {
         // SAFETY: `drm_open()` has succeeded.
-        let file = unsafe { drm_file_of(filp) };
-        // SAFETY: So the DRM file is open.
-        let device = unsafe { device_of(file) };
-        // SAFETY: The file keeps its device alive, whose driver never changes.
-        let driver = unsafe { (*device).driver };
-        // SAFETY: A driver outlives its devices, and is constant.
-        let operations = unsafe { (*driver).fops };
-        // The core looks the minor up again, and it may belong to another driver by then.
-        // SAFETY: The file is live, and its operations were set before this call.
-        if operations != unsafe { (*filp).f_op } {
-            return Err(ENODEV);
-        }
+        let (device, file) = unsafe { opened_device(filp) }?;
         // SAFETY: The device has these operations, so it is a `Device<T>`. The file keeps it alive.
         let device = unsafe { Device::<T>::from_raw(device) };
-        // SAFETY: The file is open, and its minor never changes.
-        let minor = unsafe { (*file).minor };
-        // SAFETY: The file keeps its minor alive, whose type is constant.
-        let node = unsafe { (*minor).type_ };
-        let opener = Opener {
-            // SAFETY: The file is open, and its id is constant.
-            client: unsafe { (*file).client_id },
-            render_node: node == bindings::drm_minor_type_DRM_MINOR_RENDER as c_int,
-            pid: current!().tgid(),
-        };
+        // SAFETY: This task is opening the file.
+        let opener = unsafe { Opener::of(file) };
         let entry = device.open_files.open(
             || T::File::open(device, opener),
             || T::File::firstopen(device),

@@ -19,6 +19,8 @@
 //! }
 //! ```
 
+#[cfg(CONFIG_DRM_OCHRE_LEASES)]
+mod argument;
 mod debug;
 mod device;
 pub(crate) mod event;
@@ -28,10 +30,13 @@ pub(crate) mod gem;
 mod interface;
 pub(crate) mod ioctl;
 pub(crate) mod kms;
-
+#[cfg(CONFIG_DRM_OCHRE_PROXY)]
+pub(crate) mod proxy;
 mod registration;
 pub(crate) mod syncobj;
 
+#[cfg(CONFIG_DRM_OCHRE_PROXY)]
+pub(crate) use argument::Argument;
 pub(crate) use debug::{refuse, Category};
 pub(crate) use device::{Device, DrmDevice};
 pub(crate) use file::{Caller, File};

@@ -59,6 +59,15 @@ impl Fence {
         unsafe { Self::from_raw(raw) }
     }
 
+    /// A fence that has signalled.
+    #[cfg(CONFIG_DRM_OCHRE_PROXY)]
+    pub(crate) fn stub() -> Result<Self> {
+        // SAFETY: This has no precondition.
+        let raw = unsafe { bindings::dma_fence_get_stub() };
+        // SAFETY: It returns a new reference.
+        unsafe { Self::from_raw(raw) }.ok_or(ENOMEM)
+    }
+
     pub(crate) fn is_signaled(&self) -> bool {
         // SAFETY: By the type invariant, the fence is live.
         unsafe { bindings::ochre_dma_fence_is_signaled(self.as_raw()) }

@@ -187,10 +187,15 @@ impl SyncFile {
         })
     }
 
+    /// The descriptor that the file will have.
+    pub(crate) fn descriptor(&self) -> i32 {
+        self.descriptor.reserved_fd() as i32
+    }
+
     /// Gives the file to the current task, and returns its descriptor.
     pub(crate) fn install(self) -> i32 {
-        let number = self.descriptor.reserved_fd();
+        let number = self.descriptor();
         self.descriptor.fd_install(self.file);
-        number as i32
+        number
     }
 }

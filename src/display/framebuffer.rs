@@ -5,7 +5,7 @@
 use crate::driver::{Device, File, Framebuffer, Ochre};
 use crate::kapi::drm::{
     gem,
-    kms::{DriverFramebuffer, ObjectSet, Plane},
+    kms::{bit, DriverFramebuffer, Plane},
 };
 use kernel::{
     prelude::*,
@@ -18,7 +18,7 @@ pub(crate) struct FramebufferData {
     /// The client id of the file that made it. The console has none.
     pub(crate) creator: Option<u64>,
     /// The planes that changed hands while they had this framebuffer.
-    handed_over: Atomic<u64>,
+    handed_over: Atomic<u32>,
 }
 
 impl DriverFramebuffer<Ochre> for FramebufferData {
@@ -47,14 +47,14 @@ impl DriverFramebuffer<Ochre> for FramebufferData {
 
 impl FramebufferData {
     pub(crate) fn hand_over(&self, plane: &Plane) {
-        let bit = ObjectSet::from(plane.object()).bits();
+        let added = bit(plane.index());
         let mut seen = 0;
-        while let Err(bits) = self.handed_over.cmpxchg(seen, seen | bit, Relaxed) {
+        while let Err(bits) = self.handed_over.cmpxchg(seen, seen | added, Relaxed) {
             seen = bits;
         }
     }
 
     pub(crate) fn was_handed_over(&self, plane: &Plane) -> bool {
-        ObjectSet::from_bits(self.handed_over.load(Relaxed)).contains(plane.object())
+        self.handed_over.load(Relaxed) & bit(plane.index()) != 0
     }
 }

@@ -15,22 +15,29 @@ use kernel::prelude::*;
 
 const MAX_DEVICES: usize = 256;
 
-impl Handler<Ochre> for drm_ochre_mute_console {
-    fn handle(&mut self, caller: &Caller) -> Result {
-        must_be_zero(self.flags)?;
-        let count = at_most(self.count, MAX_DEVICES, "input devices")?;
-        let mut fds = user_slice(self.fds, count * size_of::<u32>())?.reader();
+impl Mute {
+    /// Mutes each device that a call names.
+    pub(in crate::driver) fn all(call: &drm_ochre_mute_console) -> Result<KVec<Self>> {
+        must_be_zero(call.flags)?;
+        let count = at_most(call.count, MAX_DEVICES, "input devices")?;
+        let mut fds = user_slice(call.fds, count * size_of::<u32>())?.reader();
         let mut mutes = KVec::with_capacity(count, GFP_KERNEL_ACCOUNT)?;
         for _ in 0..count {
             let fd = fds.read()?;
-            let mute = Mute::new(fd).map_err(|error| {
+            let mute = Self::new(fd).map_err(|error| {
                 refuse!(Driver, error, "fd {fd} is no input device of the caller's")
             })?;
             if let Some(mute) = mute {
                 mutes.push(mute, GFP_KERNEL_ACCOUNT)?;
             }
         }
-        let client = caller.state().opener.client;
+        Ok(mutes)
+    }
+}
+
+impl Handler<Ochre> for drm_ochre_mute_console {
+    fn handle(&mut self, caller: &Caller) -> Result {
+        let (client, mutes) = (caller.state().opener.client, Mute::all(self)?);
         caller.device().mutes.lock().replace(client, mutes)
     }
 }

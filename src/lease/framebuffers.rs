@@ -5,7 +5,7 @@
 use super::{enforce, privacy};
 use crate::driver::{Caller, Framebuffer, Ochre};
 use crate::kapi::{
-    drm::{ioctl::Handler, refuse},
+    drm::{ioctl::Handler, kms::Layout, refuse},
     uapi::{drm_mode_fb_cmd, drm_mode_fb_cmd2, DRM_MODE_FB_MODIFIERS},
 };
 use kernel::prelude::*;
@@ -25,21 +25,36 @@ impl Handler<Ochre> for FramebufferId {
     }
 }
 
+/// Fills in the answer to `GETFB`, but for the handle. `planes` is how many the format has.
+pub(crate) fn describe(
+    reply: &mut drm_mode_fb_cmd,
+    layout: &Layout,
+    planes: usize,
+    depth_and_bpp: (u32, u32),
+) -> Result {
+    if planes > 1 {
+        let id = reply.fb_id;
+        return Err(refuse!(
+            Kms,
+            EINVAL,
+            "[FB:{id}] has several planes, and needs GETFB2"
+        ));
+    }
+    (reply.width, reply.height, reply.pitch) = (layout.width, layout.height, layout.pitches[0]);
+    (reply.depth, reply.bpp) = depth_and_bpp;
+    Ok(())
+}
+
 impl Handler<Ochre> for drm_mode_fb_cmd {
     fn handle(&mut self, caller: &Caller) -> Result {
         caller.with_framebuffer(self.fb_id, |framebuffer| {
-            let layout = framebuffer.layout();
-            if framebuffer.buffers().count() > 1 {
-                return Err(refuse!(
-                    Kms,
-                    EINVAL,
-                    "[FB:{}] has several planes, and needs GETFB2",
-                    self.fb_id
-                ));
-            }
-            (self.width, self.height, self.pitch) =
-                (layout.width, layout.height, layout.pitches[0]);
-            (self.depth, self.bpp) = framebuffer.depth_and_bpp();
+            let planes = framebuffer.buffers().count();
+            describe(
+                self,
+                &framebuffer.layout(),
+                planes,
+                framebuffer.depth_and_bpp(),
+            )?;
             [self.handle, ..] = handles(caller, framebuffer)?;
             Ok(())
         })
@@ -49,13 +64,13 @@ impl Handler<Ochre> for drm_mode_fb_cmd {
 /// The argument of `GETFB2`: `drm_mode_fb_cmd2`, with its padding spelled out.
 #[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
-pub(super) struct FramebufferCommand2 {
-    fb_id: u32,
+pub(crate) struct FramebufferCommand2 {
+    pub(crate) fb_id: u32,
     width: u32,
     height: u32,
     pixel_format: u32,
     flags: u32,
-    handles: [u32; 4],
+    pub(crate) handles: [u32; 4],
     pitches: [u32; 4],
     offsets: [u32; 4],
     padding: u32,
@@ -64,24 +79,34 @@ pub(super) struct FramebufferCommand2 {
 
 static_assert!(size_of::<FramebufferCommand2>() == size_of::<drm_mode_fb_cmd2>());
 
+impl FramebufferCommand2 {
+    /// `planes` is how many the format has.
+    pub(crate) fn describe(&mut self, layout: &Layout, planes: usize, has_modifiers: bool) {
+        *self = Self {
+            fb_id: self.fb_id,
+            width: layout.width,
+            height: layout.height,
+            pixel_format: layout.fourcc,
+            flags: if has_modifiers {
+                DRM_MODE_FB_MODIFIERS
+            } else {
+                0
+            },
+            ..Self::default()
+        };
+        for plane in 0..planes.min(self.handles.len()) {
+            (self.pitches[plane], self.offsets[plane]) =
+                (layout.pitches[plane], layout.offsets[plane]);
+            self.modifier[plane] = if has_modifiers { layout.modifier } else { 0 };
+        }
+    }
+}
+
 impl Handler<Ochre> for FramebufferCommand2 {
     fn handle(&mut self, caller: &Caller) -> Result {
         caller.with_framebuffer(self.fb_id, |framebuffer| {
-            let layout = framebuffer.layout();
-            *self = Self {
-                fb_id: self.fb_id,
-                width: layout.width,
-                height: layout.height,
-                pixel_format: layout.fourcc,
-                flags: DRM_MODE_FB_MODIFIERS,
-                handles: handles(caller, framebuffer)?,
-                ..Self::default()
-            };
-            for plane in 0..framebuffer.buffers().count() {
-                (self.pitches[plane], self.offsets[plane]) =
-                    (layout.pitches[plane], layout.offsets[plane]);
-                self.modifier[plane] = layout.modifier;
-            }
+            self.describe(&framebuffer.layout(), framebuffer.buffers().count(), true);
+            self.handles = handles(caller, framebuffer)?;
             Ok(())
         })
     }

@@ -26,16 +26,25 @@ impl IdList {
         })
     }
 
-    /// Reads each id once, and works out what they stand for. The caller's memory may take for
-    /// ever to fault in, so no lock may be held.
-    pub(super) fn resolve(self, caller: &Caller) -> Result<ObjectSet> {
+    /// Reads each id once, and has `find` say what it stands for. The caller's memory may take for
+    /// ever to fault in, so no lock may be held. The other arguments are those of [`complete`].
+    pub(crate) fn resolve_with(
+        self,
+        find: impl Fn(u32) -> Result<ModeObject>,
+        universal_planes: bool,
+        legacy_planes: impl Fn(usize) -> ObjectSet,
+    ) -> Result<ObjectSet> {
         match self.count {
             0 => return Ok(ObjectSet::EMPTY),
             1..=MAX_IDS => (),
             _ => return Err(refuse!(Lease, ENOMEM, "{} ids are too many", self.count)),
         }
         let mut ids = UserSlice::new(self.address, self.count * size_of::<u32>()).reader();
-        let objects = (0..self.count).map(|_| caller.leasable_object(ids.read()?));
+        let objects = (0..self.count).map(|_| find(ids.read()?));
+        complete(objects, universal_planes, legacy_planes)
+    }
+
+    pub(super) fn resolve(self, caller: &Caller) -> Result<ObjectSet> {
         let drm = caller.device().drm();
         let all = drm.objects();
         let held = caller
@@ -47,7 +56,8 @@ impl IdList {
                 .filter(|plane| plane.plane_type() != PlaneType::Overlay);
             planes.map(Plane::object).collect::<ObjectSet>() & held
         };
-        complete(objects, caller.has_universal_planes(), legacy_planes)
+        let find = |id| caller.leasable_object(id);
+        self.resolve_with(find, caller.has_universal_planes(), legacy_planes)
     }
 }
 

@@ -5,7 +5,7 @@
 //! Until `CHANGE_LEASE` gives it terms, a lease behaves as it does on any other driver.
 
 mod enforce;
-mod framebuffers;
+pub(crate) mod framebuffers;
 mod handover;
 pub(crate) mod ids;
 mod ioctl;
@@ -20,7 +20,7 @@ use super::{Caller, Device, File, Framebuffer, Ochre};
 use crate::kapi::drm::{
     kms::{
         internals::{
-            lease::{Member, Records, Tree, OWNER},
+            lease::{Lease, Member, Records, Tree, OWNER},
             LeaseTerms, Request,
         },
         Crtc, ObjectSet,
@@ -199,14 +199,23 @@ pub(super) fn print(device: &Device, out: &SeqFile) {
         let Some(lease) = records.get(member.id()) else {
             return;
         };
-        let (id, lessor, flags) = (lease.id, lease.lessor, Terms::of(&lease).flags());
-        seq_print!(out, "lessee={id} lessor={lessor} pid={pid} ");
-        seq_print!(out, "flags={flags:#x} objects=");
-        let objects = records.held(id, drm.objects()).iter();
-        for (index, id) in objects.filter_map(|held| drm.object_id(held)).enumerate() {
-            let separator = if index == 0 { "" } else { "," };
-            seq_print!(out, "{separator}{id}");
-        }
-        seq_print!(out, "\n");
+        let objects = records.held(lease.id, drm.objects()).iter();
+        print_lease(
+            out,
+            lease,
+            pid,
+            objects.filter_map(|held| drm.object_id(held)),
+        );
     });
+}
+
+pub(super) fn print_lease(out: &SeqFile, lease: Lease, pid: i32, ids: impl Iterator<Item = u32>) {
+    let (id, lessor, flags) = (lease.id, lease.lessor, Terms::of(&lease).flags());
+    seq_print!(out, "lessee={id} lessor={lessor} pid={pid} ");
+    seq_print!(out, "flags={flags:#x} objects=");
+    for (index, id) in ids.enumerate() {
+        let separator = if index == 0 { "" } else { "," };
+        seq_print!(out, "{separator}{id}");
+    }
+    seq_print!(out, "\n");
 }

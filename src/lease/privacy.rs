@@ -9,7 +9,7 @@ use super::{
     rules,
 };
 use crate::driver::{Caller, File, Framebuffer};
-use crate::kapi::drm::refuse;
+use crate::kapi::drm::{file::is_admin, refuse};
 use kernel::prelude::*;
 
 fn may_use(file: &File, framebuffer: &Framebuffer) -> bool {
@@ -53,5 +53,5 @@ pub(crate) fn authorize_framebuffer(file: &File, framebuffer: &Framebuffer) -> R
 
 /// Whether `GETFB` and `GETFB2` give the caller handles to the framebuffer's buffers.
 pub(crate) fn may_have_handles(caller: &Caller, framebuffer: &Framebuffer) -> bool {
-    (caller.is_current_master() && may_use(caller, framebuffer)) || caller.is_admin()
+    (caller.is_current_master() && may_use(caller, framebuffer)) || is_admin()
 }

@@ -4,7 +4,7 @@
 
 use super::Name;
 use crate::driver::{
-    ioctl::{must_be_zero, user_slice},
+    ioctl::{fill_array, must_be_zero},
     Caller, Ochre,
 };
 use crate::kapi::{drm::ioctl::Handler, uapi::*};
@@ -49,11 +49,6 @@ impl Handler<Ochre> for drm_ochre_list_seats {
             };
             entries.push(entry, GFP_KERNEL)?;
         }
-        let mut array = user_slice(self.seats, size_of_val(&entries[..]))?.writer();
-        for entry in entries.iter_mut().take(self.count as usize) {
-            array.write_slice(entry.as_mut_bytes())?;
-        }
-        self.count = entries.len() as u32;
-        Ok(())
+        fill_array(self.seats, &mut self.count, &mut entries)
     }
 }

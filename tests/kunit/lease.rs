@@ -10,7 +10,7 @@ use crate::{
     },
     kapi::drm::kms::{
         internals::lease::{Tree, OWNER},
-        ModeObject, ObjectSet,
+        ModeObject,
     },
 };
 use kernel::prelude::*;
@@ -98,14 +98,7 @@ mod tests {
                 })
         );
         assert_eq!(
-            rules::change(
-                &mut tree,
-                OWNER,
-                1,
-                ObjectSet::from_bits(1),
-                Terms::from_flags(0)?
-            )
-            .err(),
+            rules::change(&mut tree, OWNER, 1, set_of(1), Terms::from_flags(0)?).err(),
             Some(ENOENT)
         );
         Ok(())
@@ -128,7 +121,7 @@ mod tests {
                     .filter(|_| !random.one_in(8))
                     .map_or(anyone, |lease| lease.lessor);
                 let objects = pick_objects(&mut random, &tree, lessor, id);
-                let set = ObjectSet::from_bits(objects);
+                let set = set_of(objects);
                 tree.out_of_memory = random.one_in(10);
                 let (before, mut model) = (tree.clone(), tree.clone());
 
@@ -155,7 +148,7 @@ mod tests {
                     assert!(tree == model);
                     assert!(result.is_ok() || tree == before);
                     // Whatever anyone has lost is reported as having moved.
-                    let moved = result.map_or(0, ObjectSet::bits);
+                    let moved = result.map_or(0, bits_of);
                     for (old, new) in before
                         .nodes
                         .iter()
@@ -173,14 +166,14 @@ mod tests {
                 assert!(tree.is_sound());
                 if tree.node(anyone).is_some() {
                     assert_eq!(
-                        rules::excluded(&tree, anyone, set).bits(),
+                        bits_of(rules::excluded(&tree, anyone, set)),
                         tree.excluded(anyone) & objects
                     );
                 }
                 // Whatever the core would let a lessee look up is held, or known to be seen only.
                 if let Some(node) = tree.node(anyone).filter(|node| node.sees_all) {
                     assert_eq!(
-                        rules::seen_only(&tree, anyone, set).bits(),
+                        bits_of(rules::seen_only(&tree, anyone, set)),
                         objects & !node.objects
                     );
                 }

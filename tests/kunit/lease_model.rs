@@ -19,6 +19,15 @@ const HOTPLUG: u32 = 16;
 /// Stays with a lease that has ever had `HOTPLUG`.
 const SAW_ALL: u32 = 1 << 30;
 
+/// The rules treat all objects alike, so the model has only CRTCs and planes.
+pub(super) fn set_of(bits: u64) -> ObjectSet {
+    ObjectSet::new(bits as u32, 0, (bits >> 32) as u32)
+}
+
+pub(super) fn bits_of(set: ObjectSet) -> u64 {
+    u64::from(set.crtcs) | (u64::from(set.planes) << 32)
+}
+
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Node {
     pub(super) lessor: u32,
@@ -61,15 +70,15 @@ impl Tree for Model {
     }
 
     fn held(&self, id: u32, objects: ObjectSet) -> ObjectSet {
-        objects & ObjectSet::from_bits(self.node(id).map_or(0, |node| node.objects))
+        objects & set_of(self.node(id).map_or(0, |node| node.objects))
     }
 
     fn set_objects(&mut self, id: u32, held: ObjectSet, seen: ObjectSet) -> Result {
         let node = self.nodes[id as usize].as_mut().ok_or(ENOENT)?;
-        if self.out_of_memory && node.gains_entries((held | seen).bits()) {
+        if self.out_of_memory && node.gains_entries(bits_of(held | seen)) {
             return Err(ENOMEM);
         }
-        (node.objects, node.sees_all) = (held.bits(), seen == ObjectSet::ALL);
+        (node.objects, node.sees_all) = (bits_of(held), seen == ObjectSet::ALL);
         Ok(())
     }
 

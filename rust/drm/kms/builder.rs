@@ -2,7 +2,7 @@
 
 //! Commits that the driver makes itself.
 
-use super::{Crtc, Framebuffer, Plane, PlaneProperties, PlaneType, GAMMA_SIZE};
+use super::{locks, Crtc, Framebuffer, Plane, PlaneProperties, PlaneType, GAMMA_SIZE};
 use crate::kapi::{
     bindings,
     drm::{Driver, DrmDevice},
@@ -13,7 +13,6 @@ use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
     sync::atomic::Relaxed,
-    types::{Opaque, ScopeGuard},
 };
 
 /// A commit that is being put together.
@@ -120,45 +119,23 @@ impl CommitBuilder {
 impl DrmDevice {
     /// Takes locks, and commits what `build` asks for, if anything.
     fn try_commit(&self, build: &impl Fn(&mut CommitBuilder) -> Result) -> Result {
-        let context = Opaque::<bindings::drm_modeset_acquire_ctx>::uninit();
-        let context = context.get();
-        // SAFETY: The context stays in place until it is finished.
-        unsafe { bindings::drm_modeset_acquire_init(context, 0) };
-        let _locks = ScopeGuard::new(|| {
-            // SAFETY: The context is initialised, and the commit has been dropped by now.
-            unsafe { bindings::drm_modeset_drop_locks(context) };
-            // SAFETY: It holds no locks any more.
-            unsafe { bindings::drm_modeset_acquire_fini(context) };
-        });
-        // SAFETY: The device is live.
-        let raw = unsafe { bindings::drm_atomic_commit_alloc(self.as_raw()) };
-        if raw.is_null() {
-            return Err(ENOMEM);
-        }
-        // SAFETY: This gives up the first reference, after its last use.
-        let put = move || unsafe { bindings::ochre_drm_atomic_commit_put(raw) };
-        let _commit = ScopeGuard::new(put);
-        // SAFETY: The commit is ours alone.
-        unsafe { (*raw).acquire_ctx = context };
-        loop {
-            let mut builder = CommitBuilder {
-                raw,
-                context,
-                is_empty: true,
+        locks::with_context(|context| {
+            let submit = |raw| {
+                let mut builder = CommitBuilder {
+                    raw,
+                    context,
+                    is_empty: true,
+                };
+                build(&mut builder)?;
+                match builder.is_empty {
+                    true => Ok(()),
+                    // SAFETY: The commit is ours, and its context holds the locks of its states.
+                    false => to_result(unsafe { bindings::drm_atomic_commit(raw) }),
+                }
             };
-            let mut result = build(&mut builder);
-            if result.is_ok() && !builder.is_empty {
-                // SAFETY: The commit is ours, and its context holds the locks of its states.
-                result = to_result(unsafe { bindings::drm_atomic_commit(raw) });
-            }
-            if result != Err(EDEADLK) {
-                return result;
-            }
-            // SAFETY: The commit was not submitted, and its states have to go before their locks.
-            unsafe { bindings::drm_atomic_commit_clear(raw) };
-            // SAFETY: The context has met a lock that it must back off from.
-            unsafe { bindings::drm_modeset_backoff(context) };
-        }
+            // SAFETY: The device is live and atomic, and the context is initialised.
+            unsafe { locks::with_commit(self.as_raw(), context, submit) }
+        })
     }
 
     /// Makes a blocking commit in a worker, so that it is no file's commit and no signal stops it.

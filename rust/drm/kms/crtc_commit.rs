@@ -12,13 +12,13 @@ const COMMIT_TIMEOUT: Delta = Delta::from_secs(10);
 /// # Invariants
 ///
 /// This owns a reference to the struct.
-pub(super) struct CrtcCommit(NonNull<bindings::drm_crtc_commit>);
+pub(in crate::kapi::drm) struct CrtcCommit(NonNull<bindings::drm_crtc_commit>);
 
 impl CrtcCommit {
     /// # Safety
     ///
     /// `raw` is null or live.
-    pub(super) unsafe fn get(raw: *mut bindings::drm_crtc_commit) -> Option<Self> {
+    pub(in crate::kapi::drm) unsafe fn get(raw: *mut bindings::drm_crtc_commit) -> Option<Self> {
         let commit = NonNull::new(raw)?;
         // SAFETY: The caller vouches that the count is not zero.
         unsafe { bindings::ochre_drm_crtc_commit_get(raw) };
@@ -37,12 +37,23 @@ impl CrtcCommit {
         unsafe { bindings::completion_done(self.hw_done()) }
     }
 
-    /// Whether a nonblocking commit may follow.
-    pub(super) fn is_flip_done(&self) -> bool {
+    fn flip_done(&self) -> *mut bindings::completion {
         // SAFETY: By the type invariant, the struct is live.
-        let flip_done = unsafe { &raw mut (*self.0.as_ptr()).flip_done };
+        unsafe { &raw mut (*self.0.as_ptr()).flip_done }
+    }
+
+    /// Whether a nonblocking commit may follow.
+    pub(in crate::kapi::drm) fn is_flip_done(&self) -> bool {
         // SAFETY: The completion is initialised, and lives as long as `self`.
-        unsafe { bindings::completion_done(flip_done) }
+        unsafe { bindings::completion_done(self.flip_done()) }
+    }
+
+    /// Also returns after a time-out, and if the task is killed.
+    #[cfg(CONFIG_DRM_OCHRE_PROXY)]
+    pub(in crate::kapi::drm) fn wait_for_flip_done(&self) {
+        let timeout = jiffies(COMMIT_TIMEOUT);
+        // SAFETY: The completion is initialised, and lives as long as `self`.
+        unsafe { bindings::wait_for_completion_killable_timeout(self.flip_done(), timeout) };
     }
 
     pub(super) fn wait_for_hw_done(&self) -> Result {

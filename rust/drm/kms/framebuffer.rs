@@ -32,6 +32,28 @@ pub(crate) struct Layout {
 impl Layout {
     /// The modifier of rows that follow one another.
     pub(crate) const LINEAR: u64 = 0;
+
+    /// # Safety
+    ///
+    /// `raw` is a live framebuffer of any driver.
+    pub(in crate::kapi::drm) unsafe fn of(raw: *mut bindings::drm_framebuffer) -> Self {
+        // SAFETY: The framebuffer is live, and its format never changes.
+        let format = unsafe { (*raw).format };
+        Self {
+            // SAFETY: Formats are static.
+            fourcc: unsafe { (*format).format },
+            // SAFETY: The framebuffer is live, and the field is constant.
+            modifier: unsafe { (*raw).modifier },
+            // SAFETY: As above.
+            width: unsafe { (*raw).width },
+            // SAFETY: As above.
+            height: unsafe { (*raw).height },
+            // SAFETY: As above.
+            pitches: unsafe { (*raw).pitches },
+            // SAFETY: As above.
+            offsets: unsafe { (*raw).offsets },
+        }
+    }
 }
 
 /// The driver's data for one framebuffer.
@@ -118,20 +140,8 @@ impl<T: Driver> Framebuffer<T> {
     }
 
     pub(crate) fn layout(&self) -> Layout {
-        let raw = self.as_raw();
-        Layout {
-            fourcc: self.format().format,
-            // SAFETY: The framebuffer is live, and the field is constant.
-            modifier: unsafe { (*raw).modifier },
-            // SAFETY: As above.
-            width: unsafe { (*raw).width },
-            // SAFETY: As above.
-            height: unsafe { (*raw).height },
-            // SAFETY: As above.
-            pitches: unsafe { (*raw).pitches },
-            // SAFETY: As above.
-            offsets: unsafe { (*raw).offsets },
-        }
+        // SAFETY: The framebuffer is live.
+        unsafe { Layout::of(self.as_raw()) }
     }
 
     /// The colour depth and the bits per pixel, as `GETFB` reports them.

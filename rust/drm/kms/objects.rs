@@ -12,7 +12,8 @@ pub(crate) const MAX_PLANES: usize = 32;
 /// The most heads that a device can have, with a primary and a cursor plane each.
 pub(crate) const MAX_HEADS: usize = MAX_PLANES / 2;
 
-/// A CRTC or a connector by its head, or a plane by its index in the device.
+/// An object by its index among those of its type. On a [`DrmDevice`], that of a CRTC or a connector
+/// is its head.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum ModeObject {
     Crtc(usize),
@@ -20,28 +21,57 @@ pub(crate) enum ModeObject {
     Plane(usize),
 }
 
-/// A set of objects: a CRTC mask, a connector mask and a plane mask, from the low bits up.
+/// A set of objects, with a bit for each index.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct ObjectSet(u64);
+pub(crate) struct ObjectSet {
+    pub(crate) crtcs: u32,
+    pub(crate) connectors: u32,
+    pub(crate) planes: u32,
+}
+
+/// The mask of one index. It is empty for an index that no object can have.
+pub(crate) fn bit(index: usize) -> u32 {
+    match index {
+        ..32 => 1 << index,
+        _ => 0,
+    }
+}
+
+/// The indices in a mask, from the lowest up.
+pub(crate) fn indices(mut mask: u32) -> impl Iterator<Item = usize> + Clone {
+    core::iter::from_fn(move || {
+        let index = mask.trailing_zeros() as usize;
+        mask &= mask.checked_sub(1)?;
+        Some(index)
+    })
+}
 
 impl ObjectSet {
-    pub(crate) const EMPTY: Self = Self(0);
+    pub(crate) const EMPTY: Self = Self::new(0, 0, 0);
     /// Every object that any device could have.
-    pub(crate) const ALL: Self = Self(u64::MAX);
-    pub(crate) const CRTCS: Self = Self((1 << MAX_HEADS) - 1);
-    pub(crate) const CONNECTORS: Self = Self(Self::CRTCS.0 << MAX_HEADS);
-    pub(crate) const PLANES: Self = Self(!(Self::CRTCS.0 | Self::CONNECTORS.0));
+    pub(crate) const ALL: Self = Self::new(!0, !0, !0);
+    pub(crate) const CRTCS: Self = Self::new(!0, 0, 0);
+    pub(crate) const CONNECTORS: Self = Self::new(0, !0, 0);
+    pub(crate) const PLANES: Self = Self::new(0, 0, !0);
 
-    pub(crate) fn from_bits(bits: u64) -> Self {
-        Self(bits)
+    pub(crate) const fn new(crtcs: u32, connectors: u32, planes: u32) -> Self {
+        Self {
+            crtcs,
+            connectors,
+            planes,
+        }
     }
 
-    pub(crate) fn bits(self) -> u64 {
-        self.0
+    fn combine(self, other: Self, operation: impl Fn(u32, u32) -> u32) -> Self {
+        Self::new(
+            operation(self.crtcs, other.crtcs),
+            operation(self.connectors, other.connectors),
+            operation(self.planes, other.planes),
+        )
     }
 
     pub(crate) fn is_empty(self) -> bool {
-        self.0 == 0
+        self == Self::EMPTY
     }
 
     pub(crate) fn contains(self, object: ModeObject) -> bool {
@@ -53,28 +83,20 @@ impl ObjectSet {
     }
 
     pub(crate) fn iter(self) -> impl Iterator<Item = ModeObject> {
-        let mut rest = self.0;
-        core::iter::from_fn(move || {
-            let bit = rest.trailing_zeros() as usize;
-            rest &= rest.checked_sub(1)?;
-            Some(match bit / MAX_HEADS {
-                0 => ModeObject::Crtc(bit),
-                1 => ModeObject::Connector(bit - MAX_HEADS),
-                _ => ModeObject::Plane(bit - 2 * MAX_HEADS),
-            })
-        })
+        let crtcs = indices(self.crtcs).map(ModeObject::Crtc);
+        let connectors = indices(self.connectors).map(ModeObject::Connector);
+        let planes = indices(self.planes).map(ModeObject::Plane);
+        Iterator::chain(Iterator::chain(crtcs, connectors), planes)
     }
 }
 
-/// The set is empty for an object that no device can have.
 impl From<ModeObject> for ObjectSet {
     fn from(object: ModeObject) -> Self {
-        Self(match object {
-            ModeObject::Crtc(head @ ..MAX_HEADS) => 1 << head,
-            ModeObject::Connector(head @ ..MAX_HEADS) => 1 << (MAX_HEADS + head),
-            ModeObject::Plane(index @ ..MAX_PLANES) => 1 << (2 * MAX_HEADS + index),
-            _ => 0,
-        })
+        match object {
+            ModeObject::Crtc(index) => Self::new(bit(index), 0, 0),
+            ModeObject::Connector(index) => Self::new(0, bit(index), 0),
+            ModeObject::Plane(index) => Self::new(0, 0, bit(index)),
+        }
     }
 }
 
@@ -90,7 +112,7 @@ impl<S: Into<Self>> BitOr<S> for ObjectSet {
     type Output = Self;
 
     fn bitor(self, other: S) -> Self {
-        Self(self.0 | other.into().0)
+        self.combine(other.into(), u32::bitor)
     }
 }
 
@@ -98,7 +120,7 @@ impl BitAnd for ObjectSet {
     type Output = Self;
 
     fn bitand(self, other: Self) -> Self {
-        Self(self.0 & other.0)
+        self.combine(other, u32::bitand)
     }
 }
 
@@ -106,7 +128,7 @@ impl Sub for ObjectSet {
     type Output = Self;
 
     fn sub(self, other: Self) -> Self {
-        Self(self.0 & !other.0)
+        self.combine(other, |own, other| own & !other)
     }
 }
 
@@ -192,17 +214,11 @@ impl DrmDevice {
     }
 
     pub(crate) fn crtcs_in(&self, objects: ObjectSet) -> impl Iterator<Item = &Crtc> {
-        objects.iter().filter_map(|object| match object {
-            ModeObject::Crtc(head) => self.crtc(head),
-            _ => None,
-        })
+        indices(objects.crtcs).filter_map(|head| self.crtc(head))
     }
 
     pub(crate) fn planes_in(&self, objects: ObjectSet) -> impl Iterator<Item = &Plane> {
-        objects.iter().filter_map(|object| match object {
-            ModeObject::Plane(index) => self.plane(index),
-            _ => None,
-        })
+        indices(objects.planes).filter_map(|index| self.plane(index))
     }
 
     pub(crate) fn objects_of(&self, head: usize) -> ObjectSet {

@@ -28,10 +28,7 @@ use crate::kapi::{
     },
     list,
 };
-use core::{
-    mem::offset_of,
-    ptr::{null_mut, NonNull},
-};
+use core::{mem::offset_of, ptr::NonNull};
 use kernel::{error::to_result, prelude::*, types::ScopeGuard};
 
 /// The lessee id of a tree's owner, which holds every object.
@@ -462,19 +459,7 @@ impl DrmDevice {
 
     /// Sends the `LEASE=1` and `HOTPLUG=1` uevents, which tell clients to look again.
     pub(crate) fn announce_lease_change(&self) {
-        let mut environment = [c"LEASE=1".as_char_ptr().cast_mut(), null_mut()];
-        let change = bindings::kobject_action_KOBJ_CHANGE;
-        self.while_plugged(|| {
-            // SAFETY: The device is live, and its minors never change.
-            let minor = unsafe { (*self.as_raw()).primary };
-            // SAFETY: A mode-setting device has a primary minor, which lives as long as it does.
-            let node = unsafe { (*minor).kdev };
-            // SAFETY: A minor has its sysfs device from its allocation to its end.
-            let node = unsafe { &raw mut (*node).kobj };
-            // SAFETY: The object is live, and the list of C strings ends in null.
-            unsafe { bindings::kobject_uevent_env(node, change, environment.as_mut_ptr()) };
-            // SAFETY: The device is live, and has a primary minor.
-            unsafe { bindings::drm_sysfs_hotplug_event(self.as_raw()) };
-        });
+        // SAFETY: The device is live, and has mode setting.
+        self.while_plugged(|| unsafe { super::master::announce_lease_change(self.as_raw()) });
     }
 }

@@ -19,6 +19,7 @@ mod drain;
 mod file;
 mod ignored;
 pub(crate) mod lease;
+pub(in crate::kapi::drm) mod master;
 mod request;
 mod sibling;
 mod unlocked;

@@ -6,31 +6,31 @@ use super::LeaseTerms;
 use crate::kapi::{
     bindings,
     drm::{
+        argument::Argument,
         ioctl::{trampoline, Dispatcher, Handler, IoctlFlags},
         Caller, Driver,
     },
 };
-use kernel::{
-    error::to_result,
-    ioctl::{_IOC_DIR, _IOC_NR, _IOC_SIZE},
-    prelude::*,
-    uaccess::UserSlice,
-    uapi::{_IOC_READ, _IOC_WRITE},
-};
+use core::ops::Deref;
+use kernel::{error::to_result, prelude::*};
 
 /// An ioctl that the driver may serve itself, or forward to the core.
-///
-/// It treats the size and direction that the caller gave as the core does: what is missing from
-/// the argument reads as zero, and is not written back.
 ///
 /// # Invariants
 ///
 /// `dispatch` is the right entry point for the system call that is running.
 pub(crate) struct Request<'a, T> {
     caller: &'a Caller<T>,
-    command: u32,
-    argument: UserPtr,
+    argument: Argument,
     dispatch: Dispatcher,
+}
+
+impl<T> Deref for Request<'_, T> {
+    type Target = Argument;
+
+    fn deref(&self) -> &Argument {
+        &self.argument
+    }
 }
 
 impl<'a, T: Driver> Request<'a, T> {
@@ -38,56 +38,11 @@ impl<'a, T: Driver> Request<'a, T> {
         self.caller
     }
 
-    /// Whether the core would take this for `command`. It goes by the number alone.
-    pub(crate) fn is(&self, command: u32) -> bool {
-        _IOC_NR(self.command) == _IOC_NR(command)
-    }
-
     /// Lets the core serve the ioctl.
     pub(crate) fn forward(&self) -> Result {
         // SAFETY: `dispatch` is the running system call's entry point, and these are its arguments.
-        let result = unsafe {
-            (self.dispatch)(
-                self.caller.filp(),
-                self.command,
-                self.argument.as_const_ptr().addr(),
-            )
-        };
+        let result = unsafe { (self.dispatch)(self.caller.filp(), self.command, self.address) };
         to_result(result as c_int)
-    }
-
-    /// How much of an argument of `size` bytes the caller passes in `direction`.
-    fn length(&self, direction: u32, size: usize) -> usize {
-        match _IOC_DIR(self.command) & direction {
-            0 => 0,
-            _ => size.min(_IOC_SIZE(self.command)),
-        }
-    }
-
-    /// Copies the argument in. If the ioctl is then forwarded, the core makes a copy of its own,
-    /// which may differ, so nothing that has to be enforced may rest on this one.
-    pub(crate) fn peek<A: FromBytes>(&self) -> Result<A> {
-        const LARGEST: usize = 128;
-        const { assert!(size_of::<A>() <= LARGEST) };
-        let mut bytes = [0; LARGEST];
-        let length = self.length(_IOC_WRITE, size_of::<A>());
-        UserSlice::new(self.argument, length)
-            .reader()
-            .read_slice(&mut bytes[..length])?;
-        A::read_from_prefix(&bytes)
-            .map(|(argument, _)| argument)
-            .map_err(|_| EINVAL)
-    }
-
-    /// Overwrites part of the argument, from `offset` on, in the caller's memory.
-    pub(crate) fn amend(&self, offset: usize, bytes: &[u8]) -> Result {
-        let length = self
-            .length(_IOC_READ, usize::MAX)
-            .saturating_sub(offset)
-            .min(bytes.len());
-        UserSlice::new(self.argument.wrapping_byte_add(offset), length)
-            .writer()
-            .write_slice(&bytes[..length])
     }
 
     /// Serves a `DRM_IOWR` ioctl with `A`'s handler in place of the core's, if `flags` allow it.
@@ -110,14 +65,13 @@ impl<'a, T: Driver> Request<'a, T> {
 pub(super) unsafe fn intercept<T: LeaseTerms>(
     caller: &Caller<T>,
     command: c_uint,
-    argument: c_ulong,
+    address: c_ulong,
     dispatch: Dispatcher,
 ) -> c_long {
     // INVARIANT: The caller vouches for `dispatch`.
     let request = Request {
         caller,
-        command,
-        argument: UserPtr::from_addr(argument),
+        argument: Argument { command, address },
         dispatch,
     };
     let result = caller

@@ -44,7 +44,8 @@ fn may_borrow(
     let planes = framebuffer.planes_among((rights.usable | rights.excluded).planes);
     if planes != 0 {
         // The next holder of a plane copies what it finds there, for a smooth handover.
-        return Ok(Some(planes & rights.excluded.planes == 0));
+        let private = rights.excluded | card.gpu.lock().seat_of(card)?.0.dormant(file);
+        return Ok(Some(planes & private.planes == 0));
     }
     let files = card.primary_files()?;
     let Some(creator) = files.iter().find(|other| other.native.owns(framebuffer)) else {
@@ -126,6 +127,16 @@ fn spared_planes(card: &Card, file: &FileState) -> Result<u32> {
         false => rights.excluded,
     }
     .planes)
+}
+
+/// Whether one of the file's framebuffers is shown, and only on planes that it has handed over.
+pub(super) fn is_handed_over(file: &File, id: u32) -> Result<bool> {
+    let (card, spared) = (file.card(), spared_planes(file.card(), file.state())?);
+    let framebuffer = (spared != 0).then(|| card.gpu.native.framebuffer(id));
+    Ok(framebuffer.flatten().is_some_and(|shown| {
+        let planes = shown.planes_among(!0);
+        planes != 0 && planes & !spared == 0 && file.native().owns(&shown)
+    }))
 }
 
 /// Takes a framebuffer from the file if one of `planes` shows it, and returns whether it did.

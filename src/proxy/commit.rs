@@ -163,6 +163,16 @@ impl<'a> Commit<'a> {
         let result = check(&mut checked)?;
         let (used, crtcs) = (checked.used, objects.crtcs_of(checked.used));
         if matches!(kind, Kind::Modeset | Kind::NonblockingModeset) {
+            // The native driver would add the planes to the commit.
+            if rights.excluded.planes != 0
+                && objects.of_crtcs(used.crtcs).intersects(rights.excluded)
+            {
+                return Err(refuse!(
+                    Lease,
+                    EACCES,
+                    "a plane of the CRTC is leased exclusively"
+                ));
+            }
             seat.stale &= !crtcs;
         }
 

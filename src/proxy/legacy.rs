@@ -6,6 +6,7 @@
 //! type is left to the core to refuse.
 
 use super::{
+    buffers,
     commit::{Check, Commit, IgnoredFlips, Kind},
     copies::{self, with_copy},
     heads::MAX_HEADS,
@@ -109,6 +110,9 @@ pub(super) fn set_gamma(request: &Request<'_>) -> Result {
 pub(super) fn dirty(request: &Request<'_>) -> Result {
     let call = request.peek::<drm_mode_fb_dirty_cmd>()?;
     let (mut commit, ()) = Commit::admit(request.file(), Kind::Other, |_| Ok(()))?;
+    if buffers::is_handed_over(request.file(), call.fb_id)? {
+        return Ok(());
+    }
     commit.use_framebuffer(call.fb_id, ENOENT)?;
     forward(request, call)
 }

@@ -50,8 +50,13 @@ impl Objects {
         let plane_ids = (0..).zip(&planes).map(|(index, plane)| (plane.0, index));
         let plane_ids = Iterator::chain(plane_ids, native.colorops());
         let plane_ids = plane_ids.map(|(id, plane)| (id, ModeObject::Plane(plane)));
-        let mut by_id = collect(Iterator::chain(crtc_ids, plane_ids))?;
-        by_id.sort_unstable_by_key(|(id, _)| *id);
+        // objtool cannot follow the code of `sort_unstable()`.
+        let mut by_id = KVec::<(u32, ModeObject)>::new();
+        for entry in Iterator::chain(crtc_ids, plane_ids) {
+            let place = by_id.partition_point(|(id, _)| *id < entry.0);
+            by_id.push(entry, GFP_KERNEL)?;
+            by_id[place..].rotate_right(1);
+        }
         Ok(Self {
             by_id,
             crtcs,

@@ -9,7 +9,7 @@
 use super::{seat::Rights, Request};
 use crate::driver::ioctl::user_slice;
 use crate::kapi::{
-    drm::kms::{ModeObject, ObjectSet},
+    drm::kms::{bit, indices, ModeObject, ObjectSet},
     uapi::*,
 };
 use core::mem::offset_of;
@@ -53,11 +53,12 @@ pub(super) fn encoder(request: &Request<'_>) -> Result {
     if !is_in(crtc, rights.usable) {
         overwrite(request, offset_of!(Reply, crtc_id), 0)?;
     }
-    if rights.sees_all() {
-        let possible = reply.possible_crtcs & rights.usable.crtcs;
-        overwrite(request, offset_of!(Reply, possible_crtcs), possible)?;
-    }
-    Ok(())
+    // The core numbers only the CRTCs that a file lists.
+    let listed = (rights.usable | rights.excluded | rights.ignored).crtcs;
+    let usable = indices(listed).enumerate();
+    let usable = usable.filter(|(_, crtc)| rights.usable.crtcs & bit(*crtc) != 0);
+    let possible = reply.possible_crtcs & usable.map(|(place, _)| bit(place)).sum::<u32>();
+    overwrite(request, offset_of!(Reply, possible_crtcs), possible)
 }
 
 pub(super) fn crtc(request: &Request<'_>) -> Result {

@@ -42,6 +42,8 @@ pub(super) fn route(request: &Request<'_>) -> Result<c_long> {
     let is_for_rendering = request.is_private() || flags & RENDER_ALLOW != 0;
     if !is_for_rendering && ROLES.iter().any(|role| request.is(*role)) {
         let result = request.keep()?;
+        // Drivers grant a master more, such as a higher priority.
+        request.pass_on_master_role();
         if request.is(DROP_MASTER) {
             request.file().card().note_master_may_have_left();
         }

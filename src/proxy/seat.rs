@@ -85,6 +85,17 @@ impl Seat {
         })
     }
 
+    /// What is leased exclusively below other masters than the file's, as after a VT switch.
+    pub(super) fn dormant(&self, file: &FileState) -> ObjectSet {
+        let others = self
+            .trees
+            .iter()
+            .filter(|(tree, _)| **tree != file.member().0);
+        others.fold(ObjectSet::EMPTY, |all, (_, lessees)| {
+            all | rules::excluded(lessees, OWNER, self.objects)
+        })
+    }
+
     pub(super) fn rights(&self, file: &FileState) -> Rights {
         let (tree, id) = file.member();
         let lessees = self.trees.get(&tree);

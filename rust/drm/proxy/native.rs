@@ -116,11 +116,10 @@ impl Native {
     pub(crate) fn take(primary: u32, render: Option<u32>) -> Result<(Arc<Self>, Master)> {
         let (primary, render) = (Node::new(primary)?, render.map(Node::new).transpose()?);
         let (filp, file) = primary.open(flags::O_RDWR)?;
-        let master = Master(ManuallyDrop::new(filp));
         // SAFETY: The file is open.
         let device = unsafe { device_of(file) };
         // SAFETY: As above, and its operations no longer change.
-        let operations = unsafe { (*master.0.as_ptr()).f_op };
+        let operations = unsafe { (*filp.as_ptr()).f_op };
         // SAFETY: An open file keeps its operations alive.
         let module = unsafe { (*operations).owner };
         let is_ours = !module.is_null() && module == this_module::<crate::LocalModule>().as_ptr();
@@ -133,6 +132,8 @@ impl Native {
                 "the device is Ochre's, or has no mode setting"
             ));
         }
+        // Only now: closing a proxy's file at once would need a lock that the caller may hold.
+        let master = Master(ManuallyDrop::new(filp));
         // SAFETY: The file is open.
         if !unsafe { bindings::drm_is_current_master(file) } {
             return Err(refuse!(

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -15,7 +15,7 @@ use drm::control::{
 };
 use drm::{ClientCapability, Device as _};
 
-use crate::node::{Node, is_ochre};
+use crate::node::{Node, is_ochre, name_of_node, native_of};
 
 /// The indices in `names` of the `outputs` that the user asked for.
 pub fn find_outputs(names: &[String], outputs: &[String]) -> Result<BTreeSet<usize>> {
@@ -39,10 +39,20 @@ pub fn output_name(connector: &connector::Info) -> String {
     format!("{interface}-{}", connector.interface_id())
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// Ochre drives the hardware.
+    Ochre,
+    /// Ochre passes the calls on to another driver's card.
+    Proxy,
+    /// It is another driver's.
+    Native,
+}
+
 /// An open primary node. Reading it never blocks.
 pub struct Card {
     file: File,
-    is_ochre: bool,
+    kind: Kind,
     can_change_leases: bool,
 }
 
@@ -74,16 +84,30 @@ impl Head {
 
 impl Card {
     fn open_any(path: &Path) -> io::Result<Self> {
-        File::options()
-            .read(true)
-            .write(true)
-            .custom_flags(libc::O_NONBLOCK)
-            .open(path)
-            .map(|file| Self {
-                file,
-                is_ochre: false,
-                can_change_leases: false,
-            })
+        let mut options = File::options();
+        options.read(true).write(true);
+        let file = options.custom_flags(libc::O_NONBLOCK).open(path)?;
+        // Asked only now, since the open file keeps the node's number from passing to another.
+        let name = name_of_node(file.metadata()?.rdev()).unwrap_or_default();
+        let kind = match native_of(&name) {
+            Some(_) => Kind::Proxy,
+            None if is_ochre(&name) => Kind::Ochre,
+            None => Kind::Native,
+        };
+        let mut card = Self {
+            file,
+            kind,
+            can_change_leases: false,
+        };
+        let depth = crate::uapi::get_param(&card, ochre_uapi::PARAM_MAX_LEASE_DEPTH);
+        card.can_change_leases = depth.is_ok_and(|depth| depth > 1);
+        Ok(card)
+    }
+
+    /// How many connectors any driver's card has. They may not be in sysfs yet.
+    pub fn count_connectors(path: &Path) -> usize {
+        let resources = Self::open_any(path).and_then(|card| card.resource_handles());
+        resources.map_or(0, |resources| resources.connectors().len())
     }
 
     /// Turns off every CRTC of any driver's card that has no master. The console stays off it
@@ -96,7 +120,7 @@ impl Card {
         Ok(card)
     }
 
-    /// Opens a card that Ochre drives.
+    /// Opens a card that Ochre drives, or a proxy.
     pub fn open(node: &Node) -> Result<Self> {
         // Opening another driver's card could make us its master.
         node.require_ochre()?;
@@ -113,9 +137,8 @@ impl Card {
             .map(|path| Self::open_any(&path));
         let card = opened
             .find(Result::is_ok)
-            .unwrap_or_else(|| Self::open_any(&node.path));
-        let mut card = card.with_context(|| format!("cannot open {}", node.path.display()))?;
-        card.identify(node);
+            .unwrap_or_else(|| Self::open_any(&node.path_in_use()));
+        let card = card.with_context(|| format!("cannot open {}", node.path.display()))?;
         ensure!(
             card.can_change_leases(),
             "this Ochre was built without seats (CONFIG_DRM_OCHRE_LEASES)"
@@ -125,12 +148,10 @@ impl Card {
 
     /// Opens any driver's card.
     pub fn open_for_leases(node: &Node) -> Result<Self> {
-        let shown = node.path.display();
-        let mut card =
-            Self::open_any(&node.path).with_context(|| format!("cannot open {shown}"))?;
-        // Asked only now, since the open file keeps the card's number from passing to another.
-        card.identify(node);
-        if !card.can_change_leases() {
+        let path = node.path_in_use();
+        let card = Self::open_any(&path);
+        let card = card.with_context(|| format!("cannot open {}", path.display()))?;
+        if !card.has_fixed_heads() {
             return Ok(card);
         }
         card.set_client_capability(ClientCapability::Atomic, true)
@@ -140,19 +161,27 @@ impl Card {
         Ok(card)
     }
 
-    fn identify(&mut self, node: &Node) {
-        self.is_ochre = is_ochre(&node.name);
-        let depth = crate::uapi::get_param(self, ochre_uapi::PARAM_MAX_LEASE_DEPTH);
-        self.can_change_leases = depth.is_ok_and(|depth| depth > 1);
-    }
-
     /// Other drivers have only the core's leases, and so has an Ochre that was built without more.
     pub fn can_change_leases(&self) -> bool {
         self.can_change_leases
     }
 
-    pub fn is_ochre(&self) -> bool {
-        self.is_ochre
+    /// Whether [`Card::heads`] serves an owner. Otherwise it finds each output a CRTC when asked.
+    pub fn has_fixed_heads(&self) -> bool {
+        self.can_change_leases && self.kind == Kind::Ochre
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    pub fn is_proxy(&self) -> bool {
+        self.kind == Kind::Proxy
+    }
+
+    /// The CRTC that drives a connector now.
+    pub fn crtc_of(&self, connector: &connector::Info) -> Option<crtc::Handle> {
+        self.get_encoder(connector.current_encoder()?).ok()?.crtc()
     }
 
     /// Those of an Ochre card.

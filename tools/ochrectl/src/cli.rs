@@ -137,6 +137,8 @@ pub enum SeatAction {
         /// Store the seats as they then are, for each boot
         #[arg(long)]
         persist: bool,
+        #[command(flatten)]
+        consent: Consent,
     },
     /// Read the stored seats and show them, or name the line that is wrong
     Check {
@@ -145,9 +147,11 @@ pub enum SeatAction {
     },
     /// Make the stored seats now, and at each boot (root only)
     Restore {
-        /// Only if the device is Ochre's, and has had no seats yet; udev passes this
+        /// Only if the device has had no seats yet; udev passes this
         #[arg(long, hide = true)]
         new_card: bool,
+        #[command(flatten)]
+        consent: Consent,
     },
 }
 
@@ -173,6 +177,18 @@ pub struct SeatDevices {
     /// Store the seats as they then are, for each boot
     #[arg(long, group = "devices")]
     pub persist: bool,
+    #[command(flatten)]
+    pub consent: Consent,
+}
+
+#[derive(Args, Default)]
+pub struct Consent {
+    /// On another driver's card, restart the display manager if need be, without asking
+    #[arg(long)]
+    pub restart_desktop: bool,
+    /// Wait for the programs of the desktop to close the card
+    #[arg(long, hide = true)]
+    pub desktop_has_stopped: bool,
 }
 
 #[derive(Args)]

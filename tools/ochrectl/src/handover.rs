@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Handing display hardware from its driver to Ochre and back, through sysfs.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Display, Formatter};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -8,6 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
+use crate::boot::{Boot, kernels};
 use crate::card::Card;
 use crate::hardware::{Hardware, KINDS, Kind};
 use crate::node::{DRIVER, SYSTEM_RUNTIME_DIR, names_in};
@@ -128,6 +130,21 @@ fn load_module(module: &str) -> Result<()> {
         fs::write(&switch, "1").with_context(|| format!("cannot restore {}", switch.display()))?;
     }
     outcome
+}
+
+/// Loads Ochre so that it takes no hardware. At boot, probing cannot be paused.
+pub fn load_for_proxies(is_at_boot: bool) -> Result<()> {
+    if kernels::is_ochre_loaded() {
+        return Ok(());
+    } else if !is_at_boot {
+        return load_module(DRIVER);
+    } else if Boot::read()?.enabled {
+        return modprobe(DRIVER);
+    }
+    let off = BTreeSet::from_iter(KINDS.iter().map(|kind| format!("{}=0", kind.backend)));
+    let words = [DRIVER].into_iter().chain(off.iter().map(String::as_str));
+    system::run("modprobe", &Vec::from_iter(words)).context("cannot load ochre")?;
+    Ok(())
 }
 
 fn modprobe(module: &str) -> Result<()> {

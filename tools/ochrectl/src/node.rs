@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::cli::Cli;
 use crate::hardware::KINDS;
-use crate::seat::FIRST_SEAT;
+use crate::seat::{self, FIRST_SEAT};
 
 pub const DRIVER: &str = "ochre";
 pub const SYSTEM_RUNTIME_DIR: &str = "/run/ochrectl";
@@ -21,6 +21,9 @@ pub const DRM_CLASS: &str = "/sys/class/drm";
 const FBDEV_MAJOR: u32 = 29;
 
 /// The primary node of a device, not yet opened.
+///
+/// The first seat's proxy comes and goes, so it is known by its native card.
+#[derive(Clone)]
 pub struct Node {
     pub path: PathBuf,
     /// The kernel's name for it, such as `card0`.
@@ -38,9 +41,13 @@ impl Node {
         let shown = path.display();
         let metadata = fs::metadata(&path).with_context(|| format!("cannot find {shown}"))?;
         let number = metadata.rdev();
-        let name = link_name(sysfs_link(number))
+        let name = name_of_node(number)
             .filter(|name| metadata.file_type().is_char_device() && card_index(name).is_some())
             .with_context(|| format!("{shown} is not a DRM card node, such as /dev/dri/card0"))?;
+        let native = native_of(&name).filter(|native| proxy_of(native).as_ref() == Some(&name));
+        if let Some(index) = native.as_deref().and_then(card_index) {
+            return Self::find(Some(&node_path(index)), runtime_dir);
+        }
         let runtime_dir = runtime_dir.map(std::path::absolute).transpose()?;
         Ok(Self {
             path,
@@ -51,8 +58,7 @@ impl Node {
     }
 
     /// The card that `--device` names, or else the one that has the first of `outputs`. Ochre's
-    /// cards are preferred, and among the seats of one GPU, the card on which that output is
-    /// connected.
+    /// cards are preferred, and among the seats of one GPU, the card that has that output.
     pub fn with_outputs(cli: &Cli, outputs: &[String]) -> Result<Self> {
         let wanted = outputs.first().map_or("", |output| output.trim());
         let rank = |entry: &String| {
@@ -62,7 +68,7 @@ impl Node {
             let is_dark = !is_other && status.is_ok_and(|status| status.trim() != "connected");
             Some((
                 is_other,
-                !is_ochre(card),
+                !is_ochre(card) && proxy_of(card).is_none(),
                 is_dark,
                 is_seat_card(card),
                 card_index(card)?,
@@ -71,12 +77,24 @@ impl Node {
         let best = names_in(DRM_CLASS).iter().filter_map(rank).min();
         let found = best.map(|(.., index)| node_path(index));
         let path = cli.device.as_deref().or(found.as_deref());
-        Self::find(path, cli.runtime_dir.as_deref())
+        let node = Self::find(path, cli.runtime_dir.as_deref())?;
+        // Proxies have no connectors in sysfs.
+        let is_shared = cli.device.is_none() && proxy_of(&node.name).is_some();
+        match is_shared.then(|| seat::card_with(&node, wanted)).flatten() {
+            Some(path) => Self::find(Some(&path), cli.runtime_dir.as_deref()),
+            None => Ok(node),
+        }
     }
 
-    /// The first card of all hardware that Ochre drives.
+    /// The first card of all hardware that has outputs.
     pub fn of_each_gpu() -> Result<Vec<Self>> {
-        let paths = gpu_cards().into_iter().map(node_path);
+        let names = names_in(DRM_CLASS);
+        let cards = names
+            .iter()
+            .filter_map(|name| Some(name.split_once('-')?.0));
+        let mut all = ochre_cards();
+        all.extend(cards.filter(|it| !is_seat_card(it)).filter_map(card_index));
+        let paths = all.into_iter().map(node_path);
         paths.map(|path| Self::find(Some(&path), None)).collect()
     }
 
@@ -85,11 +103,37 @@ impl Node {
         Self::find(Some(&node_path(minor)), None)
     }
 
+    /// Whether Ochre drives it, or has put a proxy in its place.
+    pub fn is_ochres(&self) -> bool {
+        is_ochre(&self.name) || self.has_proxy()
+    }
+
+    pub fn has_proxy(&self) -> bool {
+        proxy_of(&self.name).is_some()
+    }
+
+    /// The number of the card that programs use for it: its proxy's, while it has one.
+    fn number_in_use(&self) -> u64 {
+        self.number_of(proxy_of(&self.name)).unwrap_or(self.number)
+    }
+
+    fn number_of(&self, card: Option<String>) -> Option<u64> {
+        let major = rustix::fs::major(self.number);
+        Some(rustix::fs::makedev(major, card_index(&card?)?))
+    }
+
+    pub fn path_in_use(&self) -> PathBuf {
+        match self.has_proxy() {
+            true => node_path(self.minor()),
+            false => self.path.clone(),
+        }
+    }
+
     pub fn require_ochre(&self) -> Result<()> {
         ensure!(
-            is_ochre(&self.name),
-            "{} is driven by {}, not by Ochre. `run` and `serve` work on it; `status`, `grant`, \
-             `move`, `revoke`, `reclaim` and `seat` need Ochre (see `ochrectl take-over`)",
+            self.is_ochres(),
+            "{} is driven by {}, not by Ochre. `run` and `serve` work on it, and so does `seat`; \
+             the other commands need Ochre, which joins in when root starts one of those",
             self.path.display(),
             driver_of(&self.name).as_deref().unwrap_or("another driver")
         );
@@ -101,19 +145,29 @@ impl Node {
         let parent = Path::new(DRM_CLASS).join(&self.name).join("device");
         let mut seats = names_in(&parent);
         seats.retain(|name| name.starts_with(SEAT_PARENT_PREFIX));
-        let dirs = [".".into()].into_iter().chain(seats);
-        let names = dirs.flat_map(|dir| names_in(parent.join(dir).join("drm")));
-        let names = names.filter(|name| name.starts_with("renderD"));
-        names.map(|name| Path::new("/dev/dri").join(name)).collect()
+        let own = (!self.has_proxy()).then(|| ".".into());
+        let dirs = own.into_iter().chain(seats);
+        Vec::from_iter(dirs.filter_map(|dir| render_node_of(&parent.join(dir))))
+    }
+
+    /// That of another driver's card, if it has one.
+    pub fn native_render_node(&self) -> Option<PathBuf> {
+        render_node_of(&Path::new(DRM_CLASS).join(&self.name).join("device"))
     }
 
     /// The seat that udev has put it on, unless that is the first.
     pub fn further_seat(&self) -> Option<String> {
-        further_seat_of(self.number)
+        further_seat_of(self.number_in_use())
     }
 
+    /// Whether `file` is this card, its proxy, or the native card behind it.
     pub fn is(&self, file: &Metadata) -> bool {
-        file.file_type().is_char_device() && file.rdev() == self.number
+        let is_card = file.file_type().is_char_device()
+            && rustix::fs::major(file.rdev()) == rustix::fs::major(self.number);
+        is_card
+            && (file.rdev() == self.number
+                || file.rdev() == self.number_in_use()
+                || Some(file.rdev()) == self.number_of(native_of(&self.name)))
     }
 
     /// Whether `file` is a `/dev/fbN` of this card's hardware.
@@ -152,7 +206,7 @@ impl Node {
     }
 
     pub fn minor(&self) -> u32 {
-        rustix::fs::minor(self.number)
+        rustix::fs::minor(self.number_in_use())
     }
 
     /// Where an owner may be listening. One started by this user listens in the last.
@@ -179,9 +233,29 @@ impl Node {
         dir.join(format!("{}.sock", self.name))
     }
 
+    /// The card that has its connectors in sysfs.
+    fn name_with_connectors(&self) -> String {
+        native_of(&self.name).unwrap_or_else(|| self.name.clone())
+    }
+
+    /// The id and name of each connector in sysfs, by id. A writeback connector is no output.
+    pub fn connectors(&self) -> Vec<(u32, String)> {
+        let prefix = self.name_with_connectors() + "-";
+        let with_id = |entry: String| {
+            let name = entry.strip_prefix(&prefix)?;
+            let id = self.output_attribute(name, "connector_id").ok()?;
+            Some((id.parse().ok()?, name.to_owned()))
+        };
+        let mut all = Vec::from_iter(names_in(DRM_CLASS).into_iter().filter_map(with_id));
+        all.retain(|(_, name)| !name.starts_with("Writeback-"));
+        all.sort();
+        all
+    }
+
     /// Reads a connector's attribute from sysfs, which an exclusive lease does not mask.
     pub fn output_attribute(&self, output: &str, attribute: &str) -> Result<String> {
-        let path = format!("{DRM_CLASS}/{}-{output}/{attribute}", self.name);
+        let card = self.name_with_connectors();
+        let path = format!("{DRM_CLASS}/{card}-{output}/{attribute}");
         let text = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
         Ok(text.trim_end().to_owned())
     }
@@ -191,6 +265,26 @@ impl Node {
 fn sysfs_link(number: u64) -> PathBuf {
     let (major, minor) = (rustix::fs::major(number), rustix::fs::minor(number));
     format!("/sys/dev/char/{major}:{minor}").into()
+}
+
+/// The kernel's name for a character device.
+pub fn name_of_node(number: u64) -> Option<String> {
+    link_name(sysfs_link(number))
+}
+
+fn render_node_of(parent: &Path) -> Option<PathBuf> {
+    let mut names = names_in(parent.join("drm")).into_iter();
+    Some(Path::new("/dev/dri").join(names.find(|name| name.starts_with("renderD"))?))
+}
+
+/// The native card behind a proxy's card or render node.
+pub fn native_of(node: &str) -> Option<String> {
+    link_name(Path::new(DRM_CLASS).join(node).join("device/native"))
+}
+
+/// The first seat's proxy of a native card.
+fn proxy_of(card: &str) -> Option<String> {
+    link_name(Path::new(DRM_CLASS).join(card).join("ochre_proxy"))
 }
 
 /// What udev has recorded of a character device.
@@ -250,9 +344,10 @@ fn is_seat_card(card: &str) -> bool {
 }
 
 /// Asks sysfs, because opening another driver's card could make us its master.
-fn gpu_cards() -> BTreeSet<u32> {
+fn ochre_cards() -> BTreeSet<u32> {
+    let is_ochres = |card: &str| is_ochre(card) || proxy_of(card).is_some();
     let cards = names_in(DRM_CLASS).into_iter();
-    let cards = cards.filter(|card| is_ochre(card) && !is_seat_card(card));
+    let cards = cards.filter(|card| is_ochres(card) && !is_seat_card(card));
     cards.filter_map(|name| card_index(&name)).collect()
 }
 
@@ -261,11 +356,11 @@ pub fn node_path(index: u32) -> PathBuf {
 }
 
 fn first_ochre_node() -> Result<PathBuf> {
-    match gpu_cards().first() {
+    match ochre_cards().first() {
         Some(&index) => Ok(node_path(index)),
         None => bail!(
-            "Ochre drives no device here, and only `run` and `serve` work without it; \
-             `ochrectl take-over` hands it one"
+            "Ochre drives no device here. `seat`, `run` and `serve` work on any driver's card; \
+             `ochrectl take-over` hands Ochre the hardware itself"
         ),
     }
 }

@@ -5,16 +5,17 @@ use std::fmt::{self, Display, Formatter};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use drm::control::Device as _;
+use drm::control::{Device as _, connector, crtc, from_u32};
+use drm::{ClientCapability, Device as _};
 use serde::Serialize;
 
 use crate::boot;
 use crate::card::{Card, Head};
 use crate::client::{Client, OwnerGone};
-use crate::node::{Node, card_index, node_path};
+use crate::node::{Node, node_path};
 use crate::parameters::Parameters;
 use crate::protocol::{Program, Request};
-use crate::uapi;
+use crate::{seat, uapi};
 
 #[derive(Serialize)]
 pub struct Status {
@@ -97,7 +98,7 @@ pub struct Holdings {
 impl Status {
     pub fn read(node: &Node) -> Result<Self> {
         let card = Card::open(node)?;
-        let heads = card.heads()?;
+        let heads = Output::all(node, &card)?;
         let (owner_pid, programs) = match Client::connect(node)?
             .map(|owner| (owner.owner_pid, owner.programs(&Request::List)))
         {
@@ -107,7 +108,7 @@ impl Status {
         };
         let outputs: Vec<_> = heads
             .iter()
-            .map(|head| (head.connector.into(), head.name.as_str()))
+            .map(|head| (head.connector, head.name.as_str()))
             .collect();
         let tree = std::fs::read_to_string(format!(
             "/sys/kernel/debug/dri/{}/ochre_leases",
@@ -129,26 +130,23 @@ impl Status {
             2 => "bochs",
             3 => "firmware",
             4 => "raspberrypi",
+            5 => "proxy",
             _ => "unknown",
         };
         let mut other_seats = match card.can_change_leases() {
             true => uapi::list_seats(&card).context("cannot list the seats")?,
             false => Vec::new(),
         };
-        other_seats.retain(|seat| Some(seat.card) != card_index(&node.name));
-        let seat_of = |index: usize| {
-            let mut seats = other_seats.iter();
-            seats.find(|seat| seat.heads & (1 << index) != 0)
-        };
+        other_seats.retain(|seat| seat.card != node.minor());
+        let seat_of = |head: &Output| other_seats.iter().find(|seat| seat.heads & head.bit != 0);
         let heads = heads
             .iter()
-            .enumerate()
-            .map(|(index, head)| match seat_of(index) {
+            .map(|head| match seat_of(head) {
                 Some(seat) => HeadStatus::on_other_seat(seat, head),
                 None => HeadStatus::read(node, &card, head, &programs),
             })
             .collect::<Result<_>>()?;
-        let device = node.path.display().to_string();
+        let device = node.path_in_use().display().to_string();
         Ok(Self {
             device,
             backend,
@@ -189,13 +187,59 @@ impl Status {
     }
 }
 
+/// An output of the card's hardware.
+struct Output {
+    name: String,
+    /// Its bit in a mask of heads.
+    bit: u32,
+    connector: u32,
+    crtc: Option<crtc::Handle>,
+}
+
+impl Output {
+    fn all(node: &Node, card: &Card) -> Result<Vec<Self>> {
+        if !card.is_proxy() {
+            let describe = |(index, head): (u32, Head)| Self {
+                name: head.name,
+                bit: 1 << index,
+                connector: head.connector.into(),
+                crtc: Some(head.crtc),
+            };
+            return Ok((0..).zip(card.heads()?).map(describe).collect());
+        }
+        // The property, since an exclusive lease hides the encoder. An atomic client sees it.
+        let _ = card.set_client_capability(ClientCapability::Atomic, true);
+        let crtc_of = |id: u32| {
+            let connector: connector::Handle = from_u32(id)?;
+            let is_crtc = |id| {
+                card.get_property(id)
+                    .is_ok_and(|it| it.name() == c"CRTC_ID")
+            };
+            let properties = card.get_properties(connector).ok()?;
+            let found = properties.iter().find(|(id, _)| is_crtc(**id));
+            match found {
+                Some((_, crtc)) => from_u32(*crtc as u32),
+                None => card.crtc_of(&card.get_connector(connector, false).ok()?),
+            }
+        };
+        let describe = |output: seat::Output| Self {
+            name: output.name,
+            bit: output.head,
+            connector: output.connector,
+            crtc: crtc_of(output.connector),
+        };
+        Ok(Vec::from_iter(
+            seat::outputs_of(node, card)?.into_iter().map(describe),
+        ))
+    }
+}
+
 impl HeadStatus {
-    fn read(node: &Node, card: &Card, head: &Head, programs: &[Program]) -> Result<Self> {
-        let crtc = card
-            .get_crtc(head.crtc)
-            .with_context(|| format!("cannot read the mode of {}", head.name))?;
+    fn read(node: &Node, card: &Card, head: &Output, programs: &[Program]) -> Result<Self> {
+        let crtc = head.crtc.map(|crtc| card.get_crtc(crtc)).transpose();
+        let crtc = crtc.with_context(|| format!("cannot read the mode of {}", head.name))?;
         Ok(Self {
-            mode: crtc.mode().map(|mode| Mode {
+            mode: crtc.and_then(|crtc| crtc.mode()).map(|mode| Mode {
                 width: mode.size().0,
                 height: mode.size().1,
                 refresh: mode.vrefresh(),
@@ -209,18 +253,18 @@ impl HeadStatus {
     }
 
     /// That seat's card is not opened, since that could keep out a compositor that is starting.
-    fn on_other_seat(seat: &uapi::SeatEntry, head: &Head) -> Result<Self> {
+    fn on_other_seat(seat: &uapi::SeatEntry, head: &Output) -> Result<Self> {
         let node = Node::find(Some(&node_path(seat.card)), None)?;
         Ok(Self {
             elsewhere: Some(OtherSeat {
                 seat: uapi::name_of(seat),
-                device: node.path.clone(),
+                device: node.path_in_use(),
             }),
             ..Self::from_sysfs(&node, head)?
         })
     }
 
-    fn from_sysfs(node: &Node, head: &Head) -> Result<Self> {
+    fn from_sysfs(node: &Node, head: &Output) -> Result<Self> {
         let modes = node.output_attribute(&head.name, "modes")?;
         let mut modes: Vec<_> = modes.lines().map(str::to_owned).collect();
         modes.dedup();

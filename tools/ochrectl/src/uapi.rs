@@ -7,8 +7,9 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use drm::control::{LeaseId, RawResourceHandle};
 pub use ochre_uapi::*;
 use rustix::io::{Errno, retry_on_intr};
+use rustix::ioctl::Opcode;
 
-use crate::card::Card;
+use crate::card::{Card, Kind};
 
 /// The terms of a lease, by bit position.
 pub const TERM_NAMES: [&str; 5] = ["exclusive", "sublease", "keep-lessor", "notify", "hotplug"];
@@ -24,15 +25,23 @@ type SeatName = [u8; SEAT_NAME_LEN as usize];
 /// # Safety
 ///
 /// Each pointer in `argument` must be valid for as many items as its count says.
-unsafe fn call<T: Argument>(card: &Card, mut argument: T) -> Result<T, Errno> {
-    if !card.is_ochre() {
-        return Err(Errno::NOTTY);
-    }
-    let fd = card.as_fd().as_raw_fd();
+unsafe fn call<T: Argument>(card: &Card, argument: T) -> Result<T, Errno> {
+    let opcode = match card.kind() {
+        Kind::Ochre => T::OPCODE,
+        Kind::Proxy => T::PROXY_OPCODE,
+        Kind::Native => return Err(Errno::NOTTY),
+    };
+    // SAFETY: That is the number for this kind of card. The caller vouches for the pointers.
+    unsafe { issue(card.as_fd(), opcode, argument) }
+}
+
+/// # Safety
+///
+/// As for [`call`]. On `file`, `opcode` reads and writes one `T`, or is unknown.
+unsafe fn issue<T>(file: BorrowedFd, opcode: Opcode, mut argument: T) -> Result<T, Errno> {
     retry_on_intr(|| {
-        // SAFETY: On an Ochre card this ioctl reads and writes one `T`. The caller vouches for
-        // the pointers in it.
-        match unsafe { libc::ioctl(fd, T::OPCODE as _, &raw mut argument) } {
+        // SAFETY: The caller vouches for all that the kernel reads and writes.
+        match unsafe { libc::ioctl(file.as_raw_fd(), opcode as _, &raw mut argument) } {
             -1 => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)),
             _ => Ok(()),
         }
@@ -138,6 +147,27 @@ pub fn list_seats(card: &Card) -> Result<Vec<SeatEntry>, Errno> {
     let count = unsafe { call(card, argument) }?.count;
     seats.truncate(count as usize);
     Ok(seats)
+}
+
+/// For each bit in a proxy's masks of heads, the id of its connector.
+pub fn list_heads(card: &Card) -> Result<[u32; MAX_PROXY_HEADS as usize], Errno> {
+    // SAFETY: The argument holds no pointer.
+    Ok(unsafe { call(card, ListHeads::default()) }?.connector_ids)
+}
+
+/// `control` is `/dev/ochre`. The others are `O_PATH` descriptors.
+pub fn attach(
+    control: impl AsFd,
+    card: BorrowedFd,
+    render_node: Option<BorrowedFd>,
+) -> Result<(), Errno> {
+    let argument = Attach {
+        card_fd: card.as_raw_fd() as u32,
+        render_fd: render_node.map_or(NO_RENDER_NODE, |node| node.as_raw_fd() as u32),
+        ..Attach::default()
+    };
+    // SAFETY: The argument holds no pointer, and the number is Ochre's alone.
+    unsafe { issue(control.as_fd(), Attach::PROXY_OPCODE, argument) }.map(drop)
 }
 
 /// The lessees whose closing is reported in `events`, as read from a card.

@@ -11,6 +11,8 @@ const DRM_COMMAND_BASE: u8 = 0x40;
 pub trait Argument {
     /// That ioctl's `DRM_IOCTL_OCHRE_*` number.
     const OPCODE: Opcode;
+    /// Its number on a proxy, and on `/dev/ochre`.
+    const PROXY_OPCODE: Opcode;
 }
 
 macro_rules! constants {
@@ -42,6 +44,8 @@ macro_rules! requests {
             impl Argument for $name {
                 const OPCODE: Opcode =
                     opcode::read_write::<Self>(DRM_IOCTL_BASE, DRM_COMMAND_BASE + $nr);
+                const PROXY_OPCODE: Opcode =
+                    opcode::read_write::<Self>(PROXY_IOCTL_BASE as u8, DRM_COMMAND_BASE + $nr);
             }
         )*
         /// Every ioctl: its name, its number, and its struct's fields as C declares them.
@@ -67,11 +71,12 @@ constants! {
     PARAM_OPEN_HANDLES = 7,
     PARAM_IS_SINGULAR = 8,
     PARAM_MAX_SEATS = 9,
-    UAPI_VERSION = 3,
+    UAPI_VERSION = 4,
     BACKEND_VIRTIO = 1,
     BACKEND_BOCHS = 2,
     BACKEND_FIRMWARE = 3,
     BACKEND_RASPBERRYPI = 4,
+    BACKEND_PROXY = 5,
     LEASE_EXCLUSIVE = 1,
     LEASE_SUBLEASE = 2,
     LEASE_KEEP_LESSOR = 4,
@@ -79,6 +84,9 @@ constants! {
     LEASE_HOTPLUG = 16,
     SEAT_NAME_LEN = 32,
     EVENT_LESSEE_CLOSED = 0x8000_0000,
+    PROXY_IOCTL_BASE = 0xdc,
+    NO_RENDER_NODE = 0xffff_ffff,
+    MAX_PROXY_HEADS = 32,
 }
 
 requests! {
@@ -96,6 +104,8 @@ requests! {
     REMOVE_SEAT = 0x27, RemoveSeat { name: u8[SEAT_NAME_LEN], flags: u32, pad: u32 }
     LIST_SEATS = 0x28, ListSeats { seats: u64, count: u32, pad: u32 }
     MUTE_CONSOLE = 0x29, MuteConsole { fds: u64, count: u32, flags: u32 }
+    ATTACH = 0x2a, Attach { card_fd: u32, render_fd: u32, flags: u32, card: u32 }
+    LIST_HEADS = 0x2b, ListHeads { connector_ids: u32[MAX_PROXY_HEADS] }
 }
 
 /// `struct drm_ochre_seat`.

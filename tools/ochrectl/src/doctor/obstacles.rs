@@ -46,7 +46,7 @@ pub fn on(machine: &Machine) -> Vec<Obstacle> {
     let can_load = machine.loaded || running(machine).is_some_and(Kernel::loads_ochre);
     let is_held_back = !can_load || found.iter().any(|found| found.id == "kernel-argument");
     if machine.hardware.is_empty() {
-        found.push(no_hardware(machine));
+        found.extend(no_hardware(machine));
     } else if !is_held_back {
         found.extend(other_driver(machine));
     }
@@ -223,35 +223,17 @@ fn kernel_argument(machine: &Machine) -> Option<Obstacle> {
     Some(obstacle("kernel-argument", cause, remedy, &[REBOOT]))
 }
 
-fn no_hardware(machine: &Machine) -> Obstacle {
+/// Any driver's card will do, since seats and changing leases work on top of it.
+fn no_hardware(machine: &Machine) -> Option<Obstacle> {
     if machine.raspberry_pi {
         let cause = "This Raspberry Pi has booted without Ochre's overlay.".into();
-        let commands = ["sudo ochrectl enable", REBOOT];
-        return obstacle(
-            "other-driver",
-            cause,
-            "Install it, which turns vc4 off:",
-            &commands,
-        );
+        let (remedy, enable) = ("Install it, which turns vc4 off:", "sudo ochrectl enable");
+        return Some(obstacle("other-driver", cause, remedy, &[enable, REBOOT]));
     }
-    let mut cards = machine.cards.iter();
-    let Some((node, driver)) = cards.find_map(|card| Some((&card.node, card.driver.as_ref()?)))
-    else {
-        let cause = "There is no virtio GPU, Bochs VGA or firmware framebuffer.".into();
-        let remedy = "Give a virtual machine such a display, or boot a physical one through UEFI.";
-        return obstacle("no-hardware", cause, remedy, &[]);
-    };
-    let cause = format!("{driver} drives {node}, and has discarded the firmware's framebuffer.");
-    let remedy = format!(
-        "`ochrectl run` works there with plain leases. For Ochre itself, with no 3D, add \
-         modprobe.blacklist={driver} to the kernel's command line, reboot, and then:"
-    );
-    obstacle(
-        "native-driver",
-        cause,
-        &remedy,
-        &["sudo ochrectl enable", REBOOT],
-    )
+    let cause = "There is no card, and no hardware that Ochre can drive.".into();
+    let remedy = "Give a virtual machine a display, or boot a physical one through UEFI.";
+    let is_bare = machine.cards.iter().all(|card| card.driver.is_none());
+    is_bare.then(|| obstacle("no-hardware", cause, remedy, &[]))
 }
 
 fn other_driver(machine: &Machine) -> Option<Obstacle> {

@@ -2,9 +2,9 @@
 //! The owner: the device's DRM master, which leases outputs to those who ask on its socket.
 
 mod peer;
-mod plain;
 mod programs;
 mod start;
+mod wiring;
 
 use std::fs::{self, File, Permissions};
 use std::os::fd::{AsFd, OwnedFd};
@@ -22,7 +22,7 @@ use crate::card::Card;
 use crate::events::{self, Signals};
 use crate::node::Node;
 use crate::protocol::{Reply, Request};
-use crate::{channel, cli};
+use crate::{channel, cli, seat};
 use peer::{Admission, Peer};
 use programs::Programs;
 pub use start::start;
@@ -62,8 +62,11 @@ pub fn serve(node: &Node, options: &cli::Serve) -> Result<()> {
         );
         return Ok(());
     };
+    let attachment = seat::attach_if_free(node);
+    let card = open_as_master(node)?;
+    drop(attachment);
     let mut owner = Owner {
-        programs: Programs::new(open_as_master(node)?)?,
+        programs: Programs::new(card)?,
         listener: Listener::bind(node.socket_in(&dir))?,
         _lock: lock,
         connections: Vec::new(),

@@ -13,7 +13,7 @@ use drm::control::{Device as _, LeaseId, RawResourceHandle};
 use rustix::io::Errno;
 
 use super::peer::Peer;
-use super::plain;
+use super::wiring;
 use crate::card::{Card, Head, find_outputs};
 use crate::protocol::{MAX_NAME_BYTES, Program, Request};
 use crate::uapi;
@@ -54,7 +54,7 @@ impl Entry {
 
 pub struct Programs {
     card: Card,
-    /// On another driver's card, this has only the heads that a program holds or has held.
+    /// Unless the card has fixed heads, this has only the heads that a program holds or has held.
     heads: Vec<Head>,
     entries: Vec<Entry>,
 }
@@ -62,7 +62,7 @@ pub struct Programs {
 impl Programs {
     pub fn new(card: Card) -> Result<Self> {
         Ok(Self {
-            heads: if card.can_change_leases() {
+            heads: if card.has_fixed_heads() {
                 card.heads()?
             } else {
                 Vec::new()
@@ -117,7 +117,9 @@ impl Programs {
             }
             Request::Grant { outputs, to } => {
                 let heads = self.free_heads(&outputs)?;
-                self.transfer(&heads, Some(self.recipient(peer, &to)?))?;
+                let recipient = self.recipient(peer, &to)?;
+                self.detach(&heads)?;
+                self.transfer(&heads, Some(recipient))?;
             }
             Request::Move { outputs, to } => {
                 let heads = self.held_heads(peer, &outputs)?;
@@ -198,10 +200,8 @@ impl Programs {
             (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control),
             "a program's name must be 1 to {MAX_NAME_BYTES} bytes of printable text"
         );
-        let heads = match self.card.can_change_leases() {
-            true => self.free_heads(outputs)?,
-            false => self.wire(outputs)?,
-        };
+        let heads = self.free_heads(outputs)?;
+        self.detach(&heads)?;
         self.entries.push(Entry {
             connection: peer.connection,
             name,
@@ -215,27 +215,31 @@ impl Programs {
         Ok(())
     }
 
-    /// On another driver's card, assigns a CRTC to each of these free outputs.
+    /// Assigns a CRTC to each of these free outputs.
     fn wire(&mut self, outputs: &[String]) -> Result<HeadSet> {
-        let (names, ids): (Vec<_>, Vec<_>) = plain::outputs(&self.card)?.into_iter().unzip();
+        let (names, ids): (Vec<_>, Vec<_>) = wiring::outputs(&self.card)?.into_iter().unzip();
         let mut wired = HeadSet::new();
         for index in find_outputs(&names, outputs)? {
             let known = self.heads.iter().position(|head| head.name == names[index]);
             known.map_or(Ok(()), |head| self.check_free(head))?;
             let held = self.entries.iter().flat_map(|entry| &entry.heads);
             let taken = held.chain(&wired).map(|&head| self.heads[head].crtc);
-            let head = plain::wire(&self.card, ids[index], &taken.collect::<Vec<_>>())?;
+            let head = wiring::wire(&self.card, ids[index], &taken.collect::<Vec<_>>())?;
             wired.insert(known.unwrap_or(self.heads.len()));
             match known {
                 Some(known) => self.heads[known] = head,
                 None => self.heads.push(head),
             }
         }
-        for head in wired.iter().map(|&head| &self.heads[head]) {
-            plain::detach(&self.card, head)
-                .with_context(|| format!("cannot take {} from the console", head.name))?;
-        }
         Ok(wired)
+    }
+
+    fn detach(&self, heads: &HeadSet) -> Result<()> {
+        let heads = heads.iter().filter(|_| !self.card.has_fixed_heads());
+        heads.map(|&head| &self.heads[head]).try_for_each(|head| {
+            wiring::detach(&self.card, head)
+                .with_context(|| format!("cannot take {} from the console", head.name))
+        })
     }
 
     /// As on a bare card, the first file is the one that may display. A file opened while it
@@ -284,7 +288,10 @@ impl Programs {
                 // A compositor expects a monitor that is plugged in to have no planes on it. At
                 // worst, the last holder's cursor stays.
                 for &head in wanted.difference(&former) {
-                    let _ = self.card.clear_upper_planes(&self.heads[head]);
+                    let _ = match self.card.has_fixed_heads() {
+                        true => self.card.clear_upper_planes(&self.heads[head]),
+                        false => wiring::clear_upper_planes(&self.card, &self.heads[head]),
+                    };
                 }
             }
             if let Err(error) = self.assign(program, wanted) {
@@ -320,9 +327,9 @@ impl Programs {
 
     fn turn_off(&self, heads: &HeadSet) {
         for head in heads.iter().map(|&head| &self.heads[head]) {
-            let outcome = match self.card.can_change_leases() {
+            let outcome = match self.card.has_fixed_heads() {
                 true => self.card.turn_off(head),
-                false => plain::turn_off(&self.card, head),
+                false => wiring::turn_off(&self.card, head),
             };
             if let Err(error) = outcome {
                 crate::warn(&format!("cannot turn {} off: {error}", head.name));
@@ -363,21 +370,26 @@ impl Programs {
         }
     }
 
-    fn free_heads(&self, outputs: &[String]) -> Result<HeadSet> {
+    fn free_heads(&mut self, outputs: &[String]) -> Result<HeadSet> {
+        if !self.card.has_fixed_heads() {
+            return self.wire(outputs);
+        }
         let heads = self.named_heads(outputs)?;
         heads.iter().try_for_each(|&head| self.check_free(head))?;
         Ok(heads)
     }
 
     fn held_heads(&self, peer: &Peer, outputs: &[String]) -> Result<HeadSet> {
-        let heads = self.named_heads(outputs)?;
-        for &head in &heads {
-            let holder = self
-                .holder(head)
-                .with_context(|| format!("no program holds {}", self.heads[head].name))?;
-            holder.check_access(peer)?;
-        }
-        Ok(heads)
+        let (names, _): (Vec<_>, Vec<_>) = wiring::outputs(&self.card)?.into_iter().unzip();
+        let held = |index: usize| {
+            let head = self.heads.iter().position(|head| head.name == names[index]);
+            let found = head.and_then(|head| Some((head, self.holder(head)?)));
+            let (head, holder) =
+                found.with_context(|| format!("no program holds {}", names[index]))?;
+            holder.check_access(peer).map(|()| head)
+        };
+        let named = find_outputs(&names, outputs)?;
+        named.into_iter().map(held).collect()
     }
 
     fn recipient(&self, peer: &Peer, wanted: &str) -> Result<usize> {

@@ -47,19 +47,42 @@ impl Arrangement {
             None => Node::of_each_gpu()?,
         };
         Ok(Self {
-            gpus: nodes.iter().map(Gpu::open).collect::<Result<_>>()?,
             marks: nodes.iter().map(mark_of).collect::<Result<_>>()?,
+            gpus: nodes.into_iter().map(Gpu::open).collect::<Result<_>>()?,
             rules: Rules::read()?,
             stored,
             writes_stored: false,
         })
     }
 
-    pub fn require_hardware(&self, cli: &Cli) -> Result<()> {
-        match self.gpus[..] {
-            [] => Node::with_outputs(cli, &[])?.require_ochre(),
-            _ => Ok(()),
-        }
+    pub fn require_hardware(&self) -> Result<()> {
+        ensure!(!self.gpus.is_empty(), "no card here has an output");
+        Ok(())
+    }
+
+    /// The cards that need a proxy before a further seat can have `outputs`.
+    pub fn native_cards_with(&self, outputs: &[String]) -> Vec<&Node> {
+        let native = self.gpus.iter().filter(|gpu| needs_proxy(gpu, outputs));
+        native.map(|gpu| &gpu.node).collect()
+    }
+
+    pub fn attach(&mut self, outputs: &[String]) -> Result<()> {
+        let mut native = self.gpus.iter_mut().filter(|gpu| needs_proxy(gpu, outputs));
+        native.try_for_each(Gpu::attach)
+    }
+
+    /// The native cards on which `seat` is the only further seat.
+    pub fn cards_freed_by(&self, seat: &str) -> Vec<Node> {
+        let is_last = |cards: Vec<SeatCard>| matches!(&cards[..], [_, last] if last.seat == seat);
+        let shared = self.gpus.iter().filter(|gpu| gpu.node.has_proxy());
+        let freed = shared.filter(|gpu| gpu.cards().is_ok_and(is_last));
+        freed.map(|gpu| gpu.node.clone()).collect()
+    }
+
+    /// Those of all the stored seats.
+    pub fn stored_outputs(&self) -> Vec<String> {
+        let seats = self.stored.seats().into_iter();
+        seats.flat_map(|(_, members)| members.outputs).collect()
     }
 
     /// Whether seats have been made or changed on these GPUs since they appeared.
@@ -85,7 +108,7 @@ impl Arrangement {
         if outputs.is_empty() {
             return Ok(Vec::new());
         }
-        let all = Vec::from_iter(self.gpus.iter().flat_map(|gpu| gpu.outputs.clone()));
+        let all = Vec::from_iter(self.gpus.iter().flat_map(Gpu::names));
         let found = find_outputs(&all, outputs)?.into_iter();
         let found = Vec::from_iter(found.map(|index| all[index].clone()));
         ensure!(
@@ -288,6 +311,10 @@ fn write(texts: &[NewFile]) -> Result<()> {
             true => Ok(()),
             false => files::set(path, text.as_deref()),
         })
+}
+
+fn needs_proxy(gpu: &Gpu, outputs: &[String]) -> bool {
+    gpu.is_native() && !gpu.own(outputs).is_empty()
 }
 
 fn give_outputs(gpu: &Gpu, seat: &str, members: &Members) -> Result<()> {

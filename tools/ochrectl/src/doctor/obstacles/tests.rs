@@ -161,7 +161,7 @@ fn kernel_arguments_count_only_where_they_keep_ochre_out() {
 }
 
 #[test]
-fn a_native_driver_and_a_stray_overlay_are_named() {
+fn a_native_driver_will_do_and_a_stray_overlay_is_named() {
     let mut machine = fresh_install();
     machine.hardware.clear();
     assert_eq!(on(&machine)[0].id, "no-hardware");
@@ -169,7 +169,7 @@ fn a_native_driver_and_a_stray_overlay_are_named() {
         driver: Some("amdgpu".into()),
         ..Default::default()
     });
-    assert!(on(&machine)[0].remedy.contains("modprobe.blacklist=amdgpu"));
+    assert!(on(&machine).is_empty());
     machine.raspberry_pi = true;
     expect(&machine, "other-driver", "sudo ochrectl enable");
     let mut machine = working();

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
-//! The heads of other drivers' cards, where connectors share CRTCs, and come and go.
+//! The heads of other drivers' cards and of their proxies, where connectors share CRTCs, and come
+//! and go.
 
 use std::io;
 
@@ -24,7 +25,7 @@ pub fn wire(card: &Card, id: connector::Handle, taken: &[crtc::Handle]) -> Resul
     let resources = card.resource_handles()?;
     let info = card.get_connector(id, true)?;
     let name = output_name(&info);
-    let present = present_crtc(card, &info);
+    let present = card.crtc_of(&info);
     let mut crtcs = Vec::new();
     for &encoder in info.encoders() {
         crtcs.extend(resources.filter_crtcs(card.get_encoder(encoder)?.possible_crtcs()));
@@ -52,7 +53,7 @@ pub fn wire(card: &Card, id: connector::Handle, taken: &[crtc::Handle]) -> Resul
 /// Undoes the console's routing where a lessee's first mode set would need others' objects.
 pub fn detach(card: &Card, head: &Head) -> io::Result<()> {
     for (_, id) in outputs(card).unwrap_or_default() {
-        let crtc = present_crtc(card, &card.get_connector(id, false)?);
+        let crtc = card.crtc_of(&card.get_connector(id, false)?);
         if let Some(crtc) = crtc.filter(|&crtc| (id == head.connector) != (crtc == head.crtc)) {
             card.set_crtc(crtc, None, (0, 0), &[], None)?;
         }
@@ -61,13 +62,18 @@ pub fn detach(card: &Card, head: &Head) -> io::Result<()> {
 }
 
 /// With the legacy calls, which every driver has.
-pub fn turn_off(card: &Card, head: &Head) -> io::Result<()> {
+pub fn clear_upper_planes(card: &Card, head: &Head) -> io::Result<()> {
     for &plane in &head.planes {
         card.set_plane(plane, head.crtc, None, 0, (0, 0, 0, 0), (0, 0, 0, 0))?;
     }
     // Not every CRTC has a cursor.
     #[allow(deprecated)]
     let _ = card.set_cursor::<drm::control::dumbbuffer::DumbBuffer>(head.crtc, None);
+    Ok(())
+}
+
+pub fn turn_off(card: &Card, head: &Head) -> io::Result<()> {
+    clear_upper_planes(card, head)?;
     let properties = card.get_properties(head.crtc)?.as_hashmap(card)?;
     for name in ["GAMMA_LUT", "DEGAMMA_LUT", "CTM"] {
         if let Some(property) = properties.get(name) {
@@ -75,8 +81,4 @@ pub fn turn_off(card: &Card, head: &Head) -> io::Result<()> {
         }
     }
     card.set_crtc(head.crtc, None, (0, 0), &[], None)
-}
-
-fn present_crtc(card: &Card, connector: &connector::Info) -> Option<crtc::Handle> {
-    card.get_encoder(connector.current_encoder()?).ok()?.crtc()
 }

@@ -28,7 +28,7 @@ make clean          remove this checkout's build products; make distclean, the w
 
 The machine of run, vm, check and igt:
   DEVICE=virtio     or virtio-vga, virtio-mmio, virtio-swiotlb, virtio-iommu, vhost-user,
-                    bochs, bochs-display, secondary-vga, uefi, vesa;
+                    bochs, bochs-display, secondary-vga, uefi, vesa; qxl, with DRIVER=upstream;
                     or a 3D host: virtio-gl, or virtio-venus for Vulkan too
   ARCH=x86_64       or arm64, with virtio, virtio-mmio, bochs-display or uefi; also for module, deb,
                     kunit and bench. DEVICE=simplefb and DEVICE=raspi imply it
@@ -36,7 +36,8 @@ The machine of run, vm, check and igt:
   HEADS=1           up to 16 on virtio, all connected (2 for run, check and igt)
   CARDS=1           up to 4 virtio devices
   SIZE=1024x768     the preferred mode; DEPTH=32 is the bits per pixel on vesa
-  DRIVER=ochre      or upstream, the kernel's C driver; sample, the one in samples/; or none
+  DRIVER=ochre      or upstream, the kernel's C driver; proxy, the same behind Ochre;
+                    sample, the one in samples/; or none
   PARAMS=           module parameters
   KERNEL=fast       or debug, or debian, which also takes KVER=RELEASE
   KSRC=PATH         the kernel's tarball or tree, in place of Debian's source
@@ -110,7 +111,7 @@ kunit:
 	export OCHRE_MODULE_KIND=kunit && $(call boot,base,) tools/test/kunit
 
 igt:
-	$(call boot,igt,) tools/test/igt
+	$(call boot,igt,ochrectl) tools/test/igt
 
 bench:
 	$(call boot,full,ochre-bench) tools/bench/run

@@ -23,6 +23,8 @@ mod lease_model;
 mod lifecycle;
 mod monitor;
 mod pipeline;
+#[cfg(CONFIG_DRM_OCHRE_PROXY)]
+mod proxy;
 #[cfg(CONFIG_DRM_OCHRE_RASPBERRYPI)]
 mod raspberrypi;
 mod reference;

@@ -16,7 +16,7 @@ pub struct Binding {
 
 impl Binding {
     pub fn find() -> Self {
-        let parent = Node::first()
+        let parent = Node::with_connectors()[0]
             .sysfs()
             .join("device")
             .canonicalize()
@@ -34,13 +34,14 @@ impl Binding {
         };
         [
             ("virtio", "ochre"),
+            ("virtio", "virtio_gpu"),
             ("pci", "ochre"),
             ("platform", "ochre"),
             ("platform", "ochre-raspberrypi"),
         ]
         .into_iter()
         .find_map(on_bus)
-        .expect("a device bound to ochre")
+        .expect("a bound device")
     }
 
     pub fn unbind(&self) -> Outcome {

@@ -45,39 +45,55 @@ unsafe fn raw_once(fd: impl AsFd, number: u32, argument: *mut libc::c_void) -> R
 }
 
 /// An ioctl that writes to nothing but its argument, a `T`.
-pub struct Request<T>(u32, PhantomData<fn(T)>);
+pub struct Request<T> {
+    number: u32,
+    on_proxy: u32,
+    argument: PhantomData<fn(T)>,
+}
 
 impl<T> Request<T> {
     pub const fn new(direction: u32, kind: u8, nr: u32) -> Self {
-        Self(number(direction, kind, nr, size_of::<T>()), PhantomData)
+        let number = number(direction, kind, nr, size_of::<T>());
+        Self {
+            number,
+            on_proxy: number,
+            argument: PhantomData,
+        }
     }
 
     pub(crate) const fn drm(direction: u32, nr: u32) -> Self {
         Self::new(direction, DRM_IOCTL_BASE, nr)
     }
 
-    pub const fn number(&self) -> u32 {
-        self.0
+    pub fn number(&self) -> u32 {
+        match crate::proxy::is_in_use() {
+            true => self.on_proxy,
+            false => self.number,
+        }
     }
 
     /// Returns the argument as the kernel left it.
     pub fn call(&self, fd: impl AsFd, mut argument: T) -> Result<T> {
         // SAFETY: a `Request` writes only to its argument, whose size is part of the number.
-        unsafe { raw(fd, self.0, (&raw mut argument).cast()) }?;
+        unsafe { raw(fd, self.number(), (&raw mut argument).cast()) }?;
         Ok(argument)
     }
 
     /// As `call`, but a signal makes it give EINTR.
     pub fn call_once(&self, fd: impl AsFd, mut argument: T) -> Result<T> {
         // SAFETY: as in `call`.
-        unsafe { raw_once(fd, self.0, (&raw mut argument).cast()) }?;
+        unsafe { raw_once(fd, self.number(), (&raw mut argument).cast()) }?;
         Ok(argument)
     }
 }
 
 impl<T: Argument> Request<T> {
     pub(crate) const fn ochre() -> Self {
-        Self(T::OPCODE, PhantomData)
+        Self {
+            number: T::OPCODE,
+            on_proxy: T::PROXY_OPCODE,
+            argument: PhantomData,
+        }
     }
 }
 
@@ -89,7 +105,7 @@ impl<T> Query<T> {
         Self(Request::drm(IN | OUT, nr))
     }
 
-    pub const fn number(&self) -> u32 {
+    pub fn number(&self) -> u32 {
         self.0.number()
     }
 

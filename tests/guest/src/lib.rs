@@ -44,6 +44,7 @@ mod outcome;
 pub mod paint;
 pub mod process;
 pub mod program;
+pub mod proxy;
 pub mod screen;
 pub mod seat;
 pub mod session;
@@ -51,6 +52,7 @@ pub mod system;
 pub mod uapi;
 pub mod video;
 pub mod virtgpu;
+pub mod vkms;
 pub mod vt;
 
 pub use atomic::Commit;

@@ -5,6 +5,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use harness::{Driver, machine};
+
 use crate::Card;
 
 /// A DRM device with connectors, by its primary minor.
@@ -41,8 +43,17 @@ pub fn field(text: &str, name: &str) -> u64 {
 }
 
 impl Node {
-    /// Every display device, in the order of their minors.
+    /// Every display device, in the order of their minors. A proxy stands in for its native card.
     pub fn all() -> Vec<Node> {
+        let in_use = |node: Node| match machine().driver {
+            Driver::Proxy => node.with_proxy(),
+            _ => node.proxy().unwrap_or(node),
+        };
+        Self::with_connectors().into_iter().map(in_use).collect()
+    }
+
+    /// The cards that have connectors in sysfs, as no proxy has.
+    pub fn with_connectors() -> Vec<Node> {
         let minor = |name: &String| name.strip_prefix("card")?.split_once('-')?.0.parse().ok();
         let connectors = names_in("/sys/class/drm");
         let mut nodes: Vec<_> = connectors.iter().filter_map(minor).map(Node).collect();

@@ -21,7 +21,13 @@ impl<E: Into<anyhow::Error>> From<E> for Failure {
 
 /// A test of the harness, from a function that returns an [`Outcome`].
 pub fn test(name: impl Into<String>, body: impl Fn() -> Outcome + 'static) -> Test {
-    Test::new(name, move || body().map_err(|failure| failure.0))
+    Test::new(name, move || {
+        if harness::machine().driver == harness::Driver::Proxy {
+            // This attaches the cards.
+            crate::Node::all();
+        }
+        body().map_err(|failure| failure.0)
+    })
 }
 
 /// A test named after its module and function.

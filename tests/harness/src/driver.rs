@@ -74,6 +74,7 @@ pub fn start() -> Result {
         "ochre",
         "virtio_gpu",
         "bochs",
+        "qxl",
         "efidrm",
         "vesadrm",
         "simpledrm",

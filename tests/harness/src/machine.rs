@@ -33,6 +33,8 @@ pub enum Device {
     BochsDisplay,
     /// The same registers with no legacy ports.
     SecondaryVga,
+    /// A device that Ochre does not drive, and whose C driver keeps buffers in video memory.
+    Qxl,
     /// The framebuffer that UEFI leaves.
     Uefi,
     /// The framebuffer that SeaBIOS leaves.
@@ -108,6 +110,8 @@ pub enum Driver {
     Ochre,
     /// The kernel's C driver for the device.
     Upstream,
+    /// The same, behind a proxy that each test attaches.
+    Proxy,
     /// The driver in `samples/`, for Bochs VGA.
     Sample,
     /// No module is loaded at boot.
@@ -202,7 +206,11 @@ impl Machine {
 
     /// The name of the module that drives the display, if any does.
     pub fn module(&self) -> Option<&'static str> {
-        Some(match (self.driver, self.device) {
+        let driver = match self.driver {
+            Driver::Proxy => Driver::Upstream,
+            driver => driver,
+        };
+        Some(match (driver, self.device) {
             (Driver::None, _) => return None,
             (Driver::Ochre, _) => "ochre",
             (Driver::Sample, _) => "ochre_sample",
@@ -214,8 +222,9 @@ impl Machine {
             (Driver::Upstream, Device::Vesa) => "vesadrm",
             (Driver::Upstream, Device::Simplefb) => "simpledrm",
             (Driver::Upstream, Device::Raspi) => return None,
+            (Driver::Upstream, Device::Qxl) => "qxl",
             (Driver::Upstream, device) if device.is_virtio() => "virtio_gpu",
-            (Driver::Upstream, _) => "bochs",
+            (Driver::Upstream | Driver::Proxy, _) => "bochs",
         })
     }
 }

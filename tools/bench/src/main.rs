@@ -11,6 +11,7 @@ mod instructions;
 mod kernel_time;
 mod measure;
 mod objects;
+mod proxy;
 mod render;
 mod scale;
 mod table;
@@ -108,8 +109,19 @@ const WORK: &[Work] = &[
 /// This has a table of its own, since only `vkms` has such planes.
 const COMPOSITION: Work = work("composition", virtio, composition::compose);
 
+/// These compare the C driver's card with a seat's proxy of it.
+const THROUGH_A_PROXY: &[Work] = &[
+    work("proxy: damaged flip", virtio, frames::damaged_flips).counted(),
+    work("proxy: full flip", virtio, frames::full_flips).counted(),
+    work("proxy: render call", virtio, proxy::render_calls).counted(),
+    work("proxy: round trip", renders, render::round_trips).with_more_rounds(),
+];
+
 /// A module, and its parameters.
 type Module = (&'static str, &'static [&'static str]);
+
+/// Stands for `virtio_gpu` behind a proxy.
+const PROXY: Module = ("proxy", &[]);
 
 /// Compares Ochre with the kernel's C driver for this machine's display.
 #[derive(Parser)]
@@ -141,7 +153,7 @@ fn main() -> ExitCode {
 }
 
 fn run(options: &Options) -> Outcome {
-    let all = || WORK.iter().chain([&COMPOSITION]);
+    let all = || WORK.iter().chain(THROUGH_A_PROXY).chain([&COMPOSITION]);
     let matches = |work: &Work, part: &String| work.name.contains(part.as_str());
     if let Some(part) = options
         .only
@@ -176,6 +188,8 @@ fn run(options: &Options) -> Outcome {
     }
     let drivers = [Driver::Upstream, Driver::Ochre].map(|driver| (module(driver), &[][..]));
     compare(options, drivers, WORK.iter().filter(wanted).collect())?;
+    let proxied = THROUGH_A_PROXY.iter().filter(wanted).collect();
+    compare(options, [drivers[0], PROXY], proxied)?;
     let composers: [Module; 2] = [("vkms", &["enable_overlay=1"]), ("ochre", &["overlays=2"])];
     compare(
         options,
@@ -225,6 +239,9 @@ fn compare(options: &Options, drivers: [Module; 2], chosen: Vec<&Work>) -> Outco
 
 /// Loads a driver for one piece of work, so that the other's turn is only seconds away.
 fn measure(driver: Module, work: &Work, checks_pixels: bool) -> Outcome<Vec<Sample>> {
+    if driver == PROXY {
+        return measure_proxy(work, checks_pixels);
+    }
     load(driver)?;
     let samples = (work.run)()?;
     // `vkms` has no screen to look at.
@@ -232,6 +249,20 @@ fn measure(driver: Module, work: &Work, checks_pixels: bool) -> Outcome<Vec<Samp
         frames::check_pixels()?;
     }
     unload(driver.0)?;
+    Ok(samples)
+}
+
+fn measure_proxy(work: &Work, checks_pixels: bool) -> Outcome<Vec<Sample>> {
+    load(("virtio_gpu", &[]))?;
+    let control = guest::proxy::Control::open()?;
+    control.attach(Node::first())?;
+    let samples = (work.run)()?;
+    if checks_pixels {
+        frames::check_pixels()?;
+    }
+    drop(control);
+    unload("ochre")?;
+    unload("virtio_gpu")?;
     Ok(samples)
 }
 

@@ -28,6 +28,10 @@ pub fn check(setup: &Setup) -> Result {
         machine.driver != Driver::Sample || machine.device == Device::Bochs,
         "DRIVER: the sample needs DEVICE=bochs"
     );
+    ensure!(
+        machine.device != Device::Qxl || machine.driver != Driver::Ochre,
+        "DRIVER: qxl needs upstream or proxy"
+    );
     if machine.device == Device::Raspi {
         let pages = std::env::var("OCHRE_PAGES").unwrap_or("4k".into());
         ensure!(pages == "4k", "PAGES: raspi's processor has no such pages");
@@ -40,7 +44,7 @@ pub fn check(setup: &Setup) -> Result {
             "KERNEL: raspi boots only the fast one"
         );
         ensure!(
-            machine.driver != Driver::Upstream,
+            !matches!(machine.driver, Driver::Upstream | Driver::Proxy),
             "DRIVER: QEMU lacks the hardware that raspi's C driver needs"
         );
         ensure!(

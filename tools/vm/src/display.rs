@@ -71,6 +71,7 @@ pub fn device(machine: &Machine, card: u32) -> String {
         Device::VhostUser => format!("vhost-user-gpu-pci,chardev={}", vhost_user::SOCKET),
         Device::SecondaryVga => format!("secondary-vga,vgamem_mb={megabytes}"),
         Device::BochsDisplay => plain,
+        Device::Qxl => "qxl-vga,max_outputs=1".into(),
         // The VGA rounds widths to 8, and its BIOS has only the standard modes.
         Device::Uefi if width % 8 != 0 => plain,
         Device::Vesa if standard_vesa_modes(machine).is_none() => plain,

@@ -38,7 +38,7 @@ pub struct Options {
     /// Bits per pixel of the VESA framebuffer: 16, 24 or 32
     #[arg(long, env = "OCHRE_DEPTH", default_value_t = 32)]
     depth: u32,
-    /// ochre, upstream or none
+    /// ochre, upstream, proxy, sample or none
     #[arg(long, env = "OCHRE_DRIVER", default_value = "ochre", value_parser = named::<Driver>)]
     pub driver: Driver,
     /// Module parameters

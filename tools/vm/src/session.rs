@@ -50,8 +50,10 @@ pub struct Session {
 impl Session {
     pub fn start(setup: &Setup) -> Result<Self> {
         let mut vm = Vm::boot(setup)?;
-        if setup.machine.driver == Driver::Upstream {
-            vm.name += "-upstream";
+        match setup.machine.driver {
+            Driver::Upstream => vm.name += "-upstream",
+            Driver::Proxy => vm.name += "-proxy",
+            _ => {}
         }
         let mut session = Self {
             vm,
@@ -82,7 +84,7 @@ impl Session {
         let outcome = self.serve(enough);
         self.reports.extend(self.vm.log.new_report()?);
         let mut problems = std::mem::take(&mut self.reports);
-        if self.vm.machine.driver != Driver::Upstream {
+        if !matches!(self.vm.machine.driver, Driver::Upstream | Driver::Proxy) {
             problems.extend(self.vm.take_refusal());
         }
         match outcome {

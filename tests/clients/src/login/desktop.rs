@@ -93,7 +93,11 @@ impl Desktop {
         log_out()?;
         fs::write(STARTED, self.session())?;
         self.log_in()?;
-        // GNOME opens on its overview.
+        self.leave_overview()
+    }
+
+    /// GNOME opens on its overview.
+    pub fn leave_overview(self) -> Outcome {
         scene::expect_within(START_LIMIT, self, machine().size, || input::press("esc"))
     }
 

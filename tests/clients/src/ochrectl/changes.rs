@@ -22,7 +22,8 @@ fn status_shows_heads_modes_and_the_tree() -> Outcome {
     let mut painter = Painter::showing(1, "kiosk", 1)?;
     let sublessee: u32 = painter.ask("sublease").parse()?;
     let status = status();
-    assert_eq!(status["backend"], "virtio");
+    let is_proxy = harness::machine().driver == harness::Driver::Proxy;
+    assert_eq!(status["backend"], if is_proxy { "proxy" } else { "virtio" });
     let head = &status["heads"][1];
     assert_eq!(
         (&head["name"], &head["connected"]),

@@ -11,7 +11,7 @@ mod keys;
 mod overlays;
 mod owner;
 mod parameters;
-mod plain;
+pub mod plain;
 mod run;
 mod service;
 

@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `ochrectl run` on the C driver, with the DRM core's plain leases.
+//! `ochrectl run` on the C driver without Ochre, with the DRM core's plain leases.
 
-use guest::{Card, Outcome, test};
-use harness::{Driver, Test, machine};
+use std::fs;
+
+use guest::uapi::PARAM_MAX_LEASE_DEPTH;
+use guest::{Card, Node, Outcome, test};
+use harness::{Driver, Test, machine, wait_until};
 use rustix::process::Signal;
 
 use super::c_driver::take_back;
@@ -24,18 +27,44 @@ pub fn tests() -> Vec<Test> {
     ]
 }
 
+/// While this lives, the module is not loaded, and cannot be.
+pub struct WithoutOchre;
+
+const BLOCK: &str = "/etc/modprobe.d/without-ochre.conf";
+
+impl WithoutOchre {
+    pub fn new() -> Outcome<Self> {
+        fs::write(BLOCK, "install ochre /bin/false\n")?;
+        let this = Self;
+        wait_until("Ochre to unload", || {
+            let _ = guest::process::run("rmmod", &["ochre"]);
+            Ok(!fs::exists("/sys/module/ochre")?)
+        })?;
+        Ok(this)
+    }
+}
+
+impl Drop for WithoutOchre {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(BLOCK);
+    }
+}
+
 pub fn on_the_c_driver(check: impl FnOnce() -> Outcome) -> Outcome {
     // An Ochre that is built without lease terms has plain leases too.
-    if machine().driver == Driver::Upstream
-        || guest::Node::first()
-            .open_render()
-            .param(guest::uapi::PARAM_MAX_LEASE_DEPTH)
-            == Ok(1)
-    {
+    let depth = || Node::first().open_render().param(PARAM_MAX_LEASE_DEPTH);
+    if machine().driver == Driver::Ochre && depth() == Ok(1) {
         return check();
     }
+    let without_ochre = || {
+        let _without = WithoutOchre::new()?;
+        check()
+    };
+    if machine().driver == Driver::Upstream {
+        return without_ochre();
+    }
     succeeds(&mut ochrectl("hand-back"));
-    check()?;
+    without_ochre()?;
     take_back()
 }
 

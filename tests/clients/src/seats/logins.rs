@@ -12,16 +12,16 @@ use std::process::Command;
 use std::time::Duration;
 
 use guest::{Outcome, Picture, Rect, paint, test, vt};
-use harness::{Machine, Test, host, machine};
+use harness::{Driver, Machine, Test, host, machine};
 use serde_json::json;
 
 use super::udev::identify;
 use super::{BOOT_RULES, STORED, STORED_RULES, listed};
-use crate::login::desktop::{Desktop, as_user, with_journal};
+use crate::login::desktop::{Desktop, as_user, wait_for_start, with_journal};
 use crate::login::input::Desk;
 use crate::login::scene;
 use crate::ochrectl::examples::{self, SEATS};
-use crate::ochrectl::succeeds;
+use crate::ochrectl::{fails, succeeds};
 use crate::program::{Program, command, patiently};
 
 pub const DESKS: [Desk; 2] = [Desk(0), Desk(1)];
@@ -32,6 +32,16 @@ const KEPT: &str = "/share";
 
 pub fn is_for_seats(machine: &Machine) -> bool {
     machine.heads == 3 && Path::new(KEPT).exists()
+}
+
+/// Whether the card is the C driver's, with a proxy for each seat.
+pub fn is_native() -> bool {
+    machine().driver == Driver::Upstream
+}
+
+/// The card of the second seat.
+pub fn second_card() -> &'static str {
+    if is_native() { "card2" } else { "card1" }
 }
 
 pub fn tests() -> Vec<Test> {
@@ -45,7 +55,13 @@ pub fn tests() -> Vec<Test> {
     };
     vec![
         case("a_second_user_logs_in", || {
-            GNOME.with_session(|_| a_second_user_logs_in())
+            match is_native() {
+                // The desktop restarts in the middle of it.
+                true => GNOME
+                    .with_session(|_| Ok(()))
+                    .and_then(|()| a_second_user_logs_in()),
+                false => GNOME.with_session(|_| a_second_user_logs_in()),
+            }
         }),
         case("input_shows_on_its_own_screen", || {
             beside_sway(input_shows_on_its_own_screen)
@@ -74,19 +90,43 @@ fn a_second_user_logs_in() -> Outcome {
     second::create()?;
     let [list, add, status] = examples::block(SEATS, "--identify");
     assert!(succeeds(&mut command(list)).contains("Virtual-1, Virtual-2, Virtual-3"));
-    identify(command(add), |question| match question {
+    let (mut add, gnome) = (command(add), GNOME.process());
+    if is_native() {
+        fails(&mut add, 1, "add --restart-desktop to agree");
+        assert_eq!(listed("cards"), json!({ "seat0": ["/dev/dri/card0"] }));
+        assert_eq!(GNOME.process(), gnome);
+        add.arg("--restart-desktop");
+    }
+    identify(add, |question| match question {
         0 => DESKS[1].press("shift"),
         _ => DESKS[1].move_mouse(5),
     })?;
+    if is_native() {
+        wait_for_start(|| Ok(GNOME.process().is_some_and(|now| Some(now) != gnome)))?;
+        GNOME.leave_overview()?;
+    }
     succeeds(command("cp --parents").args([STORED, BOOT_RULES, STORED_RULES, KEPT]));
     assert!(!fs::exists("/run/udev/gdm-machine-has-hardware-gpu")?);
     let status = succeeds(&mut command(status));
-    for device in ["drm:card1", "QEMU Virtio Keyboard", "QEMU Virtio Mouse"] {
+    for device in [
+        &format!("drm:{}", second_card()),
+        "QEMU Virtio Keyboard",
+        "QEMU Virtio Mouse",
+    ] {
         assert!(status.contains(device), "{status}");
     }
     second::log_in()?;
     second::expect_on(1)?;
     scene::expect(GNOME, machine().size)?;
+    if machine().device.has_3d() {
+        // A client renders on the device that its compositor names, and else in software.
+        const EGLINFO: &str = "eglinfo.x86_64-linux-gnu -B -p wayland -a gles";
+        let first = as_user(&format!("env WAYLAND_DISPLAY=wayland-0 {EGLINFO}"));
+        for mut eglinfo in [first, second::command(EGLINFO)] {
+            let said = succeeds(&mut eglinfo);
+            assert!(said.contains("profile renderer: virgl"), "{said}");
+        }
+    }
     expect_gnome_on_the_third_head()
 }
 

@@ -4,6 +4,7 @@
 
 mod commands;
 mod logins;
+mod native;
 mod rebooted;
 mod rendering;
 mod udev;
@@ -27,6 +28,7 @@ pub fn tests() -> Vec<Test> {
         udev::tests(),
         usb::tests(),
         rendering::tests(),
+        native::tests(),
         logins::tests(),
         rebooted::tests(),
     ];

@@ -4,11 +4,11 @@
 
 use std::fs;
 
-use guest::{Outcome, test};
+use guest::{Node, Outcome, test};
 use harness::{Test, host, wait_until};
 use serde_json::json;
 
-use super::logins::{DESKS, LIMIT_SECONDS, is_for_seats, look};
+use super::logins::{DESKS, LIMIT_SECONDS, is_for_seats, is_native, look, second_card};
 use super::{files, listed};
 use crate::login::desktop::{wait_for_start, with_journal};
 use crate::ochrectl::examples::{self, SEATS};
@@ -68,7 +68,7 @@ fn removing_one_ends_its_session() -> Outcome {
     let [remove] = examples::block(SEATS, "seat remove");
     succeeds(&mut command(remove));
     assert_eq!(files(), [None, None, None, None]);
-    assert!(!fs::exists("/dev/dri/card1")?);
+    assert!(!fs::exists(format!("/dev/dri/{}", second_card()))?);
     patiently(|| {
         wait_until("logind to drop the seat", || {
             let lists = ["loginctl list-seats", "loginctl list-sessions"];
@@ -78,5 +78,16 @@ fn removing_one_ends_its_session() -> Outcome {
         })
     })?;
     assert_eq!(inputs_in_logind("seat0"), [2, 2]);
-    expect_greeter(1)
+    expect_greeter(1)?;
+    if is_native() {
+        succeeds(&mut command("systemctl stop gdm"));
+        patiently(|| {
+            wait_until("the card to be given back", || {
+                Ok(Node(0).proxy().is_none())
+            })
+        })?;
+        succeeds(&mut command("systemctl start gdm"));
+        expect_greeter(1)?;
+    }
+    Ok(())
 }

@@ -36,7 +36,13 @@ fn kill_holder_of(card: Card) -> Outcome {
 /// Waits until so many files are open; a kept file closes a moment after it is let go.
 #[track_caller]
 fn expect_handles(count: usize) -> Outcome {
-    let open = || Node::first().debugfs("ochre_handles").lines().count();
+    let open = || match machine().driver {
+        harness::Driver::Proxy => {
+            let all = Node::first().open_render().param(uapi::PARAM_OPEN_HANDLES);
+            all.expect("GET_PARAM") as usize - 1
+        }
+        _ => Node::first().debugfs("ochre_handles").lines().count(),
+    };
     Ok(wait_until(&format!("{count} open files"), || {
         Ok(open() == count)
     })?)

@@ -38,6 +38,7 @@ pub fn tests() -> Vec<Test> {
         test.on(|m| m.driver == Driver::Upstream && m.heads == 2 && m.device == Device::Virtio)
     });
     let in_3d = case!(each_seat_renders_on_the_host).slow().limit(400);
+    let in_3d = in_3d.everywhere();
     let in_3d = in_3d.on(|m| m.driver == Driver::Upstream && m.heads == 2 && m.device.has_3d());
     in_2d.chain([in_3d]).collect()
 }

@@ -21,6 +21,7 @@ pub fn tests() -> Vec<Test> {
             check().map_err(with_journal)
         });
         test.in_desktop_image()
+            .everywhere()
             .on(is_for_seats)
             .limit(LIMIT_SECONDS)
     };

@@ -30,7 +30,7 @@ fn main() -> std::process::ExitCode {
     let on_vkms =
         on_vkms.map(|test| test.on(|m| m.driver == Driver::Upstream && m.device == Device::Virtio));
     let on_any = test("a_seat_shows_its_picture", a_seat_shows_its_picture);
-    let on_any = on_any.on(|m| m.driver == Driver::Upstream);
+    let on_any = on_any.everywhere().on(|m| m.driver == Driver::Upstream);
     harness::run(on_two_heads.chain(on_vkms).chain([on_any]).collect())
 }
 

@@ -29,7 +29,7 @@ make clean          remove this checkout's build products; make distclean, the w
 The machine of run, vm, check and igt:
   DEVICE=virtio     or virtio-vga, virtio-mmio, virtio-swiotlb, virtio-iommu, vhost-user,
                     bochs, bochs-display, secondary-vga, uefi, vesa; qxl, with DRIVER=upstream;
-                    or a 3D host: virtio-gl, or virtio-venus for Vulkan too
+                    or a 3D host: virtio-gl, virtio-vga-gl, or virtio-venus for Vulkan too; or none
   ARCH=x86_64       or arm64, with virtio, virtio-mmio, bochs-display or uefi; also for module, deb,
                     kunit and bench. DEVICE=simplefb and DEVICE=raspi imply it
   PAGES=4k          or 16k, on arm64

@@ -14,6 +14,7 @@
         CONFIG_DRM_OCHRE_RASPBERRYPI,
         CONFIG_DRM_OCHRE_CAPTURE,
         CONFIG_DRM_OCHRE_LEASES,
+        CONFIG_DRM_OCHRE_MONITORS,
         CONFIG_DRM_OCHRE_PROXY
     )),
     allow(dead_code, unused_imports, unused_variables)
@@ -66,6 +67,8 @@ mod parameters {
 
 struct OchreModule {
     _buses: driver::backend::Buses,
+    #[cfg(CONFIG_DRM_OCHRE_MONITORS)]
+    _monitors: driver::monitors::Service,
     #[cfg(CONFIG_DRM_OCHRE_PROXY)]
     _proxies: driver::proxy::Service,
     #[cfg(CONFIG_DRM_OCHRE_LEASES)]
@@ -86,6 +89,8 @@ impl kernel::Module for OchreModule {
             _input: driver::input::FILTER.register()?,
             #[cfg(CONFIG_DRM_OCHRE_PROXY)]
             _proxies: driver::proxy::Service::start()?,
+            #[cfg(CONFIG_DRM_OCHRE_MONITORS)]
+            _monitors: driver::monitors::Service::start()?,
             _buses: driver::backend::Buses::register(module)?,
         })
     }

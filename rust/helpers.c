@@ -504,7 +504,24 @@ void ochre_virtio_cwrite32(struct virtio_device *dev, unsigned int offset, u32 v
 
 /* V4L2 */
 
+kuid_t ochre_make_current_kuid(uid_t uid)
+{
+	return make_kuid(current_user_ns(), uid);
+}
+
+int ochre_inode_read_permission(const struct cred *cred, struct inode *inode)
+{
+	scoped_with_creds(cred)
+		return inode_permission(&nop_mnt_idmap, inode, MAY_READ);
+}
+
 #ifdef CONFIG_DRM_OCHRE_CAPTURE
+bool ochre_mod_delayed_work(struct workqueue_struct *queue, struct delayed_work *work,
+			    unsigned long delay)
+{
+	return mod_delayed_work(queue, work, delay);
+}
+
 void ochre_init_capture_work(struct delayed_work *work, work_func_t func)
 {
 	INIT_DELAYED_WORK(work, func);

@@ -8,6 +8,8 @@
 
 #[doc(hidden)]
 mod bindings;
+#[cfg(any(CONFIG_DRM_OCHRE_MONITORS, CONFIG_DRM_OCHRE_PROXY))]
+pub(crate) mod control;
 pub(crate) mod drm;
 pub(crate) mod fence;
 #[cfg(CONFIG_DRM_OCHRE_LEASES)]
@@ -33,6 +35,7 @@ pub(crate) mod supply;
 pub(crate) mod sysfb;
 pub(crate) mod thread;
 pub(crate) mod uapi;
+pub(crate) mod user;
 #[cfg(CONFIG_DRM_OCHRE_CAPTURE)]
 pub(crate) mod v4l2;
 #[cfg(CONFIG_DRM_OCHRE_VIRTIO)]

@@ -28,12 +28,22 @@ unsafe impl Send for Child {}
 impl Child {
     /// Adds a device below `parent`. No other platform device may have `name`.
     pub(crate) fn new(parent: &Device, name: &CStr) -> Result<Self> {
+        Self::below(Some(parent), name)
+    }
+
+    /// As [`Child::new`], for a device that is part of no other.
+    pub(crate) fn of_platform(name: &CStr) -> Result<Self> {
+        Self::below(None, name)
+    }
+
+    fn below(parent: Option<&Device>, name: &CStr) -> Result<Self> {
+        let parent = parent.map_or(core::ptr::null_mut(), raw_device);
         let no_id = bindings::PLATFORM_DEVID_NONE;
         // SAFETY: The name is a C string, which the core copies.
         let raw = unsafe { bindings::platform_device_alloc(name.as_char_ptr(), no_id) };
         let device = NonNull::new(raw).ok_or(ENOMEM)?;
         // SAFETY: No one else knows of the device. Adding it takes a reference to the parent.
-        unsafe { (*raw).dev.parent = raw_device(parent) };
+        unsafe { (*raw).dev.parent = parent };
         // SAFETY: The device is initialised, and has not been added.
         to_result(unsafe { bindings::platform_device_add(raw) }).inspect_err(|_| {
             // SAFETY: This gives up the only reference.

@@ -34,11 +34,18 @@ pub(crate) use super::bindings::{
 pub(crate) use super::bindings::{
     drm_gem_open, drm_mode_atomic, drm_mode_crtc, drm_mode_crtc_page_flip, drm_mode_cursor2,
     drm_mode_fb_dirty_cmd, drm_mode_get_plane, drm_mode_list_lessees, drm_mode_obj_get_properties,
-    drm_mode_set_plane, drm_ochre_attach, drm_ochre_list_heads, DRM_COMMAND_BASE,
-    DRM_EVENT_FLIP_COMPLETE, DRM_MODE_ATOMIC_ALLOW_MODESET, DRM_MODE_ATOMIC_NONBLOCK,
-    DRM_MODE_ATOMIC_TEST_ONLY, DRM_MODE_PAGE_FLIP_EVENT, DRM_OCHRE_ATTACH, DRM_OCHRE_BACKEND_PROXY,
-    DRM_OCHRE_LIST_HEADS, DRM_OCHRE_MAX_PROXY_HEADS, DRM_OCHRE_NO_RENDER_NODE,
-    DRM_OCHRE_PROXY_IOCTL_BASE,
+    drm_mode_set_plane, drm_ochre_attach, drm_ochre_list_heads, DRM_EVENT_FLIP_COMPLETE,
+    DRM_MODE_ATOMIC_ALLOW_MODESET, DRM_MODE_ATOMIC_NONBLOCK, DRM_MODE_ATOMIC_TEST_ONLY,
+    DRM_MODE_PAGE_FLIP_EVENT, DRM_OCHRE_ATTACH, DRM_OCHRE_BACKEND_PROXY, DRM_OCHRE_LIST_HEADS,
+    DRM_OCHRE_MAX_PROXY_HEADS, DRM_OCHRE_NO_RENDER_NODE,
+};
+
+#[cfg(CONFIG_DRM_OCHRE_MONITORS)]
+pub(crate) use super::bindings::{
+    drm_ochre_list_monitors, drm_ochre_monitor, drm_ochre_remove_monitor, drm_ochre_set_monitor,
+    DRM_OCHRE_ANY_HEAD, DRM_OCHRE_BACKEND_VIRTUAL, DRM_OCHRE_LIST_MONITORS, DRM_OCHRE_MAX_MONITORS,
+    DRM_OCHRE_MONITOR_REPLACE, DRM_OCHRE_MONITOR_WHILE_OPEN, DRM_OCHRE_REMOVE_MONITOR,
+    DRM_OCHRE_SET_MONITOR,
 };
 
 /// `connection` in [`drm_mode_get_connector`], when nothing is attached.

@@ -160,6 +160,10 @@ impl Card {
     ) -> Result<Self> {
         let overlays = crate::parameters::overlays.value() as usize;
         let device = Ochre::create(parent, hardware, backends.into_iter(), overlays)?;
+        Self::register(device)
+    }
+
+    pub(super) fn register(device: ARef<Device>) -> Result<Self> {
         let seats = device.seats.clone();
         seats.plug(device)?;
         Ok(Self(seats))
@@ -168,6 +172,16 @@ impl Card {
     /// Asks the hardware about its monitors, and announces it if any has changed.
     pub(super) fn rescan(&self) {
         self.0.rescan();
+    }
+
+    /// As [`Card::rescan`], for one head. Its seat has been told when this returns.
+    pub(super) fn rescan_now(&self, head: usize) {
+        let device = self.0.holder_of(head);
+        let has_changed =
+            |device: &ARef<Device>| device.head(head).is_some_and(|it| it.rescan(device));
+        device
+            .filter(has_changed)
+            .inspect(|device| device.drm().announce_hotplug());
     }
 }
 

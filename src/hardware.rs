@@ -35,6 +35,8 @@ pub(crate) struct Hardware {
     /// The backend's own counters, which debugfs shows after `stats`.
     pub(crate) counters: Option<Arc<dyn Counters>>,
     pub(crate) stats: Arc<Stats>,
+    /// Whether there is none. Only recorders see such a card, so it shows no console.
+    pub(crate) is_virtual: bool,
 }
 
 impl Hardware {
@@ -48,6 +50,7 @@ impl Hardware {
             renderer: None,
             counters: None,
             stats: Arc::new(Stats::default(), GFP_KERNEL)?,
+            is_virtual: false,
         })
     }
 }

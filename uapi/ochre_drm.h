@@ -29,6 +29,9 @@ extern "C" {
 #define DRM_OCHRE_MUTE_CONSOLE		0x29
 #define DRM_OCHRE_ATTACH		0x2a
 #define DRM_OCHRE_LIST_HEADS		0x2b
+#define DRM_OCHRE_SET_MONITOR		0x2c
+#define DRM_OCHRE_REMOVE_MONITOR	0x2d
+#define DRM_OCHRE_LIST_MONITORS		0x2e
 
 /* The version of this interface. It grows when something is added. */
 #define DRM_OCHRE_PARAM_UAPI_VERSION	0
@@ -57,6 +60,7 @@ extern "C" {
 #define DRM_OCHRE_BACKEND_FIRMWARE	3
 #define DRM_OCHRE_BACKEND_RASPBERRYPI	4
 #define DRM_OCHRE_BACKEND_PROXY		5
+#define DRM_OCHRE_BACKEND_VIRTUAL	6
 
 /**
  * struct drm_ochre_get_param - reads a property of the device
@@ -276,6 +280,88 @@ struct drm_ochre_list_heads {
 	__u32 connector_ids[DRM_OCHRE_MAX_PROXY_HEADS];
 };
 
+/* Virtual monitors, since version 4. Their ioctls are called on /dev/ochre-monitors. */
+#define DRM_OCHRE_MAX_MONITORS		16
+#define DRM_OCHRE_ANY_HEAD		0xffffffff
+/* Changes the monitor of that name, which keeps its head, and its camera if it keeps its user. */
+#define DRM_OCHRE_MONITOR_REPLACE	(1 << 0)
+/* The new monitor goes when the calling file is closed. */
+#define DRM_OCHRE_MONITOR_WHILE_OPEN	(1 << 1)
+
+/**
+ * struct drm_ochre_set_monitor - plugs a monitor in; needs CAP_SYS_ADMIN
+ * @name: in: as for a seat; it is also the label of its camera
+ * @edid: in: a pointer to its EDID
+ * @edid_size: in: the bytes of that, or 0 for none
+ * @width: in: of its preferred mode, from 64 to 8192
+ * @height: in: likewise
+ * @refresh_hz: in: from 10 to 1000; also the highest rate of its camera
+ * @user: in: the id of the user who may open its camera
+ * @flags: in: DRM_OCHRE_MONITOR_*
+ * @head: in: the head for a new monitor, or DRM_OCHRE_ANY_HEAD; out: the head that it has
+ * @card: out: the N of the first seat's /dev/dri/cardN
+ */
+struct drm_ochre_set_monitor {
+	__u8 name[DRM_OCHRE_SEAT_NAME_LEN];
+	__u64 edid;
+	__u32 edid_size;
+	__u32 width;
+	__u32 height;
+	__u32 refresh_hz;
+	__u32 user;
+	__u32 flags;
+	__u32 head;
+	__u32 card;
+};
+
+/**
+ * struct drm_ochre_remove_monitor - unplugs a monitor and its camera; needs CAP_SYS_ADMIN
+ * @name: in: its name
+ * @flags: must be zero
+ * @pad: must be zero
+ */
+struct drm_ochre_remove_monitor {
+	__u8 name[DRM_OCHRE_SEAT_NAME_LEN];
+	__u32 flags;
+	__u32 pad;
+};
+
+/**
+ * struct drm_ochre_monitor - one entry of LIST_MONITORS
+ * @name: as in &struct drm_ochre_set_monitor
+ * @width: likewise
+ * @height: likewise
+ * @refresh_hz: likewise
+ * @user: likewise
+ * @head: likewise
+ * @card: likewise
+ * @camera: the N of its /dev/videoN
+ * @pad: zero
+ */
+struct drm_ochre_monitor {
+	__u8 name[DRM_OCHRE_SEAT_NAME_LEN];
+	__u32 width;
+	__u32 height;
+	__u32 refresh_hz;
+	__u32 user;
+	__u32 head;
+	__u32 card;
+	__u32 camera;
+	__u32 pad;
+};
+
+/**
+ * struct drm_ochre_list_monitors - lists the monitors, in the order of their heads
+ * @monitors: in: a pointer to an array of &struct drm_ochre_monitor
+ * @count: in: the room in that array; out: the number of monitors
+ * @pad: must be zero
+ */
+struct drm_ochre_list_monitors {
+	__u64 monitors;
+	__u32 count;
+	__u32 pad;
+};
+
 #define DRM_IOCTL_OCHRE_GET_PARAM \
 	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_GET_PARAM, struct drm_ochre_get_param)
 #define DRM_IOCTL_OCHRE_GEM_CREATE \
@@ -300,6 +386,12 @@ struct drm_ochre_list_heads {
 	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_ATTACH, struct drm_ochre_attach))
 #define DRM_IOCTL_OCHRE_LIST_HEADS DRM_IOCTL_OCHRE_ON_PROXY( \
 	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_LIST_HEADS, struct drm_ochre_list_heads))
+#define DRM_IOCTL_OCHRE_SET_MONITOR DRM_IOCTL_OCHRE_ON_PROXY( \
+	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_SET_MONITOR, struct drm_ochre_set_monitor))
+#define DRM_IOCTL_OCHRE_REMOVE_MONITOR DRM_IOCTL_OCHRE_ON_PROXY( \
+	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_REMOVE_MONITOR, struct drm_ochre_remove_monitor))
+#define DRM_IOCTL_OCHRE_LIST_MONITORS DRM_IOCTL_OCHRE_ON_PROXY( \
+	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_LIST_MONITORS, struct drm_ochre_list_monitors))
 
 #if defined(__cplusplus)
 }

@@ -26,6 +26,14 @@ impl Argument {
     }
 
     /// How much of an argument of `size` bytes the caller passes in `direction`.
+    /// The `DRM_OCHRE_*` number, if the ioctl is of Ochre's own type.
+    pub(crate) fn ochre_number(&self) -> Option<u32> {
+        use crate::kapi::bindings::{DRM_COMMAND_BASE, DRM_OCHRE_PROXY_IOCTL_BASE};
+        use kernel::ioctl::{_IOC_NR, _IOC_TYPE};
+        let number = _IOC_NR(self.command).checked_sub(DRM_COMMAND_BASE);
+        number.filter(|_| _IOC_TYPE(self.command) == DRM_OCHRE_PROXY_IOCTL_BASE)
+    }
+
     fn length(&self, direction: u32, size: usize) -> usize {
         match _IOC_DIR(self.command) & direction {
             0 => 0,

@@ -19,7 +19,7 @@
 //! }
 //! ```
 
-#[cfg(CONFIG_DRM_OCHRE_LEASES)]
+#[cfg(any(CONFIG_DRM_OCHRE_LEASES, CONFIG_DRM_OCHRE_MONITORS))]
 mod argument;
 mod debug;
 mod device;
@@ -35,7 +35,7 @@ pub(crate) mod proxy;
 mod registration;
 pub(crate) mod syncobj;
 
-#[cfg(CONFIG_DRM_OCHRE_PROXY)]
+#[cfg(any(CONFIG_DRM_OCHRE_MONITORS, CONFIG_DRM_OCHRE_PROXY))]
 pub(crate) use argument::Argument;
 pub(crate) use debug::{refuse, Category};
 pub(crate) use device::{Device, DrmDevice};

@@ -3,7 +3,7 @@
 //! File handles: `struct v4l2_fh`, with the driver's state around it.
 //!
 //! The C calls must come in the order init, add, del, exit. Each is a change of type here:
-//! [`Handle::init`], [`Handle::add`], [`Added::del`], and dropping the [`Handle`].
+//! making a [`Handle`], [`Handle::add`], [`Added::del`], and dropping the handle.
 //!
 //! ```
 //! use crate::kapi::v4l2::{file::Slot, Node, Source};
@@ -19,7 +19,7 @@
 //! ```
 
 use super::{Node, Source};
-use crate::kapi::{bindings, open_files::FileList};
+use crate::kapi::{bindings, open_files::FileList, user::Permission};
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr::NonNull};
 use kernel::{
     prelude::*,
@@ -49,6 +49,19 @@ struct Inner<T: Source> {
     raw: Opaque<bindings::v4l2_fh>,
     state: T::File,
     node: Arc<Node<T>>,
+    permission: Option<Arc<Permission>>,
+}
+
+/// The permission with which the file of a handle was opened.
+///
+/// # Safety
+///
+/// `handle` is null, or is that of an open file of a `Node<T>`.
+pub(super) unsafe fn permission_of<T: Source>(handle: *const c_void) -> Option<Arc<Permission>> {
+    // SAFETY: The handle is the first field, and the rest is constant.
+    unsafe { handle.cast::<Inner<T>>().as_ref() }?
+        .permission
+        .clone()
 }
 
 /// A handle that its node does not list.
@@ -59,8 +72,19 @@ struct Inner<T: Source> {
 pub(crate) struct Handle<T: Source>(Pin<KBox<Inner<T>>>);
 
 impl<T: Source> Handle<T> {
+    #[cfg(CONFIG_DRM_OCHRE_KUNIT_TEST)]
     pub(crate) fn init(node: ArcBorrow<'_, Node<T>>, state: T::File) -> Result<Self> {
+        Self::with_permission(node, state, None)
+    }
+
+    fn with_permission(
+        node: ArcBorrow<'_, Node<T>>,
+        state: T::File,
+        permission: Option<Permission>,
+    ) -> Result<Self> {
+        let permission = permission.map(|it| Arc::new(it, GFP_KERNEL_ACCOUNT));
         let inner = Inner {
+            permission: permission.transpose()?,
             raw: Opaque::zeroed(),
             state,
             node: node.into(),
@@ -176,7 +200,9 @@ impl<T: Source> Node<T> {
     /// Opens a file, with the source's hooks. A failure leaves nothing behind.
     pub(crate) fn open<'a>(this: ArcBorrow<'_, Self>, slot: Slot<'a>) -> Result<Added<'a, T>> {
         let _lock = this.lock.lock();
-        let handle = Handle::init(this, this.source.open()?)?;
+        // SAFETY: The file is live. Its handle, and any stream of it, end before it is released.
+        let permission = unsafe { Permission::of(slot.0.as_ptr()) };
+        let handle = Handle::with_permission(this, this.source.open()?, permission)?;
         CoreList(PhantomData).admit((handle, slot), || this.source.firstopen())
     }
 }

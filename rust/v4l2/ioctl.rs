@@ -5,7 +5,7 @@
 use super::{node::copy_name, Encoding, Format, Node, Source};
 use crate::kapi::bindings;
 use core::mem::ManuallyDrop;
-use kernel::{error::from_result, prelude::*};
+use kernel::{error::from_result, prelude::*, str::CString};
 
 /// Makes the callback for an ioctl out of a method that takes its argument.
 macro_rules! callback {
@@ -43,7 +43,7 @@ fn describe(format: Format, argument: &mut bindings::v4l2_format) -> Result {
         field: bindings::v4l2_field_V4L2_FIELD_NONE,
         bytesperline: format.pitch().try_into()?,
         sizeimage: format.bytes().try_into()?,
-        // For YUYV, this colour space defaults to BT.601 in limited range.
+        // For YUV, this colour space defaults to BT.601 in limited range.
         colorspace: bindings::v4l2_colorspace_V4L2_COLORSPACE_SRGB,
         ..Default::default()
     });
@@ -102,6 +102,9 @@ impl<T: Source> Node<T> {
     fn identify(&self, argument: &mut bindings::v4l2_capability) -> Result {
         copy_name(&mut argument.driver, T::DRIVER.to_bytes());
         copy_name(&mut argument.card, self.name());
+        // Programs take the nodes that have one address for one camera.
+        let address = CString::try_from_fmt(fmt!("platform:{}.{}", T::DRIVER, self.number()))?;
+        copy_name(&mut argument.bus_info, address.to_bytes());
         Ok(())
     }
 
@@ -147,9 +150,9 @@ impl<T: Source> Node<T> {
         if self.natural_size(argument.pixel_format)? != (argument.width, argument.height) {
             return Err(EINVAL);
         }
-        let rate = T::RATES.get(argument.index as usize).ok_or(EINVAL)?;
+        let rate = self.source.rates().nth(argument.index as usize);
         argument.type_ = bindings::v4l2_frmivaltypes_V4L2_FRMIVAL_TYPE_DISCRETE;
-        argument.__bindgen_anon_1.discrete = ManuallyDrop::new(interval(*rate));
+        argument.__bindgen_anon_1.discrete = ManuallyDrop::new(interval(rate.ok_or(EINVAL)?));
         Ok(())
     }
 

@@ -21,7 +21,7 @@ mod node;
 mod queue;
 
 pub(crate) use node::{Node, Registration};
-pub(crate) use queue::{Buffers, Stamp};
+pub(crate) use queue::{Buffers, Stamp, Target, MAX_BUFFERS};
 
 use super::{bindings, drm::kms::Size};
 use kernel::{prelude::*, time::Delta};
@@ -33,15 +33,21 @@ pub(crate) enum Encoding {
     Xbgr32,
     /// Two pixels in four bytes: BT.601, limited range.
     Yuyv,
+    /// A plane of luma, and one of chroma for each square of four pixels: BT.601, limited range.
+    Nv12,
+    /// Words of ten bits each for blue, green and red, from the lowest up, and two that are set.
+    Argb2101010,
 }
 
 impl Encoding {
-    const ALL: [Self; 2] = [Self::Xbgr32, Self::Yuyv];
+    const ALL: [Self; 4] = [Self::Xbgr32, Self::Yuyv, Self::Nv12, Self::Argb2101010];
 
     fn fourcc(self) -> u32 {
         match self {
             Self::Xbgr32 => bindings::OCHRE_V4L2_PIX_FMT_XBGR32,
             Self::Yuyv => bindings::OCHRE_V4L2_PIX_FMT_YUYV,
+            Self::Nv12 => bindings::OCHRE_V4L2_PIX_FMT_NV12,
+            Self::Argb2101010 => bindings::OCHRE_V4L2_PIX_FMT_ARGB2101010,
         }
     }
 
@@ -58,16 +64,32 @@ pub(crate) struct Format {
 }
 
 impl Format {
+    /// The smallest that holds a picture, given which pixels share their chroma.
+    pub(crate) fn holding(encoding: Encoding, Size { width, height }: Size) -> Self {
+        let even = |side: u16| side.saturating_add(1) & !1;
+        let size = match encoding {
+            Encoding::Xbgr32 | Encoding::Argb2101010 => Size::new(width, height),
+            Encoding::Yuyv => Size::new(even(width), height),
+            Encoding::Nv12 => Size::new(even(width), even(height)),
+        };
+        Self { encoding, size }
+    }
+
     pub(crate) fn pitch(self) -> usize {
         usize::from(self.size.width)
             * match self.encoding {
-                Encoding::Xbgr32 => 4,
+                Encoding::Xbgr32 | Encoding::Argb2101010 => 4,
                 Encoding::Yuyv => 2,
+                Encoding::Nv12 => 1,
             }
     }
 
     pub(crate) fn bytes(self) -> usize {
-        self.pitch() * usize::from(self.size.height)
+        let first_plane = self.pitch() * usize::from(self.size.height);
+        match self.encoding {
+            Encoding::Nv12 => first_plane * 3 / 2,
+            _ => first_plane,
+        }
     }
 }
 
@@ -83,8 +105,6 @@ pub(crate) trait Source: Send + Sync + Sized + 'static {
     type Stream: Send + Unpin;
 
     const DRIVER: &'static CStr;
-    /// The frame rates on offer, per second.
-    const RATES: &'static [u32];
     /// The most memory that a node's buffers may take together.
     const MAX_BUFFER_BYTES: usize;
 
@@ -105,6 +125,9 @@ pub(crate) trait Source: Send + Sync + Sized + 'static {
     /// Takes a result of [`Source::natural_format`], while there are no buffers.
     fn set_format(&self, format: Format);
 
+    /// The frame rates on offer, per second.
+    fn rates(&self) -> impl Iterator<Item = u32>;
+
     fn rate(&self) -> u32;
 
     /// Takes the rate that is nearest to a frame in `numerator / denominator` seconds.
@@ -112,6 +135,7 @@ pub(crate) trait Source: Send + Sync + Sized + 'static {
 
     fn start(&self) -> Result<Self::Stream>;
 
-    /// Runs in a worker: at once when a stream starts, and then after each pause that it returns.
+    /// Runs in a worker: at once when a stream starts, and then after each pause that it returns
+    /// or after [`Node::tick_soon`]. It does not while the reader could not open the node again.
     fn tick(&self, stream: &mut Self::Stream, buffers: &Buffers) -> Delta;
 }

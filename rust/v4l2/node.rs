@@ -70,6 +70,21 @@ impl<T: Source> Node<T> {
         unsafe { &(*self.as_raw()).name }
     }
 
+    pub(crate) fn source(&self) -> &T {
+        &self.source
+    }
+
+    /// The N of `/dev/videoN`.
+    pub(crate) fn number(&self) -> u32 {
+        // SAFETY: The number does not change once the node is registered.
+        unsafe { (*self.as_raw()).num }.into()
+    }
+
+    /// Cuts the pause of a running stream short. It takes no lock that a tick holds.
+    pub(crate) fn tick_soon(&self) {
+        self.queue.tick_soon();
+    }
+
     pub(super) fn is_registered(&self) -> bool {
         // SAFETY: The device is live, and this is an atomic read of a flag.
         unsafe { bindings::ochre_video_is_registered(self.as_raw()) }

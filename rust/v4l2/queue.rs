@@ -2,20 +2,25 @@
 
 //! The videobuf2 queue of a node, and the worker that fills its buffers.
 
-use super::{budget::Budget, Node, Source};
-use crate::kapi::{bindings, memory::Sink, wait_queue::jiffies, work::system_queue};
-use core::{mem::offset_of, ptr::null_mut};
+use super::{budget::Budget, file::permission_of, Node, Source};
+use crate::kapi::{
+    bindings, drm::kms::bit, memory::Sink, user::Permission, wait_queue::jiffies,
+    work::system_queue,
+};
+use core::{marker::PhantomData, mem::offset_of, ptr::null_mut};
 use kernel::{
     error::{from_result, to_result},
     prelude::*,
-    sync::{new_mutex, Mutex},
+    sync::{new_mutex, Arc, Mutex},
     time::Delta,
     types::Opaque,
 };
 
 /// One to fill, one to read, and one to spare for a reader that is late.
 pub(super) const MIN_BUFFERS: u32 = 3;
-const MAX_BUFFERS: u32 = bindings::VB2_MAX_FRAME;
+pub(crate) const MAX_BUFFERS: usize = bindings::VB2_MAX_FRAME as usize;
+/// How often a reader that has lost its permission is asked whether it has that back.
+const PERMISSION_PAUSE: Delta = Delta::from_millis(100);
 
 /// Which frame a buffer holds.
 #[derive(Clone, Copy)]
@@ -76,23 +81,77 @@ impl Buffer {
 pub(crate) struct Buffers {
     #[pin]
     waiting: Mutex<KVec<Buffer>>,
+    /// A bit for each buffer that has got other memory since it was last filled.
+    #[pin]
+    renewed: Mutex<u32>,
+}
+
+/// A buffer that is being filled. Dropping this hands it to the reader, marked as bad.
+pub(crate) struct Target<'a> {
+    buffer: Option<Buffer>,
+    index: usize,
+    is_new: bool,
+    /// Stopping a stream waits for the tick that has borrowed the buffers.
+    _buffers: PhantomData<&'a Buffers>,
+}
+
+impl Target<'_> {
+    /// It is below [`MAX_BUFFERS`].
+    pub(crate) fn index(&self) -> usize {
+        self.index
+    }
+
+    /// Whether it lacks what was last drawn into the buffer of this index.
+    pub(crate) fn is_new(&self) -> bool {
+        self.is_new
+    }
+
+    pub(crate) fn sink(&self) -> Result<Sink<'_>> {
+        self.buffer.as_ref().and_then(Buffer::sink).ok_or(EFAULT)
+    }
+
+    /// Hands it to the reader, marked as bad after an error.
+    pub(crate) fn finish(mut self, stamp: Stamp, outcome: Result) {
+        self.buffer
+            .iter_mut()
+            .for_each(|buffer| buffer.stamp(stamp));
+        if let Some(buffer) = self.buffer.take_if(|_| outcome.is_ok()) {
+            buffer.finish(bindings::vb2_buffer_state_VB2_BUF_STATE_DONE);
+        }
+    }
+}
+
+impl Drop for Target<'_> {
+    fn drop(&mut self) {
+        if let Some(buffer) = self.buffer.take() {
+            buffer.finish(bindings::vb2_buffer_state_VB2_BUF_STATE_ERROR);
+        }
+    }
+}
+
+/// # Safety
+///
+/// `buffer` is live.
+unsafe fn index_of(buffer: *mut bindings::vb2_buffer) -> usize {
+    // SAFETY: The index is set when the buffer is allocated.
+    unsafe { (*buffer).index as usize }
 }
 
 impl Buffers {
-    /// Has `draw` fill the oldest buffer, and hands that to the reader, marked as bad if `draw`
-    /// fails. Returns whether there was one.
-    pub(crate) fn fill(&self, stamp: Stamp, draw: impl FnOnce(Sink<'_>) -> Result) -> bool {
-        // Stopping a stream waits for the tick that this is part of.
-        let Ok(mut buffer) = self.waiting.lock().remove(0) else {
-            return false;
-        };
-        buffer.stamp(stamp);
-        let drawn = buffer.sink().ok_or(EFAULT).and_then(draw);
-        buffer.finish(match drawn {
-            Ok(()) => bindings::vb2_buffer_state_VB2_BUF_STATE_DONE,
-            Err(_) => bindings::vb2_buffer_state_VB2_BUF_STATE_ERROR,
-        });
-        true
+    /// The oldest, if the reader has left any.
+    pub(crate) fn next(&self) -> Option<Target<'_>> {
+        let buffer = self.waiting.lock().remove(0).ok()?;
+        // SAFETY: By its type invariant, the buffer is live.
+        let index = unsafe { index_of(buffer.0) };
+        let mut renewed = self.renewed.lock();
+        let is_new = *renewed & bit(index) != 0;
+        *renewed &= !bit(index);
+        Some(Target {
+            buffer: Some(buffer),
+            index,
+            is_new,
+            _buffers: PhantomData,
+        })
     }
 
     fn give_back(&self, state: bindings::vb2_buffer_state) {
@@ -100,6 +159,9 @@ impl Buffers {
         waiting.drain_all().for_each(|buffer| buffer.finish(state));
     }
 }
+
+/// A stream, and the permission with which its reader opened the node.
+type Running<T> = (<T as Source>::Stream, Option<Arc<Permission>>);
 
 /// # Invariants
 ///
@@ -113,7 +175,10 @@ pub(super) struct Queue<T: Source> {
     work: Opaque<bindings::delayed_work>,
     /// Held throughout a tick. It nests inside the node's lock, and outside that of `buffers`.
     #[pin]
-    stream: Mutex<Option<T::Stream>>,
+    stream: Mutex<Option<Running<T>>>,
+    /// Whether `work` may be queued. No other lock is taken under this one.
+    #[pin]
+    is_running: Mutex<bool>,
     #[pin]
     buffers: Buffers,
     /// It nests inside the node's lock.
@@ -138,8 +203,10 @@ impl<T: Source> Queue<T> {
             raw: Opaque::zeroed(),
             work: Opaque::zeroed(),
             stream <- new_mutex!(None),
+            is_running <- new_mutex!(false),
             buffers <- try_pin_init!(Buffers {
-                waiting <- new_mutex!(KVec::with_capacity(MAX_BUFFERS as usize, GFP_KERNEL)?),
+                waiting <- new_mutex!(KVec::with_capacity(MAX_BUFFERS, GFP_KERNEL)?),
+                renewed <- new_mutex!(0),
             }),
             budget <- new_mutex!(Budget::default()),
         })
@@ -155,13 +222,15 @@ impl<T: Source> Queue<T> {
             // SAFETY: The C queue is zeroed, and no one else knows of it.
             let raw = unsafe { &mut *node.queue.as_raw() };
             raw.type_ = bindings::v4l2_buf_type_V4L2_BUF_TYPE_VIDEO_CAPTURE;
-            raw.io_modes = bindings::vb2_io_modes_VB2_MMAP | bindings::vb2_io_modes_VB2_READ;
+            raw.io_modes = bindings::vb2_io_modes_VB2_MMAP
+                | bindings::vb2_io_modes_VB2_READ
+                | bindings::vb2_io_modes_VB2_DMABUF;
             raw.timestamp_flags = bindings::V4L2_BUF_FLAG_TIMESTAMP_MONOTONIC
                 | bindings::V4L2_BUF_FLAG_TSTAMP_SRC_SOE;
             raw.ops = Self::OPERATIONS;
             raw.mem_ops = &raw const bindings::vb2_vmalloc_memops;
             raw.min_reqbufs_allocation = MIN_BUFFERS;
-            raw.max_num_buffers = MAX_BUFFERS;
+            raw.max_num_buffers = MAX_BUFFERS as c_uint;
             raw.drv_priv = core::ptr::from_ref(node).cast_mut().cast();
             raw.lock = lock;
         }
@@ -245,11 +314,17 @@ impl<T: Source> Queue<T> {
     unsafe extern "C" fn count_buffer(buffer: *mut bindings::vb2_buffer) -> c_int {
         // SAFETY: videobuf2 passes a buffer of a `Node<T>`, which outlives its buffers.
         let node = unsafe { Self::node_of_buffer(buffer) };
+        // SAFETY: The buffer is live.
+        *node.queue.buffers.renewed.lock() |= bit(unsafe { index_of(buffer) });
+        // SAFETY: As above, and its kind of memory is constant. The reader pays for a dma-buf.
+        if unsafe { (*buffer).memory } != bindings::vb2_memory_VB2_MEMORY_MMAP {
+            return 0;
+        }
         // SAFETY: The buffer has been allocated.
         let length = unsafe { plane_length(buffer) } as usize;
         // SAFETY: As above, and it has one plane.
         let start = unsafe { bindings::vb2_plane_vaddr(buffer, 0) };
-        // SAFETY: The queue imports no buffers, and its allocator uses `vmalloc_user()`.
+        // SAFETY: The buffer is not imported, and the allocator uses `vmalloc_user()`.
         from_result(|| unsafe { node.queue.budget.lock().charge(start, length) }.map(|()| 0))
     }
 
@@ -287,12 +362,21 @@ impl<T: Source> Queue<T> {
         }
     }
 
-    /// Requires the lock of `stream`, with a stream in it, so that [`Queue::stop`] cancels this.
-    fn schedule(&self, _running: &T::Stream, pause: Delta) {
-        // SAFETY: The work is initialised, and is cancelled before the node can go.
-        unsafe {
-            bindings::ochre_queue_delayed_work(system_queue(), self.work.get(), jiffies(pause))
-        };
+    /// Does nothing if a tick is due already.
+    fn schedule(&self, pause: Delta) {
+        let (is_running, work) = (self.is_running.lock(), self.work.get());
+        if *is_running {
+            // SAFETY: The work is initialised. `stop()` clears the flag, and then cancels it.
+            unsafe { bindings::ochre_queue_delayed_work(system_queue(), work, jiffies(pause)) };
+        }
+    }
+
+    pub(super) fn tick_soon(&self) {
+        let is_running = self.is_running.lock();
+        if *is_running {
+            // SAFETY: As in `schedule()`.
+            unsafe { bindings::ochre_mod_delayed_work(system_queue(), self.work.get(), 0) };
+        }
     }
 
     /// # Safety
@@ -306,9 +390,12 @@ impl<T: Source> Queue<T> {
         let registered = node.is_registered().then_some(()).ok_or(ENODEV);
         match registered.and_then(|()| node.source.start()) {
             Ok(stream) => {
-                let mut slot = queue.stream.lock();
-                queue.schedule(&stream, Delta::ZERO);
-                *slot = Some(stream);
+                // SAFETY: The node's lock is held, which protects the owner.
+                let owner = unsafe { (*raw).owner };
+                // SAFETY: That is the handle of the file that has the buffers.
+                *queue.stream.lock() = Some((stream, unsafe { permission_of::<T>(owner) }));
+                *queue.is_running.lock() = true;
+                queue.schedule(Delta::ZERO);
                 0
             }
             Err(error) => {
@@ -326,8 +413,9 @@ impl<T: Source> Queue<T> {
     unsafe extern "C" fn stop(raw: *mut bindings::vb2_queue) {
         // SAFETY: It is the queue of a `Node<T>`, which a file or the registration holds.
         let queue = &unsafe { Self::node(raw) }.queue;
+        *queue.is_running.lock() = false;
         *queue.stream.lock() = None;
-        // SAFETY: The work is initialised. With no stream, it does not queue itself again.
+        // SAFETY: The work is initialised, and is not queued again.
         unsafe { bindings::cancel_delayed_work_sync(queue.work.get()) };
         queue
             .buffers
@@ -344,9 +432,12 @@ impl<T: Source> Queue<T> {
         let queue = unsafe { &*work.wrapping_byte_sub(offset).cast::<Self>() };
         // SAFETY: The queue is part of that node.
         let node = unsafe { Self::node(queue.as_raw()) };
-        if let Some(stream) = &mut *node.queue.stream.lock() {
-            let pause = node.source.tick(stream, &node.queue.buffers);
-            node.queue.schedule(stream, pause);
+        if let Some((stream, permission)) = &mut *node.queue.stream.lock() {
+            node.queue
+                .schedule(match permission.as_deref().is_none_or(Permission::holds) {
+                    true => node.source.tick(stream, &node.queue.buffers),
+                    false => PERMISSION_PAUSE,
+                });
         }
     }
 }

@@ -12,6 +12,7 @@ pub(super) const fn fourcc(code: &[u8; 4]) -> u32 {
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u32)]
 pub(crate) enum Format {
+    Xrgb2101010 = fourcc(b"XR30"),
     Xrgb = fourcc(b"XR24"),
     Argb = fourcc(b"AR24"),
     Xbgr = fourcc(b"XB24"),
@@ -40,11 +41,23 @@ static FOURCCS: [u32; Format::ALL.len()] = {
 };
 
 impl Format {
-    /// The YUV formats come last.
-    pub(crate) const ALL: [Self; 12] = {
+    /// The deep format comes first, and the YUV formats last.
+    pub(crate) const ALL: [Self; 13] = {
         use Format::*;
         [
-            Xrgb, Argb, Xbgr, Abgr, Rgbx, Rgba, Bgrx, Bgra, Rgb565, C8, Nv12, Yuyv,
+            Xrgb2101010,
+            Xrgb,
+            Argb,
+            Xbgr,
+            Abgr,
+            Rgbx,
+            Rgba,
+            Bgrx,
+            Bgra,
+            Rgb565,
+            C8,
+            Nv12,
+            Yuyv,
         ]
     };
 
@@ -53,7 +66,13 @@ impl Format {
         let offered = Self::ALL
             .iter()
             .filter(|format| with_yuv || !format.is_yuv());
-        &FOURCCS[..offered.count()]
+        &FOURCCS[1..offered.count()]
+    }
+
+    /// Those without YUV, and with ten bits to a channel too. Desktops choose that wherever it is
+    /// offered, so hardware that would have to convert each frame leaves it out.
+    pub(crate) fn deep_fourccs() -> &'static [u32] {
+        &FOURCCS[..=Self::fourccs(false).len()]
     }
 
     pub(crate) fn from_fourcc(code: u32) -> Option<Self> {
@@ -96,6 +115,7 @@ impl Format {
             Self::Rgbx | Self::Rgba => Some(Packing::RGBX),
             Self::Bgrx | Self::Bgra => Some(Packing::BGRX),
             Self::Rgb565 => Some(Packing::RGB565),
+            Self::Xrgb2101010 => Some(Packing::XRGB2101010),
             Self::C8 | Self::Nv12 | Self::Yuyv => None,
         }
     }

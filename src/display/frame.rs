@@ -14,6 +14,7 @@ use crate::kapi::drm::{
     gem::{CpuAccess, Mapping},
     kms::{BlendMode, PlaneProperties, PlaneType, Rotation, Size, MAX_PLANES_PER_HEAD},
 };
+use crate::kapi::user::User;
 use core::ops::Not;
 use kernel::{prelude::*, sync::Arc};
 
@@ -103,6 +104,8 @@ pub(crate) struct Layer {
     pub(crate) plane_type: PlaneType,
     /// The serial number of the framebuffer.
     pub(crate) framebuffer: u64,
+    /// The user who made the framebuffer.
+    pub(crate) author: User,
     pub(crate) format: Format,
     pub(crate) buffer: Buffer,
     /// The second plane of a format that has two.

@@ -7,6 +7,7 @@ use crate::kapi::drm::{
     gem,
     kms::{bit, DriverFramebuffer, Plane},
 };
+use crate::kapi::user::User;
 use kernel::{
     prelude::*,
     sync::atomic::{Atomic, Relaxed},
@@ -17,6 +18,8 @@ pub(crate) struct FramebufferData {
     pub(super) serial: u64,
     /// The client id of the file that made it. The console has none.
     pub(crate) creator: Option<u64>,
+    /// The user who made it.
+    pub(super) author: User,
     /// The planes that changed hands while they had this framebuffer.
     handed_over: Atomic<u32>,
 }
@@ -26,6 +29,7 @@ impl DriverFramebuffer<Ochre> for FramebufferData {
         Self {
             serial: device.framebuffers_ever.fetch_add(1, Relaxed),
             creator: file.map(|file| file.state().opener.client),
+            author: User::current(),
             handed_over: Atomic::new(0),
         }
     }

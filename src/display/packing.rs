@@ -41,12 +41,12 @@ impl Packing {
     pub(crate) const RGB888: Self = Self::known(3, Self::XRGB.channels);
     const BGR888: Self = Self::known(3, Self::XBGR.channels);
     const XRGB1555: Self = Self::known(2, [(10, 5), (5, 5), (0, 5)]);
-    const XRGB2101010: Self = Self::known(4, [(20, 10), (10, 10), (0, 10)]);
+    pub(super) const XRGB2101010: Self = Self::known(4, [(20, 10), (10, 10), (0, 10)]);
     pub(crate) const ARGB: Self = Self::XRGB.with_alpha(OPAQUE);
     pub(crate) const ABGR: Self = Self::XBGR.with_alpha(OPAQUE);
     const ARGB1555: Self = Self::XRGB1555.with_alpha(1 << 15);
     const RGBA5551: Self = Self::known(2, [(11, 5), (6, 5), (1, 5)]).with_alpha(1);
-    const ARGB2101010: Self = Self::XRGB2101010.with_alpha(3 << 30);
+    pub(crate) const ARGB2101010: Self = Self::XRGB2101010.with_alpha(3 << 30);
 
     const fn known(bytes: u8, channels: [(u8, u8); 3]) -> Self {
         Self {

@@ -102,7 +102,8 @@ fn filter(
         let entries = next..next + count as usize;
         next = entries.end;
         // The core refuses an id that is none of these.
-        if let Some(object) = check.objects.find(id) {
+        let object = check.objects.find(id);
+        if let Some(object) = object {
             if !check.name(object)? {
                 for entry in entries {
                     ignored.note(
@@ -122,7 +123,7 @@ fn filter(
             if property == ids.crtc_id {
                 check
                     .crtc_in(value)
-                    .map_or(Ok(()), |crtc| check.require(crtc))?;
+                    .map_or(Ok(()), |crtc| check.require_for(object, crtc))?;
             }
             (
                 copy.properties[kept.properties],

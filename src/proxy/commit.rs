@@ -122,6 +122,18 @@ impl Check<'_> {
         }
     }
 
+    /// For the CRTC that a plane or connector is put on. A plane that left its home could stay on
+    /// a CRTC that moves to another seat.
+    pub(super) fn require_for(&mut self, object: Option<ModeObject>, crtc: ModeObject) -> Result {
+        self.require(crtc)?;
+        let plane = object.filter(|object| matches!(object, ModeObject::Plane(_)));
+        let home = |object: ModeObject| self.objects.crtcs_of(object.into());
+        match plane.is_none_or(|plane| home(plane) == home(crtc)) {
+            true => Ok(()),
+            false => Err(refuse!(Kms, EINVAL, "the plane is another CRTC's")),
+        }
+    }
+
     /// The CRTC that a value of `CRTC_ID` stands for. The core refuses any other but zero.
     pub(super) fn crtc_in(&self, value: u64) -> Option<ModeObject> {
         // The core cuts the value down in the same way.

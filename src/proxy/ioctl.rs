@@ -12,14 +12,11 @@ use crate::driver::{
 use crate::kapi::{
     drm::{
         ioctl::{ANYONE, MASTER, RENDER_ALLOW, ROOT_ONLY},
-        refuse, Argument,
+        refuse,
     },
     uapi::{self, *},
 };
-use kernel::{
-    ioctl::{_IOC_NR, _IOC_TYPE},
-    prelude::*,
-};
+use kernel::prelude::*;
 
 /// The argument of an ioctl that Ochre serves on a proxy, and what the ioctl does with it.
 pub(super) trait Handler: FromBytes + IntoBytes {
@@ -32,26 +29,21 @@ pub(super) fn serve<A: Handler>(request: &Request<'_>) -> Result {
     request.amend(0, argument.as_mut_bytes())
 }
 
-/// The `DRM_OCHRE_*` number, if the ioctl is of Ochre's type.
-pub(super) fn number_of(argument: &Argument) -> Option<u32> {
-    let number = _IOC_NR(argument.command).checked_sub(DRM_COMMAND_BASE);
-    number.filter(|_| _IOC_TYPE(argument.command) == DRM_OCHRE_PROXY_IOCTL_BASE)
-}
-
 pub(super) fn route(request: &Request<'_>) -> Result {
     const FOR_SEATS: u32 = ROOT_ONLY | RENDER_ALLOW;
-    let (flags, serve): (_, fn(&Request<'_>) -> Result) = match number_of(request).ok_or(ENOTTY)? {
-        uapi::DRM_OCHRE_GET_PARAM => (RENDER_ALLOW, serve::<drm_ochre_get_param>),
-        uapi::DRM_OCHRE_RECLAIM => (ROOT_ONLY, serve::<drm_ochre_reclaim>),
-        uapi::DRM_OCHRE_CHANGE_LEASE => (MASTER, serve::<drm_ochre_change_lease>),
-        uapi::DRM_OCHRE_ADD_SEAT => (FOR_SEATS, serve::<drm_ochre_add_seat>),
-        uapi::DRM_OCHRE_MOVE_HEADS => (FOR_SEATS, serve::<drm_ochre_move_heads>),
-        uapi::DRM_OCHRE_REMOVE_SEAT => (FOR_SEATS, serve::<drm_ochre_remove_seat>),
-        uapi::DRM_OCHRE_LIST_SEATS => (RENDER_ALLOW, serve::<drm_ochre_list_seats>),
-        uapi::DRM_OCHRE_LIST_HEADS => (RENDER_ALLOW, serve::<drm_ochre_list_heads>),
-        uapi::DRM_OCHRE_MUTE_CONSOLE => (ANYONE, serve::<drm_ochre_mute_console>),
-        unknown => return Err(refuse!(Driver, EINVAL, "a proxy has no ioctl {unknown:#x}")),
-    };
+    let (flags, serve): (_, fn(&Request<'_>) -> Result) =
+        match request.ochre_number().ok_or(ENOTTY)? {
+            uapi::DRM_OCHRE_GET_PARAM => (RENDER_ALLOW, serve::<drm_ochre_get_param>),
+            uapi::DRM_OCHRE_RECLAIM => (ROOT_ONLY, serve::<drm_ochre_reclaim>),
+            uapi::DRM_OCHRE_CHANGE_LEASE => (MASTER, serve::<drm_ochre_change_lease>),
+            uapi::DRM_OCHRE_ADD_SEAT => (FOR_SEATS, serve::<drm_ochre_add_seat>),
+            uapi::DRM_OCHRE_MOVE_HEADS => (FOR_SEATS, serve::<drm_ochre_move_heads>),
+            uapi::DRM_OCHRE_REMOVE_SEAT => (FOR_SEATS, serve::<drm_ochre_remove_seat>),
+            uapi::DRM_OCHRE_LIST_SEATS => (RENDER_ALLOW, serve::<drm_ochre_list_seats>),
+            uapi::DRM_OCHRE_LIST_HEADS => (RENDER_ALLOW, serve::<drm_ochre_list_heads>),
+            uapi::DRM_OCHRE_MUTE_CONSOLE => (ANYONE, serve::<drm_ochre_mute_console>),
+            unknown => return Err(refuse!(Driver, EINVAL, "a proxy has no ioctl {unknown:#x}")),
+        };
     request.permit(flags)?;
     serve(request)
 }

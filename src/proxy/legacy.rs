@@ -15,7 +15,7 @@ use super::{
 use crate::driver::ioctl::user_slice;
 use crate::kapi::{
     drm::{
-        kms::{bit, indices, ModeObject},
+        kms::{bit, ModeObject},
         proxy::CrtcInfo,
         refuse,
     },
@@ -127,7 +127,10 @@ pub(super) fn set_plane(request: &Request<'_>) -> Result {
         let plane = plane.filter(|plane| matches!(plane, ModeObject::Plane(_)));
         let has_plane = plane.map_or(Ok(true), |plane| check.name(plane))?;
         match crtc.map_or(Ok(has_plane), |crtc| check.name(crtc))? == has_plane {
-            true => Ok(has_plane),
+            true if has_plane => crtc
+                .map_or(Ok(()), |crtc| check.require_for(plane, crtc))
+                .map(|()| true),
+            true => Ok(false),
             false => Err(refuse!(Kms, EINVAL, "the plane or the CRTC is another's")),
         }
     };
@@ -152,7 +155,8 @@ fn check_encoders(request: &Request<'_>, heads: u32, usable: u32) -> Result {
     let mut own = connectors
         .iter()
         .filter(|(head, _)| heads & bit(*head) != 0);
-    match own.any(|(_, connector)| indices(connector.encoders() & !taken).next().is_none()) {
+    // The driver picks among a connector's encoders. Only for an MST port does that go by the CRTC.
+    match own.any(|(_, it)| it.encoders() & taken != 0 && it.path().is_empty()) {
         true => Err(refuse!(
             Kms,
             EINVAL,
@@ -226,15 +230,12 @@ fn set_property<A: FromBytes + IntoBytes>(
 ) -> Result {
     let ids = &request.file().card().gpu.properties;
     let name = |check: &mut Check<'_>| {
-        if !check
-            .objects
-            .find(id)
-            .map_or(Ok(true), |object| check.name(object))?
-        {
+        let object = check.objects.find(id);
+        if !object.map_or(Ok(true), |object| check.name(object))? {
             return check.ignore();
         }
         let crtc = check.crtc_in(value).filter(|_| property == ids.crtc_id);
-        crtc.map_or(Ok(()), |crtc| check.require(crtc))
+        crtc.map_or(Ok(()), |crtc| check.require_for(object, crtc))
             .map(|()| true)
     };
     let (mut commit, true) = Commit::admit(request.file(), Kind::Other, name)? else {

@@ -30,9 +30,10 @@ pub(crate) mod wiring;
 
 use super::ioctl::must_be_zero;
 use crate::kapi::{
+    control::{Access, Control, ControlNode, FileId},
     drm::{
         file::is_admin,
-        proxy::{self as kapi, Bus, Control, ControlNode},
+        proxy::{self as kapi, Bus},
         Argument,
     },
     uapi::{drm_ochre_attach, DRM_OCHRE_ATTACH, DRM_OCHRE_NO_RENDER_NODE},
@@ -73,7 +74,7 @@ impl Service {
         let proxies = Arc::pin_init(proxies, GFP_KERNEL)?;
         Ok(Self {
             _worker: Running::new(proxies.worker.clone(), proxies.clone()),
-            _control: ControlNode::new(super::NAME, proxies.clone())?,
+            _control: ControlNode::new(super::NAME, Access::Root, proxies.clone())?,
             proxies,
         })
     }
@@ -154,8 +155,8 @@ impl Control for Proxies {
         Ok(())
     }
 
-    fn ioctl(this: &Arc<Self>, argument: Argument) -> Result {
-        if ioctl::number_of(&argument) != Some(DRM_OCHRE_ATTACH) {
+    fn ioctl(this: &Arc<Self>, _: FileId, argument: Argument) -> Result {
+        if argument.ochre_number() != Some(DRM_OCHRE_ATTACH) {
             return Err(ENOTTY);
         }
         let mut call = argument.peek::<drm_ochre_attach>()?;
@@ -165,7 +166,7 @@ impl Control for Proxies {
         argument.amend(0, call.as_mut_bytes())
     }
 
-    fn close(&self) {
+    fn close(&self, _: FileId) {
         self.open_controls.fetch_add(-1, Full);
         self.give_back(&mut self.attachments.lock());
     }

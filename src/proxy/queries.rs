@@ -114,7 +114,10 @@ pub(super) fn properties(request: &Request<'_>) -> Result {
         .min(MOST);
     let mut properties = user_slice(asked.props_ptr, usize::MAX)?.reader();
     for index in 0..u64::from(count) {
-        if [ids.fb_id, ids.crtc_id, ids.active, ids.mode_id].contains(&properties.read()?) {
+        let property = properties.read()?;
+        if [ids.fb_id, ids.crtc_id, ids.active, ids.mode_id].contains(&property)
+            || ids.placement.contains(&property)
+        {
             let value = asked
                 .prop_values_ptr
                 .wrapping_add(index * size_of::<u64>() as u64);

@@ -18,7 +18,7 @@ pub(crate) use list::MAX_SEATS;
 pub(crate) use name::Name;
 
 use super::Device;
-use crate::kapi::power::Power;
+use crate::kapi::{drm::kms::bit, power::Power};
 use kernel::{
     prelude::*,
     sync::{aref::ARef, new_mutex, Arc, Mutex},
@@ -48,6 +48,13 @@ impl Seats {
 
     pub(super) fn list(&self) -> SeatList {
         self.list.lock().clone()
+    }
+
+    /// The device of the seat that has a head's hardware.
+    pub(super) fn holder_of(&self, head: usize) -> Option<ARef<Device>> {
+        let list = self.list.lock();
+        let holder = list.givers(bit(head)).next();
+        holder.map(|seat| seat.device.clone())
     }
 
     fn publish(&self, list: SeatList) {

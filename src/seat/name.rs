@@ -29,7 +29,7 @@ impl Name {
             Err(refuse!(
                 Driver,
                 EINVAL,
-                "a seat's name has 1 to {} letters, digits, '-' and '_', and then zeroes",
+                "a name has 1 to {} letters, digits, '-' and '_', and then zeroes",
                 field.len() - 1
             ))
         }

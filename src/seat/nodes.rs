@@ -24,7 +24,11 @@ pub(super) struct Nodes {
 impl Nodes {
     /// The nodes of the hardware's own card, which has the console.
     pub(super) fn first(device: ARef<Device>) -> Result<Self> {
-        Self::new(Registration::with_console(device)?, None)
+        let display = match device.hardware.is_virtual {
+            true => Registration::new(device),
+            false => Registration::with_console(device),
+        };
+        Self::new(display?, None)
     }
 
     /// The nodes of a further card, with every head vacant.

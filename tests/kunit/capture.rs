@@ -5,7 +5,7 @@
 use super::fixture::Random;
 use crate::driver::capture::{
     pace::{nearest_rate, Pace},
-    yuyv,
+    yuv,
 };
 use kernel::{prelude::*, time::Delta};
 
@@ -39,7 +39,7 @@ mod tests {
     #[test]
     fn colour_bars_have_the_standard_levels() {
         for (rgb, [y, cb, cr]) in BARS {
-            assert_eq!(yuyv::pair(rgb, rgb | 0xff00_0000), [y, cb, y, cr]);
+            assert_eq!(yuv::pair(rgb, rgb | 0xff00_0000), [y, cb, y, cr]);
         }
     }
 
@@ -51,22 +51,33 @@ mod tests {
             let (left, right) = (exact(pixels.0), exact(pixels.1));
             let mean = |index: usize| (left[index] + right[index]) / 2;
             let wanted = [left[0], mean(1), right[0], mean(2)];
-            for (level, wanted) in yuyv::pair(pixels.0, pixels.1).into_iter().zip(wanted) {
+            for (level, wanted) in yuv::pair(pixels.0, pixels.1).into_iter().zip(wanted) {
                 assert!((i64::from(level) * 1000 - wanted).abs() <= 510);
             }
         }
     }
 
     #[test]
-    fn encoding_in_place_overwrites_nothing_unread() {
+    fn any_square_is_rounded_to_the_nearest_level() {
         let mut random = Random(2);
-        let pixels: [u32; 64] = core::array::from_fn(|_| random.word());
-        let mut copy = pixels;
-        let words = yuyv::encode(&mut copy);
-        assert_eq!(words.len(), 32);
-        for (word, both) in words.iter().zip(pixels.chunks(2)) {
-            assert_eq!(word.to_ne_bytes(), yuyv::pair(both[0], both[1]));
+        for _ in 0..20_000 {
+            let pixels: [u32; 4] = core::array::from_fn(|_| random.word());
+            let (wanted, (luma, chroma)) = (pixels.map(exact), yuv::square(pixels));
+            let mean = |index: usize| wanted.iter().map(|it| it[index]).sum::<i64>() / 4;
+            let wanted = Iterator::chain(wanted.map(|it| it[0]).into_iter(), [mean(1), mean(2)]);
+            for (level, wanted) in Iterator::chain(luma.into_iter(), chroma).zip(wanted) {
+                assert!((i64::from(level) * 1000 - wanted).abs() <= 510);
+            }
         }
+    }
+
+    #[test]
+    fn a_new_picture_brings_one_frame_forward() {
+        let (mut pace, at) = (Pace::new(Delta::ZERO), Delta::from_millis);
+        pace.advance(true, 10, at(0));
+        assert!(pace.too_early(10, at(30)).is_none());
+        assert_eq!(pace.advance(true, 10, at(30)).as_millis(), 170);
+        assert_eq!(pace.too_early(10, at(40)).map(Delta::as_millis), Some(60));
     }
 
     #[test]
@@ -79,7 +90,7 @@ mod tests {
             ((0, 1), 30),
             ((1, 0), 30),
         ] {
-            assert_eq!(nearest_rate(interval.0, interval.1), rate);
+            assert_eq!(nearest_rate(interval.0, interval.1, 60), rate);
         }
     }
 

@@ -73,6 +73,11 @@ fn color(frame: &Frame, layer: &Layer, (x, y): (usize, usize)) -> Result<[u8; 4]
         Format::Xbgr | Format::Abgr => word()?,
         Format::Rgbx | Format::Rgba => word().map(|[a, b, g, r]| [r, g, b, a])?,
         Format::Bgrx | Format::Bgra => word().map(|[a, r, g, b]| [r, g, b, a])?,
+        Format::Xrgb2101010 => {
+            let word = u32::from_le_bytes(word()?);
+            let level = |shift: u32| ((word >> shift) % 1024 / 4) as u8;
+            [level(20), level(10), level(0), 255]
+        }
         Format::Rgb565 => {
             let word = u16::from_le_bytes(bytes(&layer.buffer, 2 * x, y)?);
             [

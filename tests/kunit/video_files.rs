@@ -52,7 +52,6 @@ impl Source for Witness {
     type Stream = ();
 
     const DRIVER: &'static CStr = c"ochre-kunit";
-    const RATES: &'static [u32] = &[1];
     const MAX_BUFFER_BYTES: usize = 0;
 
     fn open(&self) -> Result<State> {
@@ -79,6 +78,10 @@ impl Source for Witness {
     }
 
     fn set_format(&self, _: Format) {}
+
+    fn rates(&self) -> impl Iterator<Item = u32> {
+        core::iter::once(1)
+    }
 
     fn rate(&self) -> u32 {
         1

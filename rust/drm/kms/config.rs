@@ -135,6 +135,8 @@ pub(crate) struct HeadConfig {
     pub(crate) has_gamma: bool,
     /// Whether the CRTC has a colour matrix.
     pub(crate) has_ctm: bool,
+    /// Whether the connector has `HDR_OUTPUT_METADATA` and `Colorspace`. They change no pixel.
+    pub(crate) has_hdr: bool,
     pub(crate) primary: PlaneConfig,
     pub(crate) overlays: [Option<PlaneConfig>; MAX_OVERLAYS],
     pub(crate) cursor: Option<PlaneConfig>,
@@ -154,6 +156,7 @@ impl HeadConfig {
             modes,
             has_gamma: false,
             has_ctm: false,
+            has_hdr: false,
             primary,
             overlays: [None; MAX_OVERLAYS],
             cursor: None,

@@ -78,6 +78,15 @@ impl Connector {
             // SAFETY: The connector is not registered. The core gave any other type this property.
             unsafe { bindings::drm_connector_attach_edid_property(raw) };
         }
+        if config.has_hdr {
+            let spaces = 1 << bindings::drm_colorspace_DRM_MODE_COLORIMETRY_BT2020_RGB;
+            // SAFETY: The connector is initialised, and is not registered.
+            to_result(unsafe { bindings::drm_mode_create_hdmi_colorspace_property(raw, spaces) })?;
+            // SAFETY: As above, and it has that property.
+            unsafe { bindings::drm_connector_attach_colorspace_property(raw) };
+            // SAFETY: As above.
+            unsafe { bindings::drm_connector_attach_hdr_output_metadata_property(raw) };
+        }
         if let Some(Panel { size, orientation }) = config.panel {
             let (width, height) = (size.width.into(), size.height.into());
             // SAFETY: The connector is initialised, and is not registered.
@@ -109,6 +118,14 @@ impl Connector {
     fn device(&self) -> *mut bindings::drm_device {
         // SAFETY: The connector is initialised, and its device never changes.
         unsafe { (*self.as_raw()).dev }
+    }
+
+    /// Such as `Virtual-1`.
+    pub(crate) fn name(&self) -> &CStr {
+        // SAFETY: By the type invariant, the connector is initialised, and so has its last name.
+        let name = unsafe { (*self.as_raw()).name };
+        // SAFETY: That is a C string, which lives as long as the connector.
+        unsafe { CStr::from_char_ptr(name) }
     }
 
     pub(crate) fn encoder_id(&self) -> u32 {

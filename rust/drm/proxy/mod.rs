@@ -19,7 +19,6 @@
 mod card;
 mod client;
 mod connector;
-mod control;
 mod file;
 mod fops;
 mod framebuffer;
@@ -33,7 +32,6 @@ mod view;
 pub(crate) use card::{Card, Registration};
 pub(crate) use client::{Client, Console};
 pub(crate) use connector::Connector;
-pub(crate) use control::{Control, ControlNode};
 pub(crate) use file::File;
 pub(crate) use framebuffer::Framebuffer;
 pub(crate) use native::{CrtcInfo, Master, Native, Properties};

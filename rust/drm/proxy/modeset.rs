@@ -65,7 +65,9 @@ impl Native {
                     ..Default::default()
                 })
             }
-        })
+        })?;
+        // A primary plane can be reset only once it is off.
+        self.clear(objects)
     }
 
     /// As [`Native::turn_off`], but leaves the CRTCs and their primary planes on.

@@ -4,7 +4,12 @@
 
 use crate::kapi::{
     bindings,
-    drm::{file::device_of, fops::drm_file_of, ioctl::IoctlFlags, refuse},
+    drm::{
+        file::device_of,
+        fops::drm_file_of,
+        ioctl::{IoctlFlags, RENDER_ALLOW},
+        refuse,
+    },
     list,
 };
 use core::{
@@ -101,6 +106,8 @@ pub(crate) struct Properties {
     pub(crate) active: u32,
     pub(crate) mode_id: u32,
     pub(crate) out_fence_ptr: u32,
+    /// Those that say where a plane is, and what has changed on it.
+    pub(crate) placement: [u32; 9],
 }
 
 /// # Safety
@@ -242,7 +249,9 @@ impl Native {
         let driver = unsafe { &*driver };
         let entry = driver.ioctls.wrapping_add(index);
         // SAFETY: The table has that many entries, which are constant.
-        (index < driver.num_ioctls as usize).then(|| unsafe { (*entry).flags })
+        let entry = (index < driver.num_ioctls as usize).then(|| unsafe { &*entry })?;
+        // A driver may serve a gap in its table itself, as nouveau does. Else the core refuses it.
+        Some(entry.func.map_or(RENDER_ALLOW, |_| entry.flags))
     }
 
     /// # Safety
@@ -344,6 +353,18 @@ impl Native {
             active: id(offset_of!(Config, prop_active)),
             mode_id: id(offset_of!(Config, prop_mode_id)),
             out_fence_ptr: id(offset_of!(Config, prop_out_fence_ptr)),
+            placement: [
+                offset_of!(Config, prop_crtc_x),
+                offset_of!(Config, prop_crtc_y),
+                offset_of!(Config, prop_crtc_w),
+                offset_of!(Config, prop_crtc_h),
+                offset_of!(Config, prop_src_x),
+                offset_of!(Config, prop_src_y),
+                offset_of!(Config, prop_src_w),
+                offset_of!(Config, prop_src_h),
+                offset_of!(Config, prop_fb_damage_clips),
+            ]
+            .map(id),
         }
     }
 

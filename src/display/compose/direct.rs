@@ -23,6 +23,11 @@ fn to_xbgr(pair: u64) -> u64 {
 }
 
 #[inline(always)]
+fn from_xrgb2101010(pair: u64) -> u64 {
+    ((pair >> 6) & both(0xff_0000)) | ((pair >> 4) & both(0xff00)) | ((pair >> 2) & both(0xff))
+}
+
+#[inline(always)]
 fn to_rgb565(pair: u64) -> u64 {
     let apart =
         ((pair >> 8) & both(0xf800)) | ((pair >> 5) & both(0x7e0)) | ((pair >> 3) & both(0x1f));
@@ -44,6 +49,23 @@ pub(crate) fn transfer(
     let done = match (format, packing) {
         _ if format == packing => {
             sink.copy(to, source, from, count * packing.bytes())?;
+            return Ok(count);
+        }
+        (Packing::XRGB2101010, Packing::XRGB) => {
+            sink.convert::<WORDS, WORDS>(to, source, from, runs, |pairs| {
+                from_fn(|word| from_xrgb2101010(pairs[word]))
+            })
+        }
+        // The composer would cut the rest of the row down to eight bits.
+        (Packing::XRGB2101010, Packing::ARGB2101010) => {
+            const ALPHA: u32 = 3 << 30;
+            let done = sink.convert::<WORDS, WORDS>(to, source, from, runs, |pairs| {
+                from_fn(|word| pairs[word] | both(ALPHA))
+            })?;
+            for offset in (done * PIXELS..count).map(|pixel| 4 * pixel) {
+                let pixel = source.load::<u32>(from + offset)? | ALPHA;
+                sink.write(to + offset, &pixel.to_le_bytes())?;
+            }
             return Ok(count);
         }
         (Packing::XRGB, Packing::XBGR) => {

@@ -180,6 +180,7 @@ impl<'a> Sampler<'a> {
             }
             Format::Bgrx | Format::Bgra => self.read_words(x, y, pixels, u32::swap_bytes),
             Format::Rgb565 => self.read_words(x, y, pixels, from_rgb565),
+            Format::Xrgb2101010 => self.read_words(x, y, pixels, from_xrgb2101010),
             Format::C8 => match self.palette {
                 Some(palette) => self.read_words(x, y, pixels, |index| palette.entry(index)),
                 None => self.read_words(x, y, pixels, |grey: u8| u32::from(grey) * 0x01_0101),
@@ -187,4 +188,9 @@ impl<'a> Sampler<'a> {
             Format::Nv12 | Format::Yuyv => self.read_yuv(x, y, pixels),
         }
     }
+}
+
+#[inline(always)]
+fn from_xrgb2101010(word: u32) -> u32 {
+    ((word >> 6) & 0xff_0000) | ((word >> 4) & 0xff00) | ((word >> 2) & 0xff)
 }

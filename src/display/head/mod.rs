@@ -6,6 +6,9 @@ mod commit;
 mod handover;
 mod hotplug;
 mod present;
+mod watch;
+
+pub(crate) use watch::Listener;
 
 use super::{
     backend::{Backend, Completion},
@@ -29,12 +32,6 @@ const REFRESH_WORK: usize = 0;
 const IDLE_WORK: usize = 1;
 /// The work item that asks about the monitor again, after the hardware failed to answer.
 const HOTPLUG_WORK: usize = 2;
-
-/// Something that follows the size of a head's mode.
-pub(crate) trait ModeListener: Send + Sync {
-    /// The head has been given a mode of another size. This runs under one of its locks.
-    fn resized(&self);
-}
 
 /// A backend, and what is used only while talking to it.
 struct Presenter {
@@ -60,7 +57,8 @@ struct State {
     last_size: Option<Size>,
     /// The size of the preferred mode, when the connector was last probed.
     preferred_size: Option<Size>,
-    listener: Option<Arc<dyn ModeListener>>,
+    listener: Option<Arc<dyn Listener>>,
+    watch: Option<KBox<watch::Watch>>,
     unplugged: bool,
 }
 
@@ -120,6 +118,7 @@ impl Head {
                 last_size: None,
                 preferred_size: None,
                 listener: None,
+                watch: None,
                 unplugged: false,
             }),
             monitor <- new_mutex!(monitor),
@@ -142,12 +141,6 @@ impl Head {
         Ok(frame)
     }
 
-    /// Passes the frame to `read`. None of its buffers is returned to a client until `read` ends.
-    pub(crate) fn read_frame<R>(&self, read: impl FnOnce(&Frame) -> Result<R>) -> Result<R> {
-        let _reading = self.reading.lock();
-        read(&self.frame()?)
-    }
-
     /// The size of the latest mode or, before the first, the one that the monitor prefers.
     pub(crate) fn nominal_size(&self) -> Size {
         let state = self.state.lock();
@@ -155,9 +148,9 @@ impl Head {
         known.unwrap_or_else(|| self.config.modes.nearest(None))
     }
 
-    /// Keeps `listener` informed until the head is unplugged.
-    pub(crate) fn set_listener(&self, listener: Arc<dyn ModeListener>) {
-        self.state.lock().listener = Some(listener);
+    /// The size of the mode, unless the head is off.
+    pub(crate) fn lit_size(&self) -> Option<Size> {
+        self.state.lock().pending.frame.size
     }
 
     pub(crate) fn run_work(&self, device: &Device, item: usize) {

@@ -123,7 +123,10 @@ impl Head {
             return;
         };
         let presenting = self.presenting.lock();
-        let taken = self.state.lock().pending.take(&mut presenter.frame);
+        let mut state = self.state.lock();
+        state.tell_watcher();
+        let taken = state.pending.take(&mut presenter.frame);
+        drop(state);
         if taken == Some(true) {
             // A new mode may free the memory of the old one.
             crtc.set_panic_screen(None);
@@ -163,8 +166,10 @@ impl Head {
         else {
             return false;
         };
-        let pending = &mut self.state.lock().pending;
-        pending.apply(core::mem::take(update));
+        let mut state = self.state.lock();
+        state.pending.apply(core::mem::take(update));
+        state.tell_watcher();
+        let pending = &mut state.pending;
         let is_local = pending.frame.layers().iter().all(Layer::is_local);
         if pending.is_lost() || presenter.crc.is_some() || !is_local {
             return false;

@@ -77,6 +77,7 @@ constants! {
     BACKEND_FIRMWARE = 3,
     BACKEND_RASPBERRYPI = 4,
     BACKEND_PROXY = 5,
+    BACKEND_VIRTUAL = 6,
     LEASE_EXCLUSIVE = 1,
     LEASE_SUBLEASE = 2,
     LEASE_KEEP_LESSOR = 4,
@@ -87,6 +88,10 @@ constants! {
     PROXY_IOCTL_BASE = 0xdc,
     NO_RENDER_NODE = 0xffff_ffff,
     MAX_PROXY_HEADS = 32,
+    MAX_MONITORS = 16,
+    ANY_HEAD = 0xffff_ffff,
+    MONITOR_REPLACE = 1,
+    MONITOR_WHILE_OPEN = 2,
 }
 
 requests! {
@@ -106,6 +111,12 @@ requests! {
     MUTE_CONSOLE = 0x29, MuteConsole { fds: u64, count: u32, flags: u32 }
     ATTACH = 0x2a, Attach { card_fd: u32, render_fd: u32, flags: u32, card: u32 }
     LIST_HEADS = 0x2b, ListHeads { connector_ids: u32[MAX_PROXY_HEADS] }
+    SET_MONITOR = 0x2c, SetMonitor {
+        name: u8[SEAT_NAME_LEN], edid: u64, edid_size: u32, width: u32, height: u32,
+        refresh_hz: u32, user: u32, flags: u32, head: u32, card: u32
+    }
+    REMOVE_MONITOR = 0x2d, RemoveMonitor { name: u8[SEAT_NAME_LEN], flags: u32, pad: u32 }
+    LIST_MONITORS = 0x2e, ListMonitors { monitors: u64, count: u32, pad: u32 }
 }
 
 /// `struct drm_ochre_seat`.
@@ -116,5 +127,20 @@ pub struct SeatEntry {
     pub heads: u32,
     pub leased_heads: u32,
     pub card: u32,
+    pub pad: u32,
+}
+
+/// `struct drm_ochre_monitor`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MonitorEntry {
+    pub name: [u8; SEAT_NAME_LEN as usize],
+    pub width: u32,
+    pub height: u32,
+    pub refresh_hz: u32,
+    pub user: u32,
+    pub head: u32,
+    pub card: u32,
+    pub camera: u32,
     pub pad: u32,
 }

@@ -1,6 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A character device for the calls that come before there is a proxy.
+//! A character device for the calls that come before there is a card.
+//!
+//! ```
+//! use crate::kapi::control::{Access, Control, ControlNode};
+//! use kernel::sync::Arc;
+//!
+//! /// Gives root a `/dev/acme`, until the result is dropped.
+//! fn publish<T: Control>(control: Arc<T>) -> Result<Pin<KBox<ControlNode<T>>>> {
+//!     ControlNode::new(c"acme", Access::Root, control)
+//! }
+//! ```
 
 use crate::kapi::{bindings, drm::Argument};
 use core::mem::ManuallyDrop;
@@ -12,17 +22,30 @@ use kernel::{
     types::Opaque,
 };
 
-/// What the files of a [`ControlNode`] do.
-pub(crate) trait Control: Send + Sync + Sized + 'static {
-    fn open(&self) -> Result;
+/// Tells an open file from all others that are open.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct FileId(usize);
 
-    fn ioctl(this: &Arc<Self>, argument: Argument) -> Result;
-
-    /// Undoes one [`Control::open`].
-    fn close(&self);
+/// The mode of a node.
+#[derive(Clone, Copy)]
+pub(crate) enum Access {
+    Root = 0o600,
+    Anyone = 0o666,
 }
 
-/// A misc device that only root can open. Dropping this removes it, and leaves its files open.
+/// What the files of a [`ControlNode`] do.
+pub(crate) trait Control: Send + Sync + Sized + 'static {
+    fn open(&self) -> Result {
+        Ok(())
+    }
+
+    fn ioctl(this: &Arc<Self>, file: FileId, argument: Argument) -> Result;
+
+    /// Undoes one [`Control::open`].
+    fn close(&self, file: FileId);
+}
+
+/// A misc device. Dropping this removes it, and leaves its files open.
 ///
 /// # Invariants
 ///
@@ -50,11 +73,16 @@ impl<T: Control> ControlNode<T> {
         ..pin_init::zeroed()
     };
 
-    pub(crate) fn new(name: &'static CStr, control: Arc<T>) -> Result<Pin<KBox<Self>>> {
+    pub(crate) fn new(
+        name: &'static CStr,
+        access: Access,
+        control: Arc<T>,
+    ) -> Result<Pin<KBox<Self>>> {
         let raw = Opaque::new(bindings::miscdevice {
             minor: bindings::MISC_DYNAMIC_MINOR as c_int,
             name: name.as_char_ptr(),
             fops: Self::OPERATIONS,
+            mode: access as u16,
             ..Default::default()
         });
         let this = KBox::pin_init(pin_init!(Self { raw, control }), GFP_KERNEL)?;
@@ -102,7 +130,8 @@ impl<T: Control> ControlNode<T> {
     ) -> c_long {
         // SAFETY: Ioctls run only on files that `open()` succeeded on, and keep them open.
         let control = unsafe { Self::control_of(filp) };
-        from_result(|| T::ioctl(&control, Argument { command, address }).map(|()| 0))
+        let (file, argument) = (FileId(filp.addr()), Argument { command, address });
+        from_result(|| T::ioctl(&control, file, argument).map(|()| 0))
     }
 
     /// # Safety
@@ -110,7 +139,8 @@ impl<T: Control> ControlNode<T> {
     /// Called by the VFS, as `file_operations::release`.
     unsafe extern "C" fn release(_: *mut bindings::inode, filp: *mut bindings::file) -> c_int {
         // SAFETY: `open()` succeeded, and this is the last use of the file's reference.
-        ManuallyDrop::into_inner(unsafe { Self::control_of(filp) }).close();
+        let control = unsafe { Self::control_of(filp) };
+        ManuallyDrop::into_inner(control).close(FileId(filp.addr()));
         0
     }
 }

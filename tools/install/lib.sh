@@ -27,6 +27,7 @@ declare -A OCHRECTL_FILES=(
 	[_ochrectl]=share/zsh/site-functions/_ochrectl
 	[ochrectl.fish]=share/fish/vendor_completions.d/ochrectl.fish
 	[ochrectl@.service]=lib/systemd/system/ochrectl@.service
+	[72-ochre.rules]=lib/udev/rules.d/72-ochre.rules
 	[ochre_drm.h]=include/drm/ochre_drm.h
 	[ochre-raspberrypi.dtbo]=share/ochre/ochre-raspberrypi.dtbo
 )

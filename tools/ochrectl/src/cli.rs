@@ -77,6 +77,9 @@ pub enum Action {
     /// Give outputs and input devices to logins of their own
     #[command(subcommand)]
     Seat(SeatAction),
+    /// Add and remove monitors that need no hardware, each with a camera
+    #[command(subcommand)]
+    Monitor(MonitorAction),
     /// Hand display hardware from its present driver to Ochre (root only)
     TakeOver {
         /// Its name in sysfs, such as efi-framebuffer.0 or virtio0 [default: all that Ochre can drive]
@@ -189,6 +192,61 @@ pub struct Consent {
     /// Wait for the programs of the desktop to close the card
     #[arg(long, hide = true)]
     pub desktop_has_stopped: bool,
+}
+
+#[derive(Subcommand)]
+pub enum MonitorAction {
+    /// Plug a virtual monitor in (root only)
+    Add {
+        /// Its name, such as tablet
+        name: String,
+        #[command(flatten)]
+        settings: MonitorSettings,
+        /// Keep it only while this program runs
+        #[arg(value_name = "PROGRAM", last = true)]
+        command: Vec<OsString>,
+    },
+    /// Change a virtual monitor (root only)
+    Set {
+        /// Its name
+        name: String,
+        #[command(flatten)]
+        settings: MonitorSettings,
+    },
+    /// Show each virtual monitor with its output and camera
+    List,
+    /// Unplug a virtual monitor (root only)
+    Remove {
+        /// Its name
+        name: String,
+        /// Do not bring it back at boot
+        #[arg(long)]
+        persist: bool,
+    },
+    /// Plug the stored monitors in (root only)
+    Restore,
+}
+
+#[derive(Args)]
+pub struct MonitorSettings {
+    /// Its size and rate [default: 1920x1080@60, or that of the EDID]
+    #[arg(long, value_name = "WxH@HZ")]
+    pub mode: Option<String>,
+    /// A real monitor's EDID, in place of one that is made for it
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["hdr", "sdr"])]
+    pub edid: Option<PathBuf>,
+    /// Tell desktops that it can show HDR
+    #[arg(long, conflicts_with = "sdr")]
+    pub hdr: bool,
+    /// Tell them that it cannot, as is the default
+    #[arg(long)]
+    pub sdr: bool,
+    /// Who may open its camera, by name or number [default: whoever has called sudo]
+    #[arg(long)]
+    pub user: Option<String>,
+    /// Store it, for each boot
+    #[arg(long)]
+    pub persist: bool,
 }
 
 #[derive(Args)]

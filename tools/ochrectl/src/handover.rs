@@ -133,7 +133,7 @@ fn load_module(module: &str) -> Result<()> {
 }
 
 /// Loads Ochre so that it takes no hardware. At boot, probing cannot be paused.
-pub fn load_for_proxies(is_at_boot: bool) -> Result<()> {
+pub fn load_without_hardware(is_at_boot: bool) -> Result<()> {
     if kernels::is_ochre_loaded() {
         return Ok(());
     } else if !is_at_boot {

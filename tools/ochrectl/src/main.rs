@@ -13,6 +13,7 @@ mod events;
 mod handover;
 mod hardware;
 mod input;
+mod monitor;
 mod node;
 mod owner;
 mod parameters;
@@ -42,7 +43,10 @@ use protocol::Request;
 const RECLAIM_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let mut cli = Cli::parse();
+    if let Some(outputs) = named_outputs(&mut cli.action) {
+        monitor::resolve(outputs);
+    }
     perform(&cli).unwrap_or_else(|error| {
         let message = format!("{error:#}{}", permission_hint(&error));
         if cli.json {
@@ -55,6 +59,18 @@ fn main() -> ExitCode {
             _ => ExitCode::FAILURE,
         }
     })
+}
+
+fn named_outputs(action: &mut Action) -> Option<&mut [String]> {
+    use cli::SeatAction::{Add, Move};
+    match action {
+        Action::Run(cli::Run { outputs, .. })
+        | Action::Grant { outputs, .. }
+        | Action::Move { outputs, .. }
+        | Action::Revoke { outputs } => Some(&mut outputs.names),
+        Action::Seat(Add { devices, .. } | Move { devices, .. }) => Some(&mut devices.outputs),
+        _ => None,
+    }
 }
 
 fn permission_hint(error: &anyhow::Error) -> &'static str {
@@ -115,6 +131,7 @@ fn perform(cli: &Cli) -> Result<ExitCode> {
         ),
         Action::Reclaim => print(cli, &reclaim(&node()?)?),
         Action::Seat(action) => seat::perform(cli, action),
+        Action::Monitor(action) => return monitor::perform(cli, action).map(ExitCode::from),
         Action::TakeOver { hardware } => print(cli, &handover::take_over(hardware.as_deref())?),
         Action::HandBack { hardware } => print(cli, &handover::hand_back(hardware.as_deref())?),
         Action::Enable { hardware } => print(cli, &boot::enable(hardware)?),

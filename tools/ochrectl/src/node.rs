@@ -17,6 +17,8 @@ pub const DRIVER: &str = "ochre";
 pub const SYSTEM_RUNTIME_DIR: &str = "/run/ochrectl";
 /// How the kernel begins the name of the parent of a seat's card.
 pub const SEAT_PARENT_PREFIX: &str = "ochre-";
+/// The parent of the virtual monitors' card.
+const MONITORS_PARENT: &str = "ochre.monitors";
 pub const DRM_CLASS: &str = "/sys/class/drm";
 const FBDEV_MAJOR: u32 = 29;
 
@@ -61,6 +63,14 @@ impl Node {
     /// cards are preferred, and among the seats of one GPU, the card that has that output.
     pub fn with_outputs(cli: &Cli, outputs: &[String]) -> Result<Self> {
         let wanted = outputs.first().map_or("", |output| output.trim());
+        Self::holding(wanted, cli.device.as_deref(), cli.runtime_dir.as_deref())
+    }
+
+    pub fn with_output(output: &str) -> Result<Self> {
+        Self::holding(output, None, None)
+    }
+
+    fn holding(wanted: &str, device: Option<&Path>, runtime_dir: Option<&Path>) -> Result<Self> {
         let rank = |entry: &String| {
             let (card, output) = entry.split_once('-')?;
             let status = fs::read_to_string(format!("{DRM_CLASS}/{entry}/status"));
@@ -76,12 +86,12 @@ impl Node {
         };
         let best = names_in(DRM_CLASS).iter().filter_map(rank).min();
         let found = best.map(|(.., index)| node_path(index));
-        let path = cli.device.as_deref().or(found.as_deref());
-        let node = Self::find(path, cli.runtime_dir.as_deref())?;
+        let path = device.or(found.as_deref());
+        let node = Self::find(path, runtime_dir)?;
         // Proxies have no connectors in sysfs.
-        let is_shared = cli.device.is_none() && proxy_of(&node.name).is_some();
+        let is_shared = device.is_none() && proxy_of(&node.name).is_some();
         match is_shared.then(|| seat::card_with(&node, wanted)).flatten() {
-            Some(path) => Self::find(Some(&path), cli.runtime_dir.as_deref()),
+            Some(path) => Self::find(Some(&path), runtime_dir),
             None => Ok(node),
         }
     }
@@ -254,10 +264,26 @@ impl Node {
 
     /// Reads a connector's attribute from sysfs, which an exclusive lease does not mask.
     pub fn output_attribute(&self, output: &str, attribute: &str) -> Result<String> {
+        let bytes = self.output_bytes(output, attribute)?;
+        Ok(String::from_utf8_lossy(&bytes).trim_end().to_owned())
+    }
+
+    pub fn output_bytes(&self, output: &str, attribute: &str) -> Result<Vec<u8>> {
         let card = self.name_with_connectors();
         let path = format!("{DRM_CLASS}/{card}-{output}/{attribute}");
-        let text = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
-        Ok(text.trim_end().to_owned())
+        fs::read(&path).with_context(|| format!("cannot read {path}"))
+    }
+
+    /// The node of each camera on this card's parent, by its label.
+    pub fn cameras(&self) -> Vec<(String, PathBuf)> {
+        let dir = Path::new(DRM_CLASS)
+            .join(&self.name)
+            .join("device/video4linux");
+        let describe = |name: String| {
+            let label = fs::read_to_string(dir.join(&name).join("name")).ok()?;
+            Some((label.trim_end().to_owned(), Path::new("/dev").join(name)))
+        };
+        names_in(&dir).into_iter().filter_map(describe).collect()
     }
 }
 
@@ -335,12 +361,16 @@ pub fn driver_of(card: &str) -> Option<String> {
 
 pub fn is_ochre(card: &str) -> bool {
     let is_ours = |driver: String| KINDS.iter().any(|kind| kind.driver == driver);
-    is_seat_card(card) || driver_of(card).is_some_and(is_ours)
+    let is_virtual = parent_of(card).is_some_and(|parent| parent == MONITORS_PARENT);
+    is_virtual || is_seat_card(card) || driver_of(card).is_some_and(is_ours)
 }
 
 fn is_seat_card(card: &str) -> bool {
-    let parent = link_name(Path::new(DRM_CLASS).join(card).join("device"));
-    parent.is_some_and(|parent| parent.starts_with(SEAT_PARENT_PREFIX))
+    parent_of(card).is_some_and(|parent| parent.starts_with(SEAT_PARENT_PREFIX))
+}
+
+fn parent_of(card: &str) -> Option<String> {
+    link_name(Path::new(DRM_CLASS).join(card).join("device"))
 }
 
 /// Asks sysfs, because opening another driver's card could make us its master.

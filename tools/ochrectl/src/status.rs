@@ -15,7 +15,7 @@ use crate::client::{Client, OwnerGone};
 use crate::node::{Node, node_path};
 use crate::parameters::Parameters;
 use crate::protocol::{Program, Request};
-use crate::{seat, uapi};
+use crate::{monitor, seat, uapi};
 
 #[derive(Serialize)]
 pub struct Status {
@@ -61,6 +61,8 @@ struct HeadStatus {
     mode: Option<Mode>,
     modes: Vec<String>,
     program: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    camera: Option<PathBuf>,
     /// Where the output is, if this card does not have it.
     #[serde(skip_serializing_if = "Option::is_none")]
     elsewhere: Option<OtherSeat>,
@@ -131,6 +133,7 @@ impl Status {
             3 => "firmware",
             4 => "raspberrypi",
             5 => "proxy",
+            6 => "virtual",
             _ => "unknown",
         };
         let mut other_seats = match card.can_change_leases() {
@@ -257,7 +260,7 @@ impl HeadStatus {
         let node = Node::find(Some(&node_path(seat.card)), None)?;
         Ok(Self {
             elsewhere: Some(OtherSeat {
-                seat: uapi::name_of(seat),
+                seat: uapi::text_of(&seat.name),
                 device: node.path_in_use(),
             }),
             ..Self::from_sysfs(&node, head)?
@@ -274,6 +277,7 @@ impl HeadStatus {
             mode: None,
             modes,
             program: None,
+            camera: monitor::camera_of(node, &head.name),
             elsewhere: None,
         })
     }
@@ -380,7 +384,12 @@ impl Display for Status {
                 .program
                 .as_ref()
                 .map_or(String::new(), |name| format!(", held by {name}"));
-            writeln!(out, "  {}: {link}, {mode}{holder}", head.name)?;
+            let camera = head
+                .camera
+                .as_ref()
+                .map(|it| format!(", camera {}", it.display()));
+            let camera = camera.unwrap_or_default();
+            writeln!(out, "  {}: {link}, {mode}{holder}{camera}", head.name)?;
             for (row, modes) in head.modes.chunks(7).enumerate() {
                 writeln!(
                     out,

@@ -100,10 +100,8 @@ fn seat_name(name: &str) -> Result<SeatName, Errno> {
     Ok(bytes)
 }
 
-pub fn name_of(seat: &SeatEntry) -> String {
-    String::from_utf8_lossy(&seat.name)
-        .trim_end_matches('\0')
-        .into()
+pub fn text_of(name: &SeatName) -> String {
+    String::from_utf8_lossy(name).trim_end_matches('\0').into()
 }
 
 pub fn add_seat(card: &Card, name: &str, heads: u32) -> Result<(), Errno> {
@@ -168,6 +166,45 @@ pub fn attach(
     };
     // SAFETY: The argument holds no pointer, and the number is Ochre's alone.
     unsafe { issue(control.as_fd(), Attach::PROXY_OPCODE, argument) }.map(drop)
+}
+
+/// Here and below, `control` is `/dev/ochre-monitors`.
+pub fn set_monitor(
+    control: impl AsFd,
+    name: &str,
+    edid: &[u8],
+    rest: SetMonitor,
+) -> Result<(), Errno> {
+    let argument = SetMonitor {
+        name: seat_name(name)?,
+        edid: edid.as_ptr() as u64,
+        edid_size: edid.len().try_into().map_err(|_| Errno::INVAL)?,
+        ..rest
+    };
+    // SAFETY: The kernel reads `edid_size` bytes from `edid`. The number is Ochre's alone.
+    unsafe { issue(control.as_fd(), SetMonitor::PROXY_OPCODE, argument) }.map(drop)
+}
+
+pub fn remove_monitor(control: impl AsFd, name: &str) -> Result<(), Errno> {
+    let argument = RemoveMonitor {
+        name: seat_name(name)?,
+        ..RemoveMonitor::default()
+    };
+    // SAFETY: The argument holds no pointer, and the number is Ochre's alone.
+    unsafe { issue(control.as_fd(), RemoveMonitor::PROXY_OPCODE, argument) }.map(drop)
+}
+
+pub fn list_monitors(control: impl AsFd) -> Result<Vec<MonitorEntry>, Errno> {
+    let mut monitors = vec![MonitorEntry::default(); MAX_MONITORS as usize];
+    let argument = ListMonitors {
+        monitors: monitors.as_mut_ptr() as u64,
+        count: MAX_MONITORS,
+        pad: 0,
+    };
+    // SAFETY: The kernel writes at most `count` entries to `monitors`. The number is Ochre's alone.
+    let reply = unsafe { issue(control.as_fd(), ListMonitors::PROXY_OPCODE, argument) }?;
+    monitors.truncate(reply.count as usize);
+    Ok(monitors)
 }
 
 /// The lessees whose closing is reported in `events`, as read from a card.

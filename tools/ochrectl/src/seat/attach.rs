@@ -22,13 +22,15 @@ const RULES_FILE: &str = "/run/udev/rules.d/73-ochre-proxies.rules";
 const MASTER_WAIT: Duration = Duration::from_secs(2);
 
 /// The native card goes to a seat that never exists, so that desktops find only the proxies. Its
-/// connectors stay on the first seat, since a backlight takes its seat from them.
+/// connectors stay on the first seat, since a backlight takes its seat from them. GDM turns Wayland
+/// off in a VM that has a card whose parent it does not know to be virtual.
 fn rules() -> String {
     format!(
         r#"# Written by ochrectl, for this boot only.
 SUBSYSTEM=="drm", TEST=="ochre_proxy", ENV{{ID_SEAT}}="seat-ochre", TAG-="master-of-seat"
 SUBSYSTEM=="drm", TEST=="../ochre_proxy", ENV{{ID_SEAT}}="seat0", TAG-="master-of-seat"
 SUBSYSTEM=="drm", KERNELS=="{SEAT_PARENT_PREFIX}*", OPTIONS+="link_priority=-10"
+SUBSYSTEM!="drm", KERNEL=="{SEAT_PARENT_PREFIX}*", IMPORT{{parent}}="GDM_MACHINE_HAS_VIRTUAL_GPU"
 "#
     )
 }
@@ -41,7 +43,7 @@ pub struct Attachment {
 /// `is_at_boot` says that other drivers may be loading.
 pub fn load_module(node: &Node, is_at_boot: bool) -> Result<()> {
     let load = || {
-        handover::load_for_proxies(is_at_boot)?;
+        handover::load_without_hardware(is_at_boot)?;
         let is_offered = Path::new(CONTROL_NODE).exists();
         anyhow::ensure!(
             is_offered,

@@ -76,7 +76,7 @@ impl Gpu {
             }]);
         };
         let describe = |seat: &uapi::SeatEntry| SeatCard {
-            seat: uapi::name_of(seat),
+            seat: uapi::text_of(&seat.name),
             path: node_path(seat.card),
             outputs: self.outputs_in(seat.heads),
             leased: self.outputs_in(seat.leased_heads),

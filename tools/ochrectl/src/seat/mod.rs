@@ -14,20 +14,18 @@ mod report;
 mod restart;
 mod rules;
 mod stored;
-mod udev;
+pub mod udev;
 
-use std::fs::{self, File};
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rustix::fs::{FlockOperation, flock};
 
 use crate::card::Card;
 use crate::cli::{Cli, Consent, SeatAction, SeatDevices};
 use crate::input::Input;
-use crate::node::{Node, SYSTEM_RUNTIME_DIR};
+use crate::node::Node;
 use crate::{print, system, warn};
 use arrangement::{Arrangement, STORED_FILE};
 pub use attach::attach_if_free;
@@ -79,20 +77,6 @@ fn check(file: Option<&Path>) -> Result<StoredSeats> {
     Stored::read(file).map(Into::into)
 }
 
-/// One change at a time: each reads the files and writes them again.
-fn lock() -> Result<File> {
-    let path = Path::new(SYSTEM_RUNTIME_DIR).join("seats.lock");
-    let take = || -> std::io::Result<_> {
-        fs::create_dir_all(SYSTEM_RUNTIME_DIR)?;
-        // Whoever can open it can hold it.
-        let mut options = File::options();
-        let file = options.append(true).create(true).mode(0o600).open(&path)?;
-        flock(&file, FlockOperation::LockExclusive)?;
-        Ok(file)
-    };
-    take().with_context(|| format!("cannot lock {}", path.display()))
-}
-
 fn give(cli: &Cli, seat: &str, devices: &SeatDevices, may_be_new: bool) -> Result<()> {
     let checked = || -> Result<_> {
         let arrangement = Arrangement::read(cli)?;
@@ -130,7 +114,7 @@ fn give(cli: &Cli, seat: &str, devices: &SeatDevices, may_be_new: bool) -> Resul
         words.extend(devices.persist.then(|| "--persist".into()));
         return restart::without_desktop(cli, &words);
     }
-    let _lock = lock()?;
+    let _lock = system::lock("seats")?;
     let (mut arrangement, _) = checked()?;
     arrangement.attach(leaving)?;
     let members = Members { outputs, inputs };
@@ -177,7 +161,7 @@ fn remove(cli: &Cli, seat: &str, persist: bool, consent: &Consent) -> Result<()>
         words.extend(persist.then(|| "--persist".into()));
         return restart::without_desktop(cli, &words);
     }
-    let _lock = lock()?;
+    let _lock = system::lock("seats")?;
     Arrangement::read(cli)?.remove(seat, persist)?;
     for node in freed.iter().filter(|node| node.has_proxy()) {
         let [proxy, native] = [&node.path_in_use(), &node.path].map(|it| it.display().to_string());
@@ -189,7 +173,7 @@ fn remove(cli: &Cli, seat: &str, persist: bool, consent: &Consent) -> Result<()>
 }
 
 fn restore(cli: &Cli, consent: &Consent) -> Result<()> {
-    let lock = lock()?;
+    let lock = system::lock("seats")?;
     let mut arrangement = Arrangement::read(cli)?;
     arrangement.require_hardware()?;
     check(None)?;
@@ -218,7 +202,7 @@ fn restore_on_new_card(cli: &Cli) -> Result<()> {
             count => gpu::wait_for_connectors(&node, count)?,
         }
     }
-    let _lock = lock()?;
+    let _lock = system::lock("seats")?;
     if let Err(error) = Stored::read(STORED_FILE.as_ref()) {
         Arrangement::with(cli, Stored::default())?
             .withhold(&stored::salvage_ports(STORED_FILE.as_ref()))?;

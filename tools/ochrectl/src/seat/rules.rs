@@ -130,7 +130,7 @@ impl Rules {
         // GDM asks a card's parent whether it is virtual. It would take a seat's card for a GPU
         // that was passed through, and turn Wayland off.
         text += &format!(
-            "SUBSYSTEM==\"platform|pci-ochre\", KERNEL==\"{SEAT_PARENT_PREFIX}*\", \
+            "SUBSYSTEM==\"platform\", KERNEL==\"{SEAT_PARENT_PREFIX}*\", \
              IMPORT{{parent}}=\"GDM_MACHINE_HAS_VIRTUAL_GPU\"\n"
         );
         // One name may end in another, and the last rule that matches wins.

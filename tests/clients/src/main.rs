@@ -6,6 +6,7 @@ mod by_name;
 mod desktops;
 mod kmscube;
 mod login;
+mod monitors;
 mod ochrectl;
 mod painter;
 mod program;
@@ -25,6 +26,7 @@ fn main() -> ExitCode {
                 .chain(desktops::tests())
                 .chain(by_name::tests())
                 .chain(login::tests())
+                .chain(monitors::tests())
                 .chain(recorders::tests())
                 .chain(seats::tests())
                 .chain(render::tests())

@@ -4,7 +4,7 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::time::Duration;
 
 use rustix::fs::{Mode, OFlags};
@@ -14,11 +14,14 @@ use crate::{Errno, Mapping, Picture, Result};
 
 pub const XBGR32: u32 = u32::from_le_bytes(*b"XR24");
 pub const YUYV: u32 = u32::from_le_bytes(*b"YUYV");
+pub const NV12: u32 = u32::from_le_bytes(*b"NV12");
+pub const ARGB2101010: u32 = u32::from_le_bytes(*b"AR30");
 pub const PRIORITY_DEFAULT: u32 = 2;
 pub const PRIORITY_RECORD: u32 = 3;
 
 const CAPTURE: u32 = 1;
 const MMAP: u32 = 1;
+const DMABUF: u32 = 4;
 const FLAG_ERROR: u32 = 0x40;
 const SOURCE_CHANGE: u32 = 5;
 
@@ -76,6 +79,7 @@ const QBUF: Request<Buffer> = request(IN | OUT, 15);
 const EXPBUF: Request<[u32; 16]> = request(IN | OUT, 16);
 const DQBUF: Request<Buffer> = request(IN | OUT, 17);
 const STREAMON: Request<u32> = request(IN, 18);
+const STREAMOFF: Request<u32> = request(IN, 19);
 const S_PARM: Request<[u32; 51]> = request(IN | OUT, 22);
 const G_PRIORITY: Request<u32> = request(OUT, 67);
 const S_PRIORITY: Request<u32> = request(IN, 68);
@@ -103,8 +107,12 @@ impl AsFd for Camera {
 impl Camera {
     /// Opens the node of a head of the first card.
     pub fn open(head: u32) -> Result<Self> {
+        Self::open_path(format!("/dev/video{head}"))
+    }
+
+    pub fn open_path(path: String) -> Result<Self> {
         let flags = OFlags::RDWR | OFlags::CLOEXEC;
-        let file = rustix::fs::open(format!("/dev/video{head}"), flags, Mode::empty())?;
+        let file = rustix::fs::open(path, flags, Mode::empty())?;
         Ok(Self(file.into()))
     }
 
@@ -184,6 +192,30 @@ impl Camera {
         let read = (&self.0).read_exact(&mut bytes);
         read.map_err(|error| Errno::from_io_error(&error).expect("an errno"))?;
         Ok(bytes)
+    }
+
+    /// Ends a stream, and frees its buffers.
+    pub fn stop(&self) -> Result<()> {
+        STREAMOFF.call(self, CAPTURE)?;
+        self.free_buffers()
+    }
+
+    /// Starts a stream into the reader's own dma-bufs.
+    pub fn start_importing(&self) -> Result<()> {
+        REQBUFS.call(self, [1, CAPTURE, DMABUF, 0, 0])?;
+        STREAMON.call(self, CAPTURE).map(drop)
+    }
+
+    /// Has the next frame of such a stream written to `dma_buf`.
+    pub fn fill(&self, dma_buf: &OwnedFd) -> Result<()> {
+        let own = Buffer {
+            memory: DMABUF,
+            offset: dma_buf.as_raw_fd() as u64,
+            ..buffer(0)
+        };
+        QBUF.call(self, own)?;
+        assert_eq!(DQBUF.call(self, own)?.flags & FLAG_ERROR, 0);
+        Ok(())
     }
 
     /// Maps and queues as few buffers as the driver allows, and starts streaming.

@@ -95,6 +95,13 @@ impl<T: Argument> Request<T> {
             argument: PhantomData,
         }
     }
+
+    pub(crate) const fn on_control_node() -> Self {
+        Self {
+            number: T::PROXY_OPCODE,
+            ..Self::ochre()
+        }
+    }
 }
 
 /// An ioctl that also writes through pointers in its argument.

@@ -16,5 +16,6 @@ pub const MOVE_HEADS: Request<MoveHeads> = Request::ochre();
 pub const REMOVE_SEAT: Request<RemoveSeat> = Request::ochre();
 pub const LIST_SEATS: Query<ListSeats> = Query::ochre();
 pub const MUTE_CONSOLE: Request<MuteConsole> = Request::ochre();
-pub const ATTACH: Request<Attach> = Request::ochre();
+pub const ATTACH: Request<Attach> = Request::on_control_node();
+pub const SET_MONITOR: Request<SetMonitor> = Request::on_control_node();
 pub const LIST_HEADS: Request<ListHeads> = Request::ochre();

@@ -28,6 +28,11 @@ fn run(command: &mut Command) -> Result {
     Ok(())
 }
 
+/// Has the runner load the module afresh after this test.
+pub fn disturb() {
+    fs::write(DISTURBED, "").expect("write to /run");
+}
+
 /// Loads the module with `params`, such as `"capture=1 non_desktop=2"`.
 pub fn load(params: &str) -> Result {
     fs::write(DISTURBED, "")?;

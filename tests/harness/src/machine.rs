@@ -23,7 +23,9 @@ pub enum Device {
     VirtioIommu,
     /// virtio-gpu whose host renders OpenGL, through virgl.
     VirtioGl,
-    /// The same with blob resources, host-visible memory, and Vulkan through Venus.
+    /// The same with a VGA side, which makes it the boot display, as a real machine has one.
+    VirtioVgaGl,
+    /// `VirtioGl` with blob resources, host-visible memory, and Vulkan through Venus.
     VirtioVenus,
     /// virtio-gpu in QEMU's `vhost-user-gpu`, which has no VNC server.
     VhostUser,
@@ -35,6 +37,8 @@ pub enum Device {
     SecondaryVga,
     /// A device that Ochre does not drive, and whose C driver keeps buffers in video memory.
     Qxl,
+    /// No display at all.
+    None,
     /// The framebuffer that UEFI leaves.
     Uefi,
     /// The framebuffer that SeaBIOS leaves.
@@ -69,7 +73,7 @@ impl Device {
 
     /// Whether its host renders for the guest.
     pub fn has_3d(self) -> bool {
-        matches!(self, Self::VirtioGl | Self::VirtioVenus)
+        matches!(self, Self::VirtioGl | Self::VirtioVgaGl | Self::VirtioVenus)
     }
 
     /// Whether it has blob resources, host-visible memory and the Venus capset.
@@ -79,7 +83,7 @@ impl Device {
 
     /// Whether VNC can show its heads and their cursors, and resize or connect them.
     pub fn has_vnc(self) -> bool {
-        self != Self::VhostUser
+        !matches!(self, Self::VhostUser | Self::None)
     }
 
     /// Whether a second driver can follow the first. `vhost-user-gpu` exits after a reset.
@@ -221,7 +225,7 @@ impl Machine {
             (Driver::Upstream, Device::Uefi) => "efidrm",
             (Driver::Upstream, Device::Vesa) => "vesadrm",
             (Driver::Upstream, Device::Simplefb) => "simpledrm",
-            (Driver::Upstream, Device::Raspi) => return None,
+            (Driver::Upstream, Device::Raspi | Device::None) => return None,
             (Driver::Upstream, Device::Qxl) => "qxl",
             (Driver::Upstream, device) if device.is_virtio() => "virtio_gpu",
             (Driver::Upstream | Driver::Proxy, _) => "bochs",

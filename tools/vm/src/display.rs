@@ -67,6 +67,7 @@ pub fn device(machine: &Machine, card: u32) -> String {
             format!("virtio-gpu-pci,iommu_platform=on,{outputs}")
         }
         Device::VirtioGl => format!("virtio-gpu-gl-pci,{outputs}"),
+        Device::VirtioVgaGl => format!("virtio-vga-gl,{outputs}"),
         Device::VirtioVenus => format!("virtio-gpu-gl-pci,{},{outputs}", virgl::VENUS),
         Device::VhostUser => format!("vhost-user-gpu-pci,chardev={}", vhost_user::SOCKET),
         Device::SecondaryVga => format!("secondary-vga,vgamem_mb={megabytes}"),

@@ -180,7 +180,7 @@ impl Options {
         setup.machine = Machine {
             arch: self.arch,
             heads,
-            cards: self.cards,
+            cards: self.cards * u32::from(self.device != Device::None),
             size: self.size,
             depth: self.depth,
             driver: self.driver,

@@ -29,6 +29,10 @@ pub struct Running {
 }
 
 impl Running {
+    pub fn picture(&self) -> &Picture {
+        &self.picture
+    }
+
     pub fn expect_on(&self, head: u32) -> Outcome {
         patiently(|| host::expect_screen(head, &self.picture))
     }

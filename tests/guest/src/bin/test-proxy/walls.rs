@@ -47,6 +47,7 @@ fn no_call_draws_on_another_seat() -> Outcome {
         expect_no_cursor(head, &theirs.lit.picture)?;
         assert_eq!(card.plane(head.primary)?.framebuffer, 0);
         assert_eq!(card.crtc(head.crtc)?.mode_valid, 0);
+        assert_eq!(card.property(head.primary, "CRTC_W")?, 0);
     }
     Ok(())
 }

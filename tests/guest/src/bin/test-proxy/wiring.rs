@@ -72,8 +72,23 @@ fn each_overlay_has_one_seat() -> Outcome {
         show(overlays[own][0])?;
         refused!(show(overlays[1 - own][0]), INVAL);
     }
-    // No picture goes along with a CRTC.
-    desktops[0].card.remove_seat("seat1")?;
+    // Nor can one go on another CRTC of its own seat, which might then move.
+    let Desktop { card, lit } = &desktops[0];
+    let spare = (0..3).find(|index| desktops.iter().all(|it| it.lit.head.index != *index));
+    let stray = card.overlays(&wire(card, 0, spare.expect("a third CRTC"))?)[0];
+    let (crtc, area) = (lit.head.crtc, Rect::of_size((64, 64)));
+    let commit = card
+        .commit()
+        .plane(stray, crtc, lit.framebuffer.id, area, (0, 0));
+    refused!(commit.apply(), INVAL);
+    // No picture goes along with a CRTC, and no rotation.
+    let Desktop { card: other, lit } = &desktops[1];
+    other
+        .commit()
+        .set(lit.head.primary, "rotation", DRM_MODE_ROTATE_180)
+        .apply()?;
+    card.remove_seat("seat1")?;
+    assert_eq!(card.property(lit.head.primary, "rotation")?, 1);
     assert_eq!(desktops[0].card.plane(overlays[1][0])?.framebuffer, 0);
     assert_ne!(desktops[0].card.plane(overlays[0][0])?.framebuffer, 0);
     Ok(())

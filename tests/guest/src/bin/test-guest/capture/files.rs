@@ -32,7 +32,7 @@ fn nodes_exist_only_when_asked_for() -> Outcome {
     );
     assert_eq!(
         node::read("/sys/class/video4linux/video1/name"),
-        "Ochre head 1\n"
+        "Virtual-2\n"
     );
     Ok(())
 }

@@ -183,9 +183,7 @@ fn are_never_torn() -> Outcome {
             for offset in [0, last] {
                 back.memory[offset..][..4].copy_from_slice(&number.to_le_bytes());
             }
-            let speck = Rect::of_size((1, 1));
-            let commit = card.commit().flip(&head, back).damage(&head, &[speck]);
-            commit.apply()?;
+            card.commit().flip(&head, back).apply()?;
         }
         Outcome::Ok(reader.join().unwrap()?)
     })?;

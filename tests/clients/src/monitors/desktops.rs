@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Desktops on the C driver's card extend to a monitor that is added while they run.
+
+use std::process::Command;
+
+use guest::session::Session;
+use guest::{Outcome, Picture, case};
+use harness::{Driver, Machine, Test, machine, wait_until};
+use rustix::process::Signal;
+
+use super::{Tidy, listed, monitor};
+use crate::desktops::client::Client;
+use crate::login::desktop::Desktop;
+use crate::login::scene;
+use crate::ochrectl::{ochrectl, succeeds};
+use crate::program::{Program, command, patiently, wallpaper};
+
+pub fn tests() -> Vec<Test> {
+    let on_the_c_driver =
+        |m: &Machine| m.driver == Driver::Upstream && m.device.is_virtio() && m.heads == 1;
+    let alone =
+        [case!(sway_has_a_seat_on_it), case!(xorg_extends)].map(|test| test.slow().limit(400));
+    let logins = [case!(gnome_extends), case!(kwin_extends)];
+    let logins = logins.map(|test| test.in_desktop_image().limit(1500));
+    let all = alone.into_iter().chain(logins);
+    all.map(|test| test.everywhere().on(on_the_c_driver))
+        .collect()
+}
+
+fn add_tablet() {
+    let (width, height) = machine().size;
+    monitor(&format!("add tablet --mode {width}x{height}"));
+}
+
+fn ffmpeg() -> Command {
+    command(
+        "ffmpeg -v error -f v4l2 -input_format bgr0 -i /dev/v4l/by-id/ochre-tablet \
+         -frames:v 1 -f rawvideo -",
+    )
+}
+
+/// Waits until `recorder` prints exactly this picture.
+#[track_caller]
+fn expect_recorded(recorder: impl Fn() -> harness::Result<Vec<u8>>, picture: &Picture) -> Outcome {
+    let mut fault = None;
+    let outcome = patiently(|| {
+        wait_until("the picture", || {
+            std::thread::sleep(std::time::Duration::from_secs(1));
+            let seen = Picture::from_bytes(picture.width, picture.height, &recorder()?)?;
+            fault = seen.difference(picture);
+            Ok(fault.is_none())
+        })
+    });
+    assert_eq!(fault, None);
+    outcome
+}
+
+fn by_ffmpeg() -> harness::Result<Vec<u8>> {
+    Ok(ffmpeg().output()?.stdout)
+}
+
+/// The desktop image has no ffmpeg.
+fn by_read() -> harness::Result<Vec<u8>> {
+    Ok(super::camera("tablet")?.read()?)
+}
+
+/// wlroots 0.18 passes a buffer between cards only with a modifier, which `virtio_gpu` lacks.
+fn sway_has_a_seat_on_it() -> Outcome {
+    let (_tidy, session) = (Tidy, Session::new()?);
+    add_tablet();
+    succeeds(&mut ochrectl("seat add seat1 --output tablet"));
+    let mut sway = Client::Sway.command(&session, "", 20)?;
+    sway.env("LIBSEAT_BACKEND", "noop")
+        .env("WLR_LIBINPUT_NO_DEVICES", "1");
+    let mut sway = Program::start(sway.env("WLR_DRM_DEVICES", "/dev/dri/card2"))?;
+    expect_recorded(by_ffmpeg, &wallpaper(20))?;
+    sway.end(Signal::TERM)?;
+    succeeds(&mut ochrectl("seat remove seat1"));
+    Ok(())
+}
+
+fn xorg_extends() -> Outcome {
+    let (_tidy, session) = (Tidy, Session::new()?);
+    let mut xorg = Client::Xorg { depth: 24 }.start(&session, "", 21)?;
+    xorg.expect_on(0)?;
+    add_tablet();
+    // Xorg leaves it to a desktop, or to the user, to light an output. It gives its own names.
+    let xrandr = |words: &str| {
+        session
+            .command(&format!("xrandr -display :21 {words}"))
+            .output()
+    };
+    let name = patiently(|| {
+        harness::wait_for("the output", || {
+            let list = String::from_utf8(xrandr("")?.stdout)?;
+            let mut connected = list
+                .lines()
+                .filter_map(|line| line.split_once(" connected"));
+            Ok(connected.nth(1).map(|(name, _)| name.to_owned()))
+        })
+    })?;
+    let output = xrandr(&format!("--output {name} --auto --right-of Virtual-1"))?;
+    assert!(output.status.success(), "{output:?}");
+    // The grid repeats within the width of a screen.
+    expect_recorded(by_ffmpeg, xorg.picture())?;
+    xorg.program.end(Signal::TERM).map(drop)
+}
+
+fn extends(desktop: Desktop) -> Outcome {
+    add_tablet();
+    assert_eq!(listed().len(), 1);
+    expect_recorded(
+        by_read,
+        &scene::middle(&desktop.wallpaper()?, machine().size),
+    )?;
+    assert!(!std::fs::exists("/run/udev/gdm-machine-has-hardware-gpu")?);
+    monitor("remove tablet");
+    scene::expect(desktop, machine().size)
+}
+
+fn gnome_extends() -> Outcome {
+    Desktop::Gnome.with_session(extends)
+}
+
+fn kwin_extends() -> Outcome {
+    Desktop::Kwin.with_session(extends)
+}

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeping framebuffers and buffer names, which the native device has only one set of, in their seat.
+//! Keeping framebuffers and buffer names, of which the native device has one set, in their seat.
 
 use super::{file::FileState, ioctl::Handler, Card, File, Request};
 use crate::driver::{

@@ -12,8 +12,8 @@ pub(crate) const MAX_PLANES: usize = 32;
 /// The most heads that a device can have, with a primary and a cursor plane each.
 pub(crate) const MAX_HEADS: usize = MAX_PLANES / 2;
 
-/// An object by its index among those of its type. On a [`DrmDevice`], that of a CRTC or a connector
-/// is its head.
+/// An object by its index among those of its type. On a [`DrmDevice`], that of a CRTC or a
+/// connector is its head.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum ModeObject {
     Crtc(usize),

@@ -17,7 +17,7 @@ use kernel::{
 
 /// An in-kernel client of the native device. It notes what happens, and wakes a worker.
 ///
-/// Unregistering the device waits until this is dropped, so that the proxies go before the hardware.
+/// Unregistering the device waits until this is dropped, so that proxies go before the hardware.
 ///
 /// # Invariants
 ///

@@ -23,7 +23,7 @@ const FRAMEBUFFER_LINK: usize = offset_of!(bindings::drm_framebuffer, filp_head)
 ///
 /// # Invariants
 ///
-/// `file` is the DRM file of `filp`, and is of `native`. Its master, if it has one, is a [`View`]'s.
+/// `file` is the DRM file of `filp`, and is of `native`. Its master, if any, is a [`View`]'s.
 pub(crate) struct NativeFile {
     filp: ARef<File>,
     file: *mut bindings::drm_file,

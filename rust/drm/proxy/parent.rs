@@ -3,8 +3,8 @@
 //! A proxy's place in sysfs.
 //!
 //! libdrm takes two cards with one parent for one device, and Mesa picks a PCI GPU's driver by the
-//! parent's ids. So a proxy of a PCI GPU gets a parent that libdrm takes for another PCI device with
-//! the same ids: its bus has a name that begins with `pci`, and its address is in an unused domain.
+//! parent's ids. So a proxy of a PCI GPU gets a parent that libdrm takes for another PCI device
+//! with the same ids: its bus's name begins with `pci`, and its address is in an unused domain.
 
 use super::Native;
 use crate::kapi::{bindings, platform::Child, raw_device};

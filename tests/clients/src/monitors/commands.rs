@@ -6,7 +6,7 @@ use std::fs;
 
 use guest::system::Uevents;
 use guest::{Node, Outcome, case, mode_size, process};
-use harness::{Driver, Test, driver, wait_until};
+use harness::{Device, Driver, Test, driver, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -24,9 +24,21 @@ pub fn tests() -> Vec<Test> {
         case!(stored_ones_come_back),
         case!(seats_and_leases_work_on_them),
     ];
-    tests
-        .map(|test| test.once().on(|m| m.driver == Driver::Ochre))
-        .into()
+    let tests = tests.map(|test| test.once().on(|m| m.driver == Driver::Ochre));
+    let alone = case!(kmscube_needs_no_display).everywhere();
+    let alone = alone.on(|m| m.device == Device::None);
+    tests.into_iter().chain([alone]).collect()
+}
+
+fn kmscube_needs_no_display() -> Outcome {
+    let _tidy = Tidy;
+    assert!(!fs::exists("/dev/dri/card0")?);
+    monitor("add cube --mode 320x240");
+    let recorder = camera("cube")?;
+    let stream = recorder.stream()?;
+    let mut cube = Program::start(&mut command("kmscube"))?;
+    wait_until("a cube", || Ok(stream.frame()?.picture().colours() > 500))?;
+    cube.end(Signal::TERM).map(drop)
 }
 
 fn each_change_is_a_hotplug() -> Outcome {

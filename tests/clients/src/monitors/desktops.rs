@@ -82,7 +82,11 @@ fn sway_has_a_seat_on_it() -> Outcome {
 
 fn xorg_extends() -> Outcome {
     let (_tidy, session) = (Tidy, Session::new()?);
-    let mut xorg = Client::Xorg { depth: 24 }.start(&session, "", 21)?;
+    let client = Client::Xorg { depth: 24 };
+    let mut server = client.command(&session, "", 21)?;
+    // Xorg draws for another card only with glamor, which it refuses on a renderer named llvmpipe.
+    server.env("force_gl_renderer", "GPU");
+    let mut xorg = client.adopt(Program::start(&mut server)?, &session, 21)?;
     xorg.expect_on(0)?;
     add_tablet();
     // Xorg leaves it to a desktop, or to the user, to light an output. It gives its own names.

@@ -71,20 +71,49 @@ impl Timing {
         fields.map(|field| field as u8)
     }
 
-    /// An extension that has this as a preferred timing of type I, which has room for any.
-    fn display_id(&self) -> Vec<u8> {
+    /// A preferred timing of DisplayID's type I, which has room for any.
+    fn of_type_one(&self) -> Vec<u8> {
         const PREFERRED_OF_NO_STANDARD_SHAPE: u8 = 0x88;
         let (Mode { width, height, .. }, (porch, sync)) = (self.mode, PULSE);
-        let mut section = vec![0x13, 23, 0, 0, 0x03, 0x01, 20];
-        section.extend(&(self.clock - 1).to_le_bytes()[..3]);
-        section.push(PREFERRED_OF_NO_STANDARD_SHAPE);
+        let mut bytes = (self.clock - 1).to_le_bytes()[..3].to_vec();
+        bytes.push(PREFERRED_OF_NO_STANDARD_SHAPE);
         let (columns, rows) = (self.blank_columns, self.blank_rows);
         for field in [width, columns, porch, sync, height, rows, porch, sync] {
-            section.extend((field as u16 - 1).to_le_bytes());
+            bytes.extend((field as u16 - 1).to_le_bytes());
         }
-        section.push(checksum(&section));
-        [vec![0x70], section].concat()
+        bytes
     }
+}
+
+/// A DisplayID extension for a timing that the base block cannot hold, with the blocks that every
+/// display must have. They repeat what the base block says.
+fn display_id(timing: &Timing, serial: u32, (across, down): (u32, u32), is_hdr: bool) -> Vec<u8> {
+    const STANDALONE_DISPLAY: u8 = 3;
+    const PROPRIETARY_DIGITAL_LINK: u8 = 0xb1;
+    let Mode { width, height, .. } = timing.mode;
+    let product = [&b"LNX"[..], &[1, 0], &serial.to_le_bytes(), &[0xff, 20, 0]].concat();
+    let sizes = [across * 10, down * 10, width, height].map(|it| (it as u16).to_le_bytes());
+    let aspect = (100 * width.max(height) / width.min(height) - 100).min(255) as u8;
+    let (depth, link_depths) = if is_hdr { (0x99, 0x06) } else { (0x77, 0x02) };
+    let parameters = [sizes.as_flattened(), &[0, 120, aspect, depth]].concat();
+    let mut interface = vec![PROPRIETARY_DIGITAL_LINK, 0, link_depths];
+    interface.resize(10, 0);
+    let blocks = [
+        (0x00, 0, product),
+        (0x01, 0, parameters),
+        (0x03, 1, timing.of_type_one()),
+        (0x0f, 0, interface),
+    ];
+    let blocks =
+        blocks.map(|(tag, revision, it)| [vec![tag, revision, it.len() as u8], it].concat());
+    let blocks = blocks.concat();
+    let mut section = [
+        vec![0x13, blocks.len() as u8, STANDALONE_DISPLAY, 0],
+        blocks,
+    ]
+    .concat();
+    section.push(checksum(&section));
+    [vec![0x70], section].concat()
 }
 
 /// The byte that brings the sum to zero.
@@ -100,7 +129,7 @@ fn text_descriptor(tag: u8, text: &str) -> Vec<u8> {
 }
 
 /// A CTA extension for BT.2020 with the PQ curve, up to 1000 cd/m².
-fn hdr_extension() -> Vec<u8> {
+fn hdr_extension(native_timings: u8) -> Vec<u8> {
     const BLOCKS: [&[u8]; 3] = [
         // Any range of levels, and no overscan.
         &[0xe2, 0x00, 0x4a],
@@ -110,7 +139,8 @@ fn hdr_extension() -> Vec<u8> {
         &[0xe6, 0x06, 0x05, 0x01, 139, 96, 18],
     ];
     let blocks = BLOCKS.concat();
-    [&[0x02, 0x03, 4 + blocks.len() as u8, 0x81], &blocks[..]].concat()
+    let header = [0x02, 0x03, 4 + blocks.len() as u8, 0x80 | native_timings];
+    [&header, &blocks[..]].concat()
 }
 
 /// Desktops know a monitor by its serial number, which depends only on `name`. It has 96 pixels to
@@ -141,8 +171,8 @@ pub fn generate(name: &str, mode: Mode, is_hdr: bool) -> Vec<u8> {
         });
     }
     let is_listed = wanted.fits_a_descriptor();
-    let mut extensions = Vec::from_iter(is_hdr.then(hdr_extension));
-    extensions.extend((!is_listed).then(|| wanted.display_id()));
+    let mut extensions = Vec::from_iter(is_hdr.then(|| hdr_extension(is_listed.into())));
+    extensions.extend((!is_listed).then(|| display_id(&wanted, serial, (across, down), is_hdr)));
 
     let mut base = [&HEADER[..], &VENDOR, &[1, 0], &serial.to_le_bytes()].concat();
     // The model year 2020, version 1.4, and a digital input of ten or eight bits.

@@ -151,11 +151,23 @@ impl Wiring {
         let now = self.capacity(taker.heads, taker.crtcs);
         let useful = indices(candidates).map(bit);
         let useful = useful.filter(|crtc| self.capacity(taker.heads, taker.crtcs | crtc) > now);
+        let spare = self.spare(giver, candidates, taker);
         useful.max_by_key(|crtc| {
             let left = giver.crtcs & !crtc;
             let monitors = self.capacity(giver.heads & self.connected, left);
             let is_dark = self.lighting(giver.heads) & crtc == 0;
-            (monitors, self.capacity(giver.heads, left), is_dark, *crtc)
+            let outputs = self.capacity(giver.heads, left);
+            (spare & left != 0, monitors, outputs, is_dark, *crtc)
         })
+    }
+
+    /// The CRTCs that can light a monitor of `giver`, and each of which `taker` can do without.
+    fn spare(&self, giver: Share, candidates: u32, taker: Share) -> u32 {
+        let (monitors, offered) = (giver.heads & self.connected, taker.crtcs | candidates);
+        let is_spare = |crtc: &u32| {
+            self.capacity(monitors, *crtc) != 0
+                && self.capacity(taker.heads, offered & !crtc) == taker.heads.count_ones()
+        };
+        indices(giver.crtcs).map(bit).filter(is_spare).sum()
     }
 }

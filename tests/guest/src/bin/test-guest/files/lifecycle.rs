@@ -300,7 +300,7 @@ fn the_example_runs_in_64_and_32_bits() -> Outcome {
     let size = 5000u64.next_multiple_of(page_size());
     for (program, bits) in [("ochre-example", 64), ("ochre-example32", 32)] {
         let expected = format!(
-            "ochre, uAPI 3, {} heads, {bits}-bit client\n\
+            "ochre, uAPI 4, {} heads, {bits}-bit client\n\
              buffer of {size} bytes mapped\n\
              lessee 1 holds 0 objects, then 4\n\
              lessee 1 closed\n",

@@ -86,6 +86,15 @@ const ATTEMPTS: [(&str, Attempt); 20] = [
     ("DROP_MASTER", |s| s.caller.drop_master()),
 ];
 
+/// Ochre's own cards do not have these. The tests of proxies and of monitors try them.
+const ON_OTHER_NODES: [&str; 5] = [
+    "ATTACH",
+    "LIST_HEADS",
+    "SET_MONITOR",
+    "REMOVE_MONITOR",
+    "LIST_MONITORS",
+];
+
 const VIRTGPU: [(&str, Attempt); 11] = [
     ("MAP", |s| s.caller.map_resource(s.handle, 4096).map(drop)),
     ("EXECBUFFER", |s| {
@@ -178,11 +187,13 @@ fn table(heading: &str) -> Vec<Vec<&'static str>> {
 }
 
 fn check_own(heading: &str, root: bool) -> Outcome {
-    assert!(
-        uapi::REQUESTS
-            .iter()
-            .all(|request| ATTEMPTS.iter().any(|attempt| attempt.0 == request.0))
-    );
+    let tried = ATTEMPTS.map(|attempt| attempt.0);
+    for (name, ..) in uapi::REQUESTS {
+        assert!(
+            tried.contains(name) || ON_OTHER_NODES.contains(name),
+            "{name}"
+        );
+    }
     check_table(heading, &ATTEMPTS, root)
 }
 

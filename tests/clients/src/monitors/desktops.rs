@@ -85,7 +85,14 @@ fn xorg_extends() -> Outcome {
     let client = Client::Xorg { depth: 24 };
     let mut server = client.command(&session, "", 21)?;
     // Xorg draws for another card only with glamor, which it refuses on a renderer named llvmpipe.
-    server.env("force_gl_renderer", "GPU");
+    // The monitors' card still has to go without, as it does beside a real GPU.
+    const NO_GLAMOR: &str = "Section \"OutputClass\"\nIdentifier \"monitors\"\n\
+        MatchDriver \"ochre\"\nOption \"AccelMethod\" \"none\"\nEndSection\n";
+    let config = session.path("monitors.conf");
+    std::fs::write(&config, NO_GLAMOR)?;
+    server.arg("-config").arg(config);
+    // With threads, llvmpipe is still drawing when Xorg reports the damage.
+    server.envs([("force_gl_renderer", "GPU"), ("LP_NUM_THREADS", "0")]);
     let mut xorg = client.adopt(Program::start(&mut server)?, &session, 21)?;
     xorg.expect_on(0)?;
     add_tablet();

@@ -251,7 +251,9 @@ fn bad_input_names_the_cause() -> Outcome {
 
 fn a_card_can_be_given_by_its_name() -> Outcome {
     let printed = succeeds(&mut ochrectl("status --device card0"));
-    assert!(printed.starts_with("/dev/dri/card0: "), "{printed}");
+    // On a native driver, that name leads to the proxy.
+    let card = format!("{}: ", guest::Node::first().primary_path().display());
+    assert!(printed.starts_with(&card), "{printed}");
     succeeds(ochrectl("run --output Virtual-1 -- true").env("OCHRECTL_DEVICE", "card0"));
     fails(
         &mut ochrectl("status --device card9"),

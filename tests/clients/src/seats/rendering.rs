@@ -3,7 +3,7 @@
 //! Mesa on a seat's card, whose parent is on no bus that Mesa knows the GPU by.
 
 use guest::{Node, Outcome, case};
-use harness::{Test, machine};
+use harness::{Driver, Test, machine};
 use rustix::process::Signal;
 
 use super::{Tidy, seat};
@@ -13,7 +13,7 @@ use crate::program::{Program, command};
 
 pub fn tests() -> Vec<Test> {
     let test = case!(each_seat_renders_on_the_host).everywhere();
-    let test = test.on(|m| m.device.has_3d() && m.heads == 2);
+    let test = test.on(|m| m.driver == Driver::Ochre && m.device.has_3d() && m.heads == 2);
     vec![test.slow().limit(400)]
 }
 

@@ -272,6 +272,12 @@ impl Stream<'_> {
         })
     }
 
+    /// Waits for a frame, and queues its buffer again unread.
+    pub fn skip(&self) -> Result<()> {
+        let done = DQBUF.call(self.camera, buffer(0))?;
+        QBUF.call(self.camera, buffer(done.index)).map(drop)
+    }
+
     /// A frame that was begun after this call.
     pub fn fresh_frame(&self) -> Result<Frame> {
         for _ in &self.mappings {

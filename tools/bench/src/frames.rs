@@ -83,7 +83,7 @@ impl Screen {
         Ok(screen)
     }
 
-    fn first() -> Outcome<Self> {
+    pub fn first() -> Outcome<Self> {
         let card = Card::open();
         let head = card.heads()[0];
         Self::light(card, head)

@@ -12,6 +12,7 @@ mod kernel_time;
 mod measure;
 mod objects;
 mod proxy;
+mod recording;
 mod render;
 mod scale;
 mod table;
@@ -109,6 +110,9 @@ const WORK: &[Work] = &[
 /// This has a table of its own, since only `vkms` has such planes.
 const COMPOSITION: Work = work("composition", virtio, composition::compose);
 
+/// No C driver has a camera, so this stands beside a copy.
+const RECORDING: Work = work("recorded frame", virtio, recording::frames).counted();
+
 /// These compare the C driver's card with a seat's proxy of it.
 const THROUGH_A_PROXY: &[Work] = &[
     work("proxy: damaged flip", virtio, frames::damaged_flips).counted(),
@@ -122,6 +126,9 @@ type Module = (&'static str, &'static [&'static str]);
 
 /// Stands for `virtio_gpu` behind a proxy.
 const PROXY: Module = ("proxy", &[]);
+
+/// Stands for a copy in user space.
+const MEMCPY: Module = ("memcpy", &[]);
 
 /// Compares Ochre with the kernel's C driver for this machine's display.
 #[derive(Parser)]
@@ -153,7 +160,11 @@ fn main() -> ExitCode {
 }
 
 fn run(options: &Options) -> Outcome {
-    let all = || WORK.iter().chain(THROUGH_A_PROXY).chain([&COMPOSITION]);
+    let all = || {
+        WORK.iter()
+            .chain(THROUGH_A_PROXY)
+            .chain([&RECORDING, &COMPOSITION])
+    };
     let matches = |work: &Work, part: &String| work.name.contains(part.as_str());
     if let Some(part) = options
         .only
@@ -190,6 +201,8 @@ fn run(options: &Options) -> Outcome {
     compare(options, drivers, WORK.iter().filter(wanted).collect())?;
     let proxied = THROUGH_A_PROXY.iter().filter(wanted).collect();
     compare(options, [drivers[0], PROXY], proxied)?;
+    let recorded = [&RECORDING].into_iter().filter(wanted).collect();
+    compare(options, [MEMCPY, ("ochre", &["capture=1"])], recorded)?;
     let composers: [Module; 2] = [("vkms", &["enable_overlay=1"]), ("ochre", &["overlays=2"])];
     compare(
         options,
@@ -241,6 +254,9 @@ fn compare(options: &Options, drivers: [Module; 2], chosen: Vec<&Work>) -> Outco
 fn measure(driver: Module, work: &Work, checks_pixels: bool) -> Outcome<Vec<Sample>> {
     if driver == PROXY {
         return measure_proxy(work, checks_pixels);
+    }
+    if driver == MEMCPY {
+        return recording::copies();
     }
     load(driver)?;
     let samples = (work.run)()?;

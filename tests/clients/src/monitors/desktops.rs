@@ -119,13 +119,16 @@ fn xorg_extends() -> Outcome {
 }
 
 fn extends(desktop: Desktop) -> Outcome {
+    const GDM_FLAG: &str = "/run/udev/gdm-machine-has-hardware-gpu";
+    // This guest loads its driver before udev starts, so GDM's rules have set it for the first card.
+    let _ = std::fs::remove_file(GDM_FLAG);
     add_tablet();
     assert_eq!(listed().len(), 1);
     expect_recorded(
         by_read,
         &scene::middle(&desktop.wallpaper()?, machine().size),
     )?;
-    assert!(!std::fs::exists("/run/udev/gdm-machine-has-hardware-gpu")?);
+    assert!(!std::fs::exists(GDM_FLAG)?);
     monitor("remove tablet");
     scene::expect(desktop, machine().size)
 }

@@ -5,6 +5,8 @@ use std::fs::{self, File, Permissions};
 use std::io::ErrorKind;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
+use std::thread::sleep;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use rustix::io::Errno;
@@ -18,6 +20,7 @@ use crate::seat::udev;
 use crate::{handover, uapi};
 
 const CONTROL_NODE: &str = "/dev/ochre-monitors";
+const CARD_PARENT: &str = "/sys/devices/platform/ochre.monitors";
 const LINKS: &str = "/dev/v4l/by-id";
 /// The packages install the same file, but `ochrectl` also runs without them.
 const RULES_FILE: &str = "/run/udev/rules.d/72-ochre.rules";
@@ -86,6 +89,24 @@ impl Control {
                 .map(Self)
                 .with_context(|| format!("cannot open {CONTROL_NODE}")),
         }
+    }
+
+    /// Mutter lights no monitor that a new card already has. So the card is made first, by plugging
+    /// `monitor` in and out, and a desktop gets a moment to open it and find it empty.
+    pub fn make_card(&self, monitor: &Monitor) -> Result<()> {
+        const MOMENT: Duration = Duration::from_secs(1);
+        if Path::new(CARD_PARENT).exists() || !udev::is_running() {
+            return Ok(());
+        }
+        self.set(monitor, 0)?;
+        let card = list().map(|all| all.into_iter().next().map(|it| it.card));
+        self.remove(&monitor.name)?;
+        let card = Node::find(card?.as_deref(), None)?;
+        sleep(MOMENT);
+        if !card.users().is_empty() {
+            sleep(2 * MOMENT);
+        }
+        Ok(())
     }
 
     /// `flags` are those of `SET_MONITOR`.

@@ -195,7 +195,10 @@ fn add(name: &str, settings: &MonitorSettings, flags: u32) -> Result<Control> {
     };
     monitor.apply(settings)?;
     let control = Control::open()?;
-    let plug = || control.set(&monitor, flags);
+    let plug = || {
+        control.make_card(&monitor)?;
+        control.set(&monitor, flags)
+    };
     store_with(settings.persist, name, Some(&monitor), plug).map(|()| control)
 }
 

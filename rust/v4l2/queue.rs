@@ -395,7 +395,8 @@ impl<T: Source> Queue<T> {
                 // SAFETY: That is the handle of the file that has the buffers.
                 *queue.stream.lock() = Some((stream, unsafe { permission_of::<T>(owner) }));
                 *queue.is_running.lock() = true;
-                queue.schedule(Delta::ZERO);
+                // A worker would race with the `read()` that starts a stream and does not wait.
+                queue.run_tick(node);
                 0
             }
             Err(error) => {
@@ -432,12 +433,15 @@ impl<T: Source> Queue<T> {
         let queue = unsafe { &*work.wrapping_byte_sub(offset).cast::<Self>() };
         // SAFETY: The queue is part of that node.
         let node = unsafe { Self::node(queue.as_raw()) };
-        if let Some((stream, permission)) = &mut *node.queue.stream.lock() {
-            node.queue
-                .schedule(match permission.as_deref().is_none_or(Permission::holds) {
-                    true => node.source.tick(stream, &node.queue.buffers),
-                    false => PERMISSION_PAUSE,
-                });
+        queue.run_tick(node);
+    }
+
+    fn run_tick(&self, node: &Node<T>) {
+        if let Some((stream, permission)) = &mut *self.stream.lock() {
+            self.schedule(match permission.as_deref().is_none_or(Permission::holds) {
+                true => node.source.tick(stream, &self.buffers),
+                false => PERMISSION_PAUSE,
+            });
         }
     }
 }

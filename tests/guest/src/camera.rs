@@ -5,12 +5,14 @@
 use std::fs::File;
 use std::io::Read;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::process::Command;
 use std::time::Duration;
 
+use harness::{Kernel, machine};
 use rustix::fs::{Mode, OFlags};
 
 use crate::ioctl::{IN, OUT, Request};
-use crate::{Errno, Mapping, Picture, Result};
+use crate::{Errno, Mapping, Outcome, Picture, Result};
 
 pub const XBGR32: u32 = u32::from_le_bytes(*b"XR24");
 pub const YUYV: u32 = u32::from_le_bytes(*b"YUYV");
@@ -285,4 +287,29 @@ impl Stream<'_> {
         }
         self.frame()
     }
+}
+
+/// Runs `v4l2-compliance` on a node, with streams of `frames`. A failure lists its complaints.
+pub fn check_compliance(node: &str, frames: u32) -> Outcome {
+    let output = Command::new("v4l2-compliance")
+        .args(["--device", node, &format!("--streaming={frames}")])
+        .output()?;
+    let report = String::from_utf8_lossy(&output.stdout);
+    // The debug kernel can be too slow for a frame. The gap that shows it is right, but is warned of.
+    let gaps = match machine().kernel {
+        Kernel::Debug => report.matches("got sequence number").count(),
+        _ => 0,
+    };
+    let verdict = format!("Failed: 0, Warnings: {gaps}");
+    let has_verdict = report.lines().any(|line| line.ends_with(&verdict));
+    let complaints: Vec<_> = report
+        .split(['\r', '\n'])
+        .filter(|line| {
+            ["fail:", "warn:", "FAIL"]
+                .iter()
+                .any(|word| line.contains(word))
+        })
+        .collect();
+    assert!(has_verdict, "{}\n{}", output.status, complaints.join("\n"));
+    Ok(())
 }

@@ -6,8 +6,8 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
-use guest::camera::{ARGB2101010, Camera, NV12};
-use guest::process::{self, Unprivileged};
+use guest::camera::{ARGB2101010, Camera, NV12, check_compliance};
+use guest::process::Unprivileged;
 use guest::{Format, Layout, Outcome, Rect, case, fence, paint, readable, refused};
 use harness::{Driver, Test, driver, patience};
 
@@ -242,10 +242,5 @@ fn a_flip_brings_a_frame_at_once() -> Outcome {
 
 fn v4l2_compliance_passes() -> Outcome {
     let (_tidy, _shown, _) = one_monitor("")?;
-    let report = process::run(
-        "v4l2-compliance",
-        &["-d", "/dev/v4l/by-id/ochre-a", "-s", "5"],
-    )?;
-    assert!(report.contains("Failed: 0, Warnings: 0"), "{report}");
-    Ok(())
+    check_compliance("/dev/v4l/by-id/ochre-a", 5)
 }

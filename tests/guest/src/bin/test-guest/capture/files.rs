@@ -4,7 +4,7 @@
 
 use std::thread;
 
-use guest::camera::{Camera, PRIORITY_DEFAULT, PRIORITY_RECORD, XBGR32, YUYV};
+use guest::camera::{self, Camera, PRIORITY_DEFAULT, PRIORITY_RECORD, XBGR32, YUYV};
 
 use super::switch_on;
 use crate::fixture::*;
@@ -16,6 +16,7 @@ pub fn tests() -> Vec<Test> {
             .once()
             .on(|_| std::fs::exists(edid::FIRMWARE_PARAMETER).unwrap_or(false)),
         case!(compliance).limit(300).once(),
+        case!(the_first_frame_takes_no_waiting).once(),
         case!(priorities_and_ownership).once(),
         case!(buffer_memory_is_limited).once(),
         case!(freed_buffers_count_while_they_are_held).once(),
@@ -53,15 +54,18 @@ fn the_first_size_is_the_edids() -> Outcome {
 fn compliance() -> Outcome {
     switch_on()?;
     let (_card, _lit) = Lit::alone(1)?;
-    let report = process::run("v4l2-compliance", &["--streaming=10"])?;
-    // The debug kernel can be too slow for a frame. The gap that shows it is right, but is warned of.
-    let gaps = match machine().kernel {
-        Kernel::Debug => report.matches("got sequence number").count(),
-        _ => 0,
-    };
-    let verdict = format!("Failed: 0, Warnings: {gaps}");
-    let has_verdict = report.lines().any(|line| line.ends_with(&verdict));
-    assert!(has_verdict, "{report}");
+    camera::check_compliance("/dev/video0", 10)
+}
+
+/// `v4l2-compliance` expects two such reads to give the same result.
+fn the_first_frame_takes_no_waiting() -> Outcome {
+    switch_on()?;
+    let (_card, _lit) = Lit::alone(1)?;
+    for _ in 0..10 {
+        let camera = Camera::open(0)?;
+        rustix::fs::fcntl_setfl(&camera, rustix::fs::OFlags::NONBLOCK)?;
+        assert_eq!(rustix::io::read(&camera, &mut [0]), Ok(1));
+    }
     Ok(())
 }
 

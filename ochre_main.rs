@@ -57,6 +57,7 @@ mod parameters {
         non_desktop: u32 = 0, "Bit mask of the heads that desktops should leave to VR runtimes";
         capture: bool = false, "Let whoever can open a head's V4L2 node record it";
         overlays: u32 = 0, "Overlay planes for each head, up to 4, with scaling, rotation and YUV";
+        deep_color: bool = false, "Offer XRGB2101010, which is converted to what the hardware shows";
         virtio: bool = true, "Drive virtio-gpu devices";
         virtio_shortcuts: bool = true, "Take the shortcuts that a recognised virtio host allows";
         bochs: bool = true, "Drive Bochs VGA devices";

@@ -71,6 +71,9 @@
 #include <linux/vt_kern.h>
 #include <soc/bcm2835/raspberrypi-firmware.h>
 #include <xen/xen.h>
+#ifdef CONFIG_X86_64
+#include <asm/fpu/api.h>
+#endif
 #ifdef CONFIG_DRM_OCHRE_CAPTURE
 #include <media/v4l2-device.h>
 #include <media/v4l2-event.h>

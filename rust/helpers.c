@@ -542,3 +542,22 @@ bool ochre_vb2_is_busy(struct vb2_queue *queue)
 	return vb2_is_busy(queue);
 }
 #endif
+
+/* Files and vector registers */
+
+unsigned long ochre_file_count(struct file *file)
+{
+	return file_count(file);
+}
+
+#ifdef CONFIG_X86_64
+bool ochre_may_use_avx(void)
+{
+	return boot_cpu_has(X86_FEATURE_AVX) && irq_fpu_usable();
+}
+
+void ochre_kernel_fpu_begin(void)
+{
+	kernel_fpu_begin();
+}
+#endif

@@ -13,6 +13,10 @@
 //! }
 //! ```
 
+mod turn;
+
+pub(crate) use turn::Grid;
+
 use core::marker::PhantomData;
 use kernel::prelude::*;
 

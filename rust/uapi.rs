@@ -14,20 +14,23 @@ pub(crate) use super::bindings::{
     drm_clip_rect, drm_color_lut, drm_mode_connector_set_property, drm_mode_create_lease,
     drm_mode_crtc_lut, drm_mode_cursor, drm_mode_fb_cmd, drm_mode_fb_cmd2, drm_mode_get_connector,
     drm_mode_get_encoder, drm_mode_obj_set_property, drm_mode_rect, drm_mode_revoke_lease,
-    drm_ochre_add_seat, drm_ochre_change_lease, drm_ochre_event_lessee_closed,
-    drm_ochre_gem_create, drm_ochre_gem_mmap_offset, drm_ochre_get_param, drm_ochre_list_seats,
+    drm_ochre_add_seat, drm_ochre_adopt_lessor, drm_ochre_change_lease,
+    drm_ochre_event_lessee_closed, drm_ochre_gem_create, drm_ochre_gem_mmap_offset,
+    drm_ochre_get_mount, drm_ochre_get_param, drm_ochre_get_picture, drm_ochre_list_seats,
     drm_ochre_move_heads, drm_ochre_mute_console, drm_ochre_reclaim, drm_ochre_remove_seat,
-    drm_ochre_seat, DRM_MODE_FB_MODIFIERS, DRM_OCHRE_ADD_SEAT, DRM_OCHRE_BACKEND_BOCHS,
-    DRM_OCHRE_BACKEND_FIRMWARE, DRM_OCHRE_BACKEND_RASPBERRYPI, DRM_OCHRE_BACKEND_VIRTIO,
-    DRM_OCHRE_CHANGE_LEASE, DRM_OCHRE_EVENT_LESSEE_CLOSED, DRM_OCHRE_GEM_CREATE,
-    DRM_OCHRE_GEM_MMAP_OFFSET, DRM_OCHRE_GET_PARAM, DRM_OCHRE_LEASE_EXCLUSIVE,
-    DRM_OCHRE_LEASE_HOTPLUG, DRM_OCHRE_LEASE_KEEP_LESSOR, DRM_OCHRE_LEASE_NOTIFY,
-    DRM_OCHRE_LEASE_SUBLEASE, DRM_OCHRE_LIST_SEATS, DRM_OCHRE_MOVE_HEADS, DRM_OCHRE_MUTE_CONSOLE,
+    drm_ochre_seat, drm_ochre_set_mount, DRM_MODE_FB_MODIFIERS, DRM_OCHRE_ADD_SEAT,
+    DRM_OCHRE_ADOPT_LESSOR, DRM_OCHRE_BACKEND_BOCHS, DRM_OCHRE_BACKEND_FIRMWARE,
+    DRM_OCHRE_BACKEND_RASPBERRYPI, DRM_OCHRE_BACKEND_VIRTIO, DRM_OCHRE_CHANGE_LEASE,
+    DRM_OCHRE_EVENT_LESSEE_CLOSED, DRM_OCHRE_GEM_CREATE, DRM_OCHRE_GEM_MMAP_OFFSET,
+    DRM_OCHRE_GET_MOUNT, DRM_OCHRE_GET_PARAM, DRM_OCHRE_GET_PICTURE, DRM_OCHRE_LEASE_EXCLUSIVE,
+    DRM_OCHRE_LEASE_HOTPLUG, DRM_OCHRE_LEASE_KEEP_LESSOR, DRM_OCHRE_LEASE_KEEP_PICTURE,
+    DRM_OCHRE_LEASE_NOTIFY, DRM_OCHRE_LEASE_SUBLEASE, DRM_OCHRE_LIST_SEATS,
+    DRM_OCHRE_MOUNT_TEMPORARY, DRM_OCHRE_MOVE_HEADS, DRM_OCHRE_MUTE_CONSOLE,
     DRM_OCHRE_PARAM_BACKEND, DRM_OCHRE_PARAM_HEADS, DRM_OCHRE_PARAM_IS_SINGULAR,
     DRM_OCHRE_PARAM_MAX_BUFFER_SIZE, DRM_OCHRE_PARAM_MAX_HEIGHT, DRM_OCHRE_PARAM_MAX_LEASE_DEPTH,
     DRM_OCHRE_PARAM_MAX_SEATS, DRM_OCHRE_PARAM_MAX_WIDTH, DRM_OCHRE_PARAM_OPEN_HANDLES,
     DRM_OCHRE_PARAM_UAPI_VERSION, DRM_OCHRE_RECLAIM, DRM_OCHRE_REMOVE_SEAT,
-    DRM_OCHRE_SEAT_NAME_LEN, DRM_OCHRE_UAPI_VERSION,
+    DRM_OCHRE_SEAT_NAME_LEN, DRM_OCHRE_SET_MOUNT, DRM_OCHRE_UAPI_VERSION,
 };
 
 #[cfg(CONFIG_DRM_OCHRE_PROXY)]
@@ -42,10 +45,10 @@ pub(crate) use super::bindings::{
 
 #[cfg(CONFIG_DRM_OCHRE_MONITORS)]
 pub(crate) use super::bindings::{
-    drm_ochre_list_monitors, drm_ochre_monitor, drm_ochre_remove_monitor, drm_ochre_set_monitor,
-    DRM_OCHRE_ANY_HEAD, DRM_OCHRE_BACKEND_VIRTUAL, DRM_OCHRE_LIST_MONITORS, DRM_OCHRE_MAX_MONITORS,
-    DRM_OCHRE_MONITOR_REPLACE, DRM_OCHRE_MONITOR_WHILE_OPEN, DRM_OCHRE_REMOVE_MONITOR,
-    DRM_OCHRE_SET_MONITOR,
+    drm_ochre_add_card, drm_ochre_list_monitors, drm_ochre_monitor, drm_ochre_remove_monitor,
+    drm_ochre_set_monitor, DRM_OCHRE_ADD_CARD, DRM_OCHRE_ANY_HEAD, DRM_OCHRE_BACKEND_VIRTUAL,
+    DRM_OCHRE_LIST_MONITORS, DRM_OCHRE_MAX_MONITORS, DRM_OCHRE_MONITOR_REPLACE,
+    DRM_OCHRE_MONITOR_WHILE_OPEN, DRM_OCHRE_REMOVE_MONITOR, DRM_OCHRE_SET_MONITOR,
 };
 
 /// `connection` in [`drm_mode_get_connector`], when nothing is attached.

@@ -25,6 +25,10 @@ impl User {
         Self(Kuid::current_euid())
     }
 
+    pub(super) fn of(credentials: &Credential) -> Self {
+        Self(credentials.euid())
+    }
+
     pub(crate) fn root() -> Self {
         Self(Kuid::from_raw(bindings::kuid_t { val: 0 }))
     }

@@ -29,6 +29,10 @@ const LEASES_AND_SEATS: &[Ioctl<Ochre>] = &[
         DRM_OCHRE_REMOVE_SEAT, c"REMOVE_SEAT", ROOT_ONLY | RENDER_ALLOW),
     Ioctl::new::<drm_ochre_list_seats>(DRM_OCHRE_LIST_SEATS, c"LIST_SEATS", RENDER_ALLOW),
     Ioctl::new::<drm_ochre_mute_console>(DRM_OCHRE_MUTE_CONSOLE, c"MUTE_CONSOLE", ANYONE),
+    Ioctl::new::<drm_ochre_adopt_lessor>(DRM_OCHRE_ADOPT_LESSOR, c"ADOPT_LESSOR", ANYONE),
+    Ioctl::new::<drm_ochre_set_mount>(DRM_OCHRE_SET_MOUNT, c"SET_MOUNT", RENDER_ALLOW),
+    Ioctl::new::<drm_ochre_get_mount>(DRM_OCHRE_GET_MOUNT, c"GET_MOUNT", RENDER_ALLOW),
+    Ioctl::new::<drm_ochre_get_picture>(DRM_OCHRE_GET_PICTURE, c"GET_PICTURE", RENDER_ALLOW),
 ];
 #[cfg(not(CONFIG_DRM_OCHRE_LEASES))]
 const LEASES_AND_SEATS: &[Ioctl<Ochre>] = &[];

@@ -3,13 +3,13 @@
 //! The mode-setting callbacks. Each passes its work to the head that it is about.
 
 use super::{
-    display::{check, Update},
+    display::{check, Head, Update},
     Device, File, Framebuffer, Ochre,
 };
 use crate::kapi::{
     drm::kms::{
-        CommitMode, CrcSource, CrtcState, DeferredWork, DirectUpdates, KmsDriver, Modes, Options,
-        Plane, FENCE_TIMEOUT,
+        CommitMode, CrcSource, CrtcState, DeferredWork, DirectUpdates, KmsDriver, ModeRange, Modes,
+        Options, Plane, Size, FENCE_TIMEOUT,
     },
     uapi,
 };
@@ -32,9 +32,11 @@ impl KmsDriver for Ochre {
     };
 
     fn is_connected(device: &Device, head: usize) -> bool {
-        device
-            .head(head)
-            .is_some_and(|head| head.monitor.lock().connected)
+        device.head(head).is_some_and(Head::is_connected)
+    }
+
+    fn accepts_mode(device: &Device, head: usize, _: &ModeRange, size: Size) -> bool {
+        device.head(head).is_some_and(|it| it.accepts_mode(size))
     }
 
     fn list_modes(device: &Device, head: usize, modes: &mut Modes<'_>) {

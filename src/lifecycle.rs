@@ -7,12 +7,17 @@ use crate::kapi::drm::{
     file::{DriverFile, Opener},
     gem,
 };
-use kernel::{prelude::*, sync::Arc};
+use kernel::{
+    prelude::*,
+    sync::{atomic::Atomic, Arc},
+};
 
 /// The state of one open file.
 pub(crate) struct Client {
     pub(super) opener: Opener,
     pub(super) render: Option<Arc<dyn RenderFile>>,
+    /// Spares most files a visit to every head when they close.
+    pub(super) has_mounted: Atomic<bool>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,7 +82,11 @@ impl DriverFile<Ochre> for Client {
             .map(|renderer| renderer.open(opener.render_node))
             .transpose()?;
         device.hooks.lock().record(Hook::Open);
-        Ok(Self { opener, render })
+        Ok(Self {
+            opener,
+            render,
+            has_mounted: Atomic::new(false),
+        })
     }
 
     fn firstopen(device: &Device) {
@@ -89,7 +98,10 @@ impl DriverFile<Ochre> for Client {
     fn preclose(file: &File) {
         file.device().hooks.lock().record(Hook::PreClose);
         #[cfg(CONFIG_DRM_OCHRE_LEASES)]
-        super::lease::close(file);
+        {
+            super::lease::close(file);
+            super::outputs::close(file);
+        }
     }
 
     fn postclose(&self, device: &Device) {

@@ -20,6 +20,8 @@ pub(crate) mod lease;
 pub(crate) mod lifecycle;
 #[cfg(CONFIG_DRM_OCHRE_MONITORS)]
 pub(crate) mod monitors;
+#[cfg(CONFIG_DRM_OCHRE_LEASES)]
+mod outputs;
 #[cfg(CONFIG_DRM_OCHRE_PROXY)]
 pub(crate) mod proxy;
 pub(crate) mod seat;

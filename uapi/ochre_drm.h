@@ -32,6 +32,11 @@ extern "C" {
 #define DRM_OCHRE_SET_MONITOR		0x2c
 #define DRM_OCHRE_REMOVE_MONITOR	0x2d
 #define DRM_OCHRE_LIST_MONITORS		0x2e
+#define DRM_OCHRE_ADOPT_LESSOR		0x2f
+#define DRM_OCHRE_SET_MOUNT		0x30
+#define DRM_OCHRE_GET_MOUNT		0x31
+#define DRM_OCHRE_GET_PICTURE		0x32
+#define DRM_OCHRE_ADD_CARD		0x33
 
 /* The version of this interface. It grows when something is added. */
 #define DRM_OCHRE_PARAM_UAPI_VERSION	0
@@ -119,6 +124,8 @@ struct drm_ochre_reclaim {
 #define DRM_OCHRE_LEASE_NOTIFY		(1 << 3)
 /* The lessee sees every head, and those it does not hold as disconnected. Since version 2. */
 #define DRM_OCHRE_LEASE_HOTPLUG		(1 << 4)
+/* The lessee's pictures stay when it removes their framebuffers, or closes. Since version 4. */
+#define DRM_OCHRE_LEASE_KEEP_PICTURE	(1 << 5)
 
 /**
  * struct drm_ochre_change_lease - replaces a lease's objects and terms
@@ -148,6 +155,19 @@ struct drm_ochre_event_lessee_closed {
 	struct drm_event base;
 	__u32 lessee_id;
 	__u32 pad;
+};
+
+/**
+ * struct drm_ochre_adopt_lessor - takes over the file of a master that has exited
+ * @flags: must be zero
+ * @fd: out: a descriptor of that file, with O_CLOEXEC
+ *
+ * Only DRM_OCHRE_LEASE_KEEP_LESSOR may be holding the file open. The caller must be the user who
+ * opened it, or have CAP_SYS_ADMIN. Since version 4.
+ */
+struct drm_ochre_adopt_lessor {
+	__u32 flags;
+	__u32 fd;
 };
 
 /*
@@ -362,6 +382,95 @@ struct drm_ochre_list_monitors {
 	__u32 pad;
 };
 
+/**
+ * struct drm_ochre_add_card - makes the monitors' card, if it is not there; needs CAP_SYS_ADMIN
+ * @flags: must be zero
+ * @card: out: the N of its /dev/dri/cardN
+ */
+struct drm_ochre_add_card {
+	__u32 flags;
+	__u32 card;
+};
+
+/* Mounts and screenshots, since version 4. A proxy has neither. */
+
+/* The mount lasts while the calling file is open, in place of the head's own. */
+#define DRM_OCHRE_MOUNT_TEMPORARY	(1 << 0)
+
+/**
+ * struct drm_ochre_set_mount - turns, scales and insets all that a head shows
+ * @head: in: the place of its connector in the card's list
+ * @flags: in: DRM_OCHRE_MOUNT_*
+ * @degrees: in: 0, 90, 180 or 270, clockwise
+ * @width: in: of the only mode to offer, as clients see it, from 64 to 8192; or 0 for all modes
+ * @height: in: likewise
+ * @left: in: the margin at that edge of the monitor, in its pixels
+ * @right: in: likewise
+ * @top: in: likewise
+ * @bottom: in: likewise
+ * @pad: must be zero
+ *
+ * A temporary mount is for a master or lessee that may use the head. Any other needs CAP_SYS_ADMIN.
+ */
+struct drm_ochre_set_mount {
+	__u32 head;
+	__u32 flags;
+	__u32 degrees;
+	__u32 width;
+	__u32 height;
+	__u32 left;
+	__u32 right;
+	__u32 top;
+	__u32 bottom;
+	__u32 pad;
+};
+
+/**
+ * struct drm_ochre_get_mount - reads a head's mount
+ * @head: in: as in &struct drm_ochre_set_mount
+ * @flags: in: DRM_OCHRE_MOUNT_TEMPORARY for the mount in force, or 0 for the head's own
+ * @degrees: out: as in &struct drm_ochre_set_mount
+ * @width: likewise
+ * @height: likewise
+ * @left: likewise
+ * @right: likewise
+ * @top: likewise
+ * @bottom: likewise
+ * @pad: must be zero
+ */
+struct drm_ochre_get_mount {
+	__u32 head;
+	__u32 flags;
+	__u32 degrees;
+	__u32 width;
+	__u32 height;
+	__u32 left;
+	__u32 right;
+	__u32 top;
+	__u32 bottom;
+	__u32 pad;
+};
+
+/**
+ * struct drm_ochre_get_picture - copies what a head shows, before its mount
+ * @pixels: in: a pointer to room for rows of XRGB8888 with no gaps; left alone if it is too small
+ * @size: in: the bytes of that room
+ * @head: in: as in &struct drm_ochre_set_mount
+ * @flags: must be zero
+ * @width: out: of the picture, or 0 if the head is off
+ * @height: out: likewise
+ *
+ * It is for a master or lessee that holds the head, and for a caller with CAP_SYS_ADMIN.
+ */
+struct drm_ochre_get_picture {
+	__u64 pixels;
+	__u64 size;
+	__u32 head;
+	__u32 flags;
+	__u32 width;
+	__u32 height;
+};
+
 #define DRM_IOCTL_OCHRE_GET_PARAM \
 	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_GET_PARAM, struct drm_ochre_get_param)
 #define DRM_IOCTL_OCHRE_GEM_CREATE \
@@ -392,6 +501,16 @@ struct drm_ochre_list_monitors {
 	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_REMOVE_MONITOR, struct drm_ochre_remove_monitor))
 #define DRM_IOCTL_OCHRE_LIST_MONITORS DRM_IOCTL_OCHRE_ON_PROXY( \
 	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_LIST_MONITORS, struct drm_ochre_list_monitors))
+#define DRM_IOCTL_OCHRE_ADOPT_LESSOR \
+	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_ADOPT_LESSOR, struct drm_ochre_adopt_lessor)
+#define DRM_IOCTL_OCHRE_SET_MOUNT \
+	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_SET_MOUNT, struct drm_ochre_set_mount)
+#define DRM_IOCTL_OCHRE_GET_MOUNT \
+	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_GET_MOUNT, struct drm_ochre_get_mount)
+#define DRM_IOCTL_OCHRE_GET_PICTURE \
+	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_GET_PICTURE, struct drm_ochre_get_picture)
+#define DRM_IOCTL_OCHRE_ADD_CARD DRM_IOCTL_OCHRE_ON_PROXY( \
+	DRM_IOWR(DRM_COMMAND_BASE + DRM_OCHRE_ADD_CARD, struct drm_ochre_add_card))
 
 #if defined(__cplusplus)
 }

@@ -12,9 +12,13 @@
 //! ```
 
 use super::{gem, Device, Driver};
-use crate::kapi::{bindings, open_files::OpenFile};
+use crate::kapi::{bindings, open_files::OpenFile, user::User};
 use core::{marker::PhantomData, ops::Deref, ptr::NonNull};
-use kernel::{prelude::*, types::Opaque};
+use kernel::{
+    fs::file::{flags::O_CLOEXEC, FileDescriptorReservation},
+    prelude::*,
+    types::Opaque,
+};
 
 /// The driver's state for one open file, and the hooks of that file's life.
 ///
@@ -203,7 +207,7 @@ impl<T> Deref for Caller<T> {
 ///
 /// # Invariants
 ///
-/// This owns a reference to the file.
+/// This owns a reference to the file, which is of a DRM node.
 pub(crate) struct Hold(NonNull<bindings::file>);
 
 // SAFETY: Any thread may drop a reference to a file.
@@ -212,13 +216,49 @@ unsafe impl Send for Hold {}
 impl Hold {
     /// # Safety
     ///
-    /// Someone holds a reference to `file`.
+    /// Someone holds a reference to `file`, which is of a DRM node.
     pub(super) unsafe fn new(file: *mut bindings::file) -> Self {
         // SAFETY: So the count is not zero.
         let file = unsafe { bindings::get_file(file) };
         // SAFETY: `get_file()` returns its argument, which is a live file.
         // INVARIANT: The result owns the new reference.
         Self(unsafe { NonNull::new_unchecked(file) })
+    }
+
+    pub(crate) fn is_of_same_file(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+
+    /// How many holds, descriptors and mappings the file has. It may change at once.
+    pub(crate) fn references(&self) -> usize {
+        // SAFETY: By the type invariant, the file is live.
+        unsafe { bindings::ochre_file_count(self.0.as_ptr()) }
+    }
+
+    /// Whether the file is the master of its device, or a lessee of that.
+    pub(crate) fn is_current_master(&self) -> bool {
+        // SAFETY: By the type invariant, the file is live, and is a DRM file.
+        let file = unsafe { (*self.0.as_ptr()).private_data };
+        // SAFETY: That is its `drm_file`, which lives as long.
+        unsafe { bindings::drm_is_current_master(file.cast()) }
+    }
+
+    fn file(&self) -> &kernel::fs::File {
+        // SAFETY: The file is live while `self` is. A DRM node has no `FMODE_ATOMIC_POS`, and its
+        // position is not used.
+        unsafe { kernel::fs::File::from_raw_file(self.0.as_ptr()) }
+    }
+
+    pub(crate) fn opener(&self) -> User {
+        User::of(self.file().cred())
+    }
+
+    /// Gives the current task a descriptor of the file, with `O_CLOEXEC`.
+    pub(crate) fn install(&self) -> Result<u32> {
+        let descriptor = FileDescriptorReservation::get_unused_fd_flags(O_CLOEXEC)?;
+        let number = descriptor.reserved_fd();
+        descriptor.fd_install(self.file().into());
+        Ok(number)
     }
 }
 

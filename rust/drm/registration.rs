@@ -17,11 +17,20 @@ use kernel::{
     ModuleMetadata,
 };
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Console {
+    Unwanted,
+    Started,
+    /// Its client has been unregistered.
+    Stopped,
+}
+
 /// A registered device. Dropping this unplugs it.
 pub(crate) struct Registration<T: KmsDriver> {
     device: ARef<Device<T>>,
     /// Whether the core has registered the device, and it still has to be unregistered.
     published: bool,
+    console: Console,
     /// Whether the core holds a state to resume to.
     suspended: Pin<KBox<Mutex<bool>>>,
 }
@@ -47,6 +56,7 @@ impl<T: KmsDriver> Registration<T> {
         let mut this = Self {
             device,
             published: false,
+            console: Console::Unwanted,
             suspended,
         };
         let raw = this.device.drm().as_raw();
@@ -71,12 +81,41 @@ impl<T: KmsDriver> Registration<T> {
 
     /// As [`Registration::new`], and starts a console on the device.
     pub(crate) fn with_console(device: ARef<Device<T>>) -> Result<Self> {
-        let this = Self::new(device)?;
+        let mut this = Self::new(device)?;
         if this.device.drm().has_heads() {
-            // SAFETY: The device is registered, and has no client yet.
-            unsafe { bindings::ochre_drm_client_setup(this.device.drm().as_raw()) };
+            this.console = Console::Stopped;
+            this.restart_console();
         }
         Ok(this)
+    }
+
+    fn fbdev(&self) -> *mut bindings::drm_fb_helper {
+        // SAFETY: The device is live.
+        let place = unsafe { &raw const (*self.device.drm().as_raw()).fb_helper };
+        // SAFETY: As above. The last close of an unregistered `/dev/fbN` may be clearing it.
+        unsafe { place.read_volatile() }
+    }
+
+    /// Gives the console a framebuffer for the modes of the moment, since it cannot resize its own.
+    /// While a program has the old `/dev/fbN` open, the console stays off until the next call.
+    pub(crate) fn restart_console(&mut self) {
+        let (raw, fbdev) = (self.device.drm().as_raw(), self.fbdev());
+        if self.console == Console::Started && !fbdev.is_null() {
+            // SAFETY: The helper lives until its client is unregistered, which takes `&mut self`.
+            let info = unsafe { &raw const (*fbdev).info };
+            // SAFETY: As above. A hotplug may be setting it, if the console has had no monitor yet.
+            if unsafe { info.read_volatile() }.is_null() {
+                return;
+            }
+            // SAFETY: The device is registered, and the console is its only client.
+            unsafe { bindings::drm_client_dev_unregister(raw) };
+            self.console = Console::Stopped;
+        }
+        if self.console == Console::Stopped && self.fbdev().is_null() {
+            // SAFETY: The device is registered, and has no client and no helper.
+            unsafe { bindings::ochre_drm_client_setup(raw) };
+            self.console = Console::Started;
+        }
     }
 
     pub(crate) fn device(&self) -> &Device<T> {

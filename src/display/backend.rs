@@ -82,7 +82,8 @@ pub(crate) fn composed_head(
     modes: ModeRange,
     overlays: usize,
 ) -> HeadConfig {
-    let mut plane = PlaneConfig::new(Format::fourccs(overlays != 0));
+    let with_deep = crate::parameters::deep_color.value();
+    let mut plane = PlaneConfig::new(Format::fourccs(with_deep, overlays != 0));
     let mut cursor = PlaneConfig::new(&[Format::Argb as u32]);
     if overlays != 0 {
         (plane.max_upscale, plane.max_downscale) = (256, 16);
@@ -92,6 +93,7 @@ pub(crate) fn composed_head(
     HeadConfig {
         has_gamma: true,
         has_ctm: overlays != 0,
+        has_margins: true,
         overlays: core::array::from_fn(|index| (index < overlays).then_some(plane)),
         cursor: Some(cursor),
         ..HeadConfig::new(connector_type, modes, plane)

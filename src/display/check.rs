@@ -9,7 +9,7 @@ use super::{
 };
 use crate::driver::{Device, Ochre};
 use crate::kapi::drm::{
-    kms::{CrtcState, PlaneState, PlaneType, GAMMA_SIZE},
+    kms::{CrtcState, Margins, PlaneState, PlaneType, GAMMA_SIZE},
     refuse,
 };
 use kernel::prelude::*;
@@ -49,6 +49,9 @@ fn check_rendered(device: &Device, state: &CrtcState<'_, Ochre>) -> Result {
     let mut buffers = shown().flat_map(|(framebuffer, _)| framebuffer.buffers());
     // A commit that only removes a picture must not fail.
     let adds = state.planes().any(|plane| plane.framebuffer.is_some())
+        || state
+            .margins
+            .is_some_and(|margins| margins != Margins::default())
         || (state.color_changed && (state.gamma_lut.is_some() || state.ctm.is_some()));
     if state.size.is_none() || !adds || buffers.all(|buffer| renderer.is_readable(buffer)) {
         return Ok(());
@@ -62,6 +65,8 @@ fn check_rendered(device: &Device, state: &CrtcState<'_, Ochre>) -> Result {
                 .map_or(Pixels::Unmapped, Pixels::Rendered))
         })?);
     }
+    let head = device.head(state.head).ok_or(EINVAL)?;
+    head.place(&mut frame, state.margins);
     if !renderer.can_show(&frame) {
         return Err(refuse!(
             Atomic,

@@ -61,18 +61,13 @@ impl Format {
         ]
     };
 
-    /// What primary and overlay planes take.
-    pub(crate) fn fourccs(with_yuv: bool) -> &'static [u32] {
+    /// What primary and overlay planes take. Desktops choose the deep format wherever it is
+    /// offered, so hardware that would have to convert each frame offers it only on request.
+    pub(crate) fn fourccs(with_deep: bool, with_yuv: bool) -> &'static [u32] {
         let offered = Self::ALL
             .iter()
             .filter(|format| with_yuv || !format.is_yuv());
-        &FOURCCS[1..offered.count()]
-    }
-
-    /// Those without YUV, and with ten bits to a channel too. Desktops choose that wherever it is
-    /// offered, so hardware that would have to convert each frame leaves it out.
-    pub(crate) fn deep_fourccs() -> &'static [u32] {
-        &FOURCCS[..=Self::fourccs(false).len()]
+        &FOURCCS[usize::from(!with_deep)..offered.count()]
     }
 
     pub(crate) fn from_fourcc(code: u32) -> Option<Self> {

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::kapi::drm::{
     gem::{CpuAccess, Mapping},
-    kms::{BlendMode, PlaneProperties, PlaneType, Rotation, Size, MAX_PLANES_PER_HEAD},
+    kms::{BlendMode, Margins, PlaneProperties, PlaneType, Rotation, Size, MAX_PLANES_PER_HEAD},
 };
 use crate::kapi::user::User;
 use core::ops::Not;
@@ -111,6 +111,8 @@ pub(crate) struct Layer {
     /// The second plane of a format that has two.
     pub(crate) chroma: Option<Buffer>,
     pub(crate) properties: PlaneProperties,
+    /// The part of the screen outside which nothing of it is shown.
+    pub(crate) clip: Rect,
     /// Where the pixels differ from those that the backend saw last, in the framebuffer.
     pub(crate) damage: Damage,
 }
@@ -174,6 +176,7 @@ impl Layer {
         let PlaneProperties { position, size, .. } = self.properties;
         let (x, y) = (i64::from(position.0), i64::from(position.1));
         Rect::clipped([x, y, x + i64::from(size.0), y + i64::from(size.1)], screen)
+            .intersection(self.clip)
     }
 
     /// Adds damage, given by its edges in any range.
@@ -236,6 +239,8 @@ pub(crate) struct Frame {
     /// The size of the mode. A head without one is off, and has no layers.
     pub(crate) size: Option<Size>,
     pub(crate) color: Color,
+    /// Those of the connector, which [`Mount::place`](super::mount::Mount::place) applies.
+    pub(crate) margins: Margins,
     /// From the bottom up.
     layers: KVec<Layer>,
 }
@@ -296,7 +301,7 @@ impl Frame {
 
     /// Becomes a copy of `other` that has no damage. There must be room.
     pub(crate) fn copy_from(&mut self, other: &Self) {
-        (self.size, self.color) = (other.size, other.color.clone());
+        (self.size, self.color, self.margins) = (other.size, other.color.clone(), other.margins);
         self.layers.clear();
         for layer in &other.layers {
             let _ = self.layers.push_within_capacity(layer.duplicate());

@@ -14,6 +14,7 @@ mod framebuffer;
 mod head;
 mod mapping_cache;
 pub(crate) mod monitor;
+pub(crate) mod mount;
 pub(crate) mod packing;
 mod pending;
 pub(crate) mod rect;

@@ -2,6 +2,7 @@
 
 //! Monitors, and the modes that hardware can show on them.
 
+use super::mount::Mount;
 use crate::kapi::drm::kms::{EdidSource, ModeRange, Modes, Size, Timing, EDID_BLOCK};
 use kernel::prelude::*;
 
@@ -34,6 +35,8 @@ pub(crate) struct Monitor {
     pub(crate) edid: KVec<u8>,
     /// The size of its picture, where that is known without an EDID.
     pub(crate) millimetres: Option<Size>,
+    /// Where the host has put it among the others.
+    pub(crate) position: (u32, u32),
 }
 
 impl Monitor {
@@ -62,26 +65,40 @@ impl Monitor {
         })
     }
 
-    /// Lists the monitor's modes, and returns the size of the preferred one.
-    pub(super) fn list_modes(&self, range: &ModeRange, modes: &mut Modes<'_>) -> Size {
+    /// Lists the modes that clients are offered, and returns the size that the monitor prefers.
+    pub(super) fn list_modes(
+        &self,
+        range: &ModeRange,
+        mount: &Mount,
+        modes: &mut Modes<'_>,
+    ) -> Size {
         let source = modes.set_edid(&self.edid);
         if let Some(millimetres) = self.millimetres {
             modes.set_default_millimetres(millimetres);
         }
-        if range.smallest != range.largest && !modes.add_from_edid() {
+        modes.suggest_position(self.position);
+        if range.is_fixed() {
+            modes.add_standard(range.largest);
+            modes.retain(|size| size != range.largest);
+        } else if !modes.add_from_edid() {
             modes.add_standard(range.largest);
         }
         let (listed, asked) = (modes.preferred(), self.preferred.map(|timing| timing.size));
-        let size = range.nearest(match source {
+        let native = range.nearest(match source {
             EdidSource::Monitor => asked.or(listed),
             EdidSource::Override => listed.or(asked),
         });
-        if listed != Some(size) {
+        if mount.is_sideways() {
+            modes.turn_sideways();
+        }
+        modes.retain(|size| mount.mode.is_none() && mount.offers(range, size));
+        let size = mount.preferred(native);
+        if modes.preferred() != Some(size) {
             let refresh_hz = self
                 .preferred
                 .map_or(DEFAULT_REFRESH_HZ, |asked| asked.refresh_hz);
             modes.add_preferred(Timing { size, refresh_hz });
         }
-        size
+        native
     }
 }

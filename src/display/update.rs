@@ -7,11 +7,13 @@ use super::{
     damage::Damage,
     format::Format,
     frame::{Buffer, Frame, Layer, Pixels, PlaneMask},
+    rect::Rect,
+    MAX_FRAMEBUFFER,
 };
 use crate::driver::{Framebuffer, Ochre};
 use crate::kapi::drm::{
     gem,
-    kms::{CrtcState, PlaneState, MAX_PLANES_PER_HEAD},
+    kms::{CrtcState, Margins, PlaneState, MAX_PLANES_PER_HEAD},
 };
 use kernel::prelude::*;
 
@@ -29,6 +31,7 @@ pub(crate) struct Update {
     /// Whether the size is replaced.
     pub(crate) modeset: bool,
     pub(crate) color_changed: bool,
+    pub(crate) margins: Option<Margins>,
     /// Whether a layer's pixels are known to be the same if its framebuffer is.
     pub(crate) legacy_cursor: bool,
 }
@@ -71,6 +74,7 @@ pub(super) fn layer(
         buffer,
         chroma,
         properties: state.properties,
+        clip: Rect::whole(MAX_FRAMEBUFFER),
         damage: Damage::default(),
     })
 }
@@ -91,6 +95,7 @@ impl Update {
         let mut update = Self {
             modeset: state.modeset,
             color_changed: state.modeset || state.color_changed,
+            margins: state.margins,
             legacy_cursor: state.legacy_cursor,
             ..Self::default()
         };
@@ -138,6 +143,7 @@ impl Update {
         if frame.size.is_none() {
             return frame.clear();
         }
+        frame.margins = self.margins.unwrap_or(frame.margins);
         if self.color_changed {
             frame.color = self.frame.color.clone();
         }

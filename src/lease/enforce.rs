@@ -2,7 +2,7 @@
 
 //! Keeping clients away from objects that they have lost, or that another holds exclusively.
 
-use super::rules;
+use super::rules::{self, Terms};
 use crate::driver::{Device, File, Framebuffer, Ochre};
 use crate::kapi::{
     drm::{
@@ -89,7 +89,14 @@ pub(crate) fn authorize(file: &File, objects: ObjectSet, moved: ObjectSet) -> Re
 /// this picture on it, the picture stays until the new holder replaces it.
 pub(crate) fn may_disable(file: &File, framebuffer: &Framebuffer, plane: &Plane) -> bool {
     let set = ObjectSet::from(plane.object());
-    if framebuffer.was_handed_over(plane) {
+    let terms = |member: Member<'_>| rules::terms_of(&member.records(), member.id());
+    if file
+        .member()
+        .map(terms)
+        .is_some_and(|terms| terms.has(Terms::KEEP_PICTURE))
+    {
+        false
+    } else if framebuffer.was_handed_over(plane) {
         usable(file, set) == set
     } else {
         excluded(file, set).is_empty()

@@ -51,6 +51,15 @@ impl Handler<Ochre> for drm_ochre_reclaim {
     }
 }
 
+impl Handler<Ochre> for drm_ochre_adopt_lessor {
+    fn handle(&mut self, caller: &Caller) -> Result {
+        must_be_zero(self.flags)?;
+        let refs = caller.device().lessor_refs.lock();
+        self.fd = super::adoption::adopt(|| refs.owners())?;
+        Ok(())
+    }
+}
+
 impl Handler<Ochre> for drm_ochre_change_lease {
     fn handle(&mut self, caller: &Caller) -> Result {
         must_be_zero(self.pad)?;

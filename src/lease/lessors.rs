@@ -8,7 +8,7 @@ use crate::kapi::{
     drm::{
         event::Reserved,
         file::Hold,
-        kms::internals::lease::{Member, TreeId},
+        kms::internals::lease::{Member, TreeId, OWNER},
     },
     uapi,
 };
@@ -24,6 +24,8 @@ static_assert!(
 /// What one lessee holds of its lessor's file.
 struct LessorRef {
     lessor_file: Option<Hold>,
+    /// Whether the lessor is the top of its tree.
+    is_of_owner: bool,
     event: Option<Reserved>,
 }
 
@@ -56,7 +58,16 @@ impl LessorRefs {
             .then(|| lessor.reserve_event(uapi::DRM_OCHRE_EVENT_LESSEE_CLOSED, [lessee, 0]))
             .transpose()?;
         let lessor_file = terms.has(Terms::KEEP_LESSOR).then(|| lessor.hold());
-        Ok(Prepared(key, LessorRef { lessor_file, event }, room))
+        let is_of_owner = lessor.member().is_some_and(|member| member.id() == OWNER);
+        Ok(Prepared(
+            key,
+            LessorRef {
+                lessor_file,
+                is_of_owner,
+                event,
+            },
+            room,
+        ))
     }
 
     /// Replaces what a lessee holds with what was prepared since this was locked.
@@ -83,6 +94,12 @@ impl LessorRefs {
                 self.0.remove(&key);
             }
         });
+    }
+
+    /// What lessees hold of the files at the top of their trees.
+    pub(super) fn owners(&self) -> impl Iterator<Item = &Hold> {
+        let entries = self.0.values().filter(|entry| entry.is_of_owner);
+        entries.filter_map(|entry| entry.lessor_file.as_ref())
     }
 
     /// Tells the lessor, if it asked, that `member` has closed.

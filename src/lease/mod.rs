@@ -4,6 +4,7 @@
 //!
 //! Until `CHANGE_LEASE` gives it terms, a lease behaves as it does on any other driver.
 
+pub(crate) mod adoption;
 mod enforce;
 pub(crate) mod framebuffers;
 mod handover;
@@ -15,6 +16,7 @@ pub(crate) mod rules;
 
 pub(super) use enforce::usable;
 pub(super) use lessors::LessorRefs;
+pub(super) use privacy::may_watch;
 
 use super::{Caller, Device, File, Framebuffer, Ochre};
 use crate::kapi::drm::{

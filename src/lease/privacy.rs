@@ -9,7 +9,11 @@ use super::{
     rules,
 };
 use crate::driver::{Caller, File, Framebuffer};
-use crate::kapi::drm::{file::is_admin, refuse};
+use crate::kapi::drm::{
+    file::is_admin,
+    kms::{internals::lease::Tree, ModeObject, ObjectSet},
+    refuse,
+};
 use kernel::prelude::*;
 
 fn may_use(file: &File, framebuffer: &Framebuffer) -> bool {
@@ -54,4 +58,31 @@ pub(crate) fn authorize_framebuffer(file: &File, framebuffer: &Framebuffer) -> R
 /// Whether `GETFB` and `GETFB2` give the caller handles to the framebuffer's buffers.
 pub(crate) fn may_have_handles(caller: &Caller, framebuffer: &Framebuffer) -> bool {
     (caller.is_current_master() && may_use(caller, framebuffer)) || is_admin()
+}
+
+/// Whether the caller may read what a head shows. A lessor may, since it could end the lease and
+/// take the picture over.
+pub(crate) fn may_watch(caller: &Caller, head: usize) -> bool {
+    let (device, crtc) = (caller.device(), ObjectSet::from(ModeObject::Crtc(head)));
+    let Some(member) = caller.member().filter(|_| caller.is_current_master()) else {
+        return false;
+    };
+    let is_open_to_caller = |shown: &Framebuffer| {
+        let creator = shown
+            .creator
+            .and_then(|client| device.drm().member_of_client(client));
+        creator.is_none_or(|creator| creator.tree() == member.tree()) || may_use(caller, shown)
+    };
+    let holds = member.records().held(member.id(), crtc) == crtc;
+    holds
+        && device
+            .drm()
+            .planes_in(device.drm().objects_of(head))
+            .all(|plane| {
+                let mut is_open = true;
+                device.with_framebuffer_of(plane.index(), |shown| {
+                    is_open = shown.is_none_or(is_open_to_caller)
+                });
+                is_open
+            })
 }

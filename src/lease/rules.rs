@@ -31,6 +31,7 @@ impl Terms {
     pub(crate) const KEEP_LESSOR: Self = Self(uapi::DRM_OCHRE_LEASE_KEEP_LESSOR);
     pub(crate) const NOTIFY: Self = Self(uapi::DRM_OCHRE_LEASE_NOTIFY);
     pub(crate) const HOTPLUG: Self = Self(uapi::DRM_OCHRE_LEASE_HOTPLUG);
+    pub(crate) const KEEP_PICTURE: Self = Self(uapi::DRM_OCHRE_LEASE_KEEP_PICTURE);
     /// The lessee has had `HOTPLUG`, so its ioctls may have looked up objects that are seen only.
     const SAW_ALL: Self = Self(1 << 30);
     /// The lessee's file is gone. Its record stays until those of its own lessees are.
@@ -40,7 +41,8 @@ impl Terms {
         | Self::SUBLEASE.0
         | Self::KEEP_LESSOR.0
         | Self::NOTIFY.0
-        | Self::HOTPLUG.0;
+        | Self::HOTPLUG.0
+        | Self::KEEP_PICTURE.0;
 
     pub(crate) fn from_flags(flags: u32) -> Result<Self> {
         if flags & !Self::FLAGS == 0 {

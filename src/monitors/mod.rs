@@ -120,6 +120,15 @@ impl Monitors {
         Ok(())
     }
 
+    fn add_card(&self, call: &mut drm_ochre_add_card) -> Result {
+        must_be_zero(call.flags)?;
+        call.card = match &mut *self.card.lock() {
+            Some(card) => card.number(),
+            none => none.insert(VirtualCard::new()?).number(),
+        };
+        Ok(())
+    }
+
     fn remove(&self, call: &mut drm_ochre_remove_monitor) -> Result {
         must_be_zero(call.flags | call.pad)?;
         let name = Name::parse(call.name)?;
@@ -154,9 +163,14 @@ impl Control for Monitors {
     fn ioctl(this: &Arc<Self>, file: FileId, argument: Argument) -> Result {
         match argument.ochre_number().ok_or(ENOTTY)? {
             uapi::DRM_OCHRE_LIST_MONITORS => serve(&argument, |call| this.list(call)),
-            uapi::DRM_OCHRE_SET_MONITOR | uapi::DRM_OCHRE_REMOVE_MONITOR if !is_admin() => {
+            uapi::DRM_OCHRE_ADD_CARD
+            | uapi::DRM_OCHRE_SET_MONITOR
+            | uapi::DRM_OCHRE_REMOVE_MONITOR
+                if !is_admin() =>
+            {
                 Err(EACCES)
             }
+            uapi::DRM_OCHRE_ADD_CARD => serve(&argument, |call| this.add_card(call)),
             uapi::DRM_OCHRE_SET_MONITOR => serve(&argument, |call| this.set(call, file)),
             uapi::DRM_OCHRE_REMOVE_MONITOR => serve(&argument, |call| this.remove(call)),
             _ => Err(ENOTTY),

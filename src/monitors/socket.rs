@@ -37,7 +37,7 @@ impl Backend for Socket {
     /// With 32 planes to a card, sixteen heads leave no room for overlays.
     fn describe(&self, _overlays: usize) -> HeadConfig {
         let mut config = composed_head(ConnectorType::Virtual, MODES, 0);
-        config.primary.formats = Format::deep_fourccs();
+        config.primary.formats = Format::fourccs(true, false);
         config.has_hdr = true;
         config
     }

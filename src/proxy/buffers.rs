@@ -6,7 +6,7 @@ use super::{file::FileState, ioctl::Handler, Card, File, Request};
 use crate::driver::{
     lease::{
         framebuffers::{describe, FramebufferCommand2},
-        rules,
+        rules::{self, Terms},
     },
     seat::Name,
 };
@@ -147,9 +147,20 @@ fn spare(card: &Card, file: &FileState, id: u32, planes: u32) -> bool {
     framebuffer.is_some_and(|shown| shown.planes_among(planes) != 0 && file.native.disown(&shown))
 }
 
+/// As [`spared_planes`], or all planes for a lessee that has the term `KEEP_PICTURE`.
+fn kept_planes(card: &Card, file: &FileState) -> Result<u32> {
+    let (tree, id) = file.member();
+    let terms = |lessees| rules::terms_of(lessees, id);
+    let terms = card.gpu.lock().seat_of(card)?.0.trees.get(&tree).map(terms);
+    match terms.is_some_and(|terms| terms.has(Terms::KEEP_PICTURE)) {
+        true => Ok(!0),
+        false => spared_planes(card, file),
+    }
+}
+
 pub(super) fn remove_framebuffer(request: &Request<'_>) -> Result {
     let (card, file) = (request.file().card(), request.file().state());
-    match spare(card, file, request.peek()?, spared_planes(card, file)?) {
+    match spare(card, file, request.peek()?, kept_planes(card, file)?) {
         true => Ok(()),
         false => request.forward().map(drop),
     }
@@ -157,7 +168,7 @@ pub(super) fn remove_framebuffer(request: &Request<'_>) -> Result {
 
 /// Keeps the pictures that a closing file has handed over from going with it.
 pub(super) fn spare_handed_over(card: &Card, file: &FileState) {
-    if let Ok(planes @ 1..) = spared_planes(card, file) {
+    if let Ok(planes @ 1..) = kept_planes(card, file) {
         // If memory is short they go, as on any other driver.
         for id in file.native.framebuffer_ids().unwrap_or_default() {
             spare(card, file, id, planes);

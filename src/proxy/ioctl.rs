@@ -42,6 +42,7 @@ pub(super) fn route(request: &Request<'_>) -> Result {
             uapi::DRM_OCHRE_LIST_SEATS => (RENDER_ALLOW, serve::<drm_ochre_list_seats>),
             uapi::DRM_OCHRE_LIST_HEADS => (RENDER_ALLOW, serve::<drm_ochre_list_heads>),
             uapi::DRM_OCHRE_MUTE_CONSOLE => (ANYONE, serve::<drm_ochre_mute_console>),
+            uapi::DRM_OCHRE_ADOPT_LESSOR => (ANYONE, serve::<drm_ochre_adopt_lessor>),
             unknown => return Err(refuse!(Driver, EINVAL, "a proxy has no ioctl {unknown:#x}")),
         };
     request.permit(flags)?;

@@ -9,6 +9,7 @@ use crate::driver::{
     input::Mutes,
     ioctl::{at_most, fill_array, must_be_zero},
     lease::{
+        adoption,
         ids::IdList,
         print_lease,
         rules::{self, Terms},
@@ -186,6 +187,20 @@ impl Handler for drm_ochre_reclaim {
         drop(state);
         hand_over(card, taken);
         card.announce_lease_change();
+        Ok(())
+    }
+}
+
+impl Handler for drm_ochre_adopt_lessor {
+    fn handle(&mut self, file: &File) -> Result {
+        must_be_zero(self.flags)?;
+        let mut state = file.card().gpu.lock();
+        let trees = &state.seat_of(file.card())?.0.trees;
+        self.fd = adoption::adopt(|| {
+            let all = trees.values().flat_map(Lessees::iter);
+            all.filter(|(lease, _)| lease.lessor == OWNER)
+                .filter_map(|(_, lessee)| lessee.lessor_file.as_ref())
+        })?;
         Ok(())
     }
 }

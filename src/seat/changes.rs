@@ -12,12 +12,21 @@ use crate::driver::{
         backend::{Backend, Vacant},
         monitor::Monitor,
     },
-    lease,
+    lease, Device,
 };
 use crate::kapi::drm::refuse;
 use kernel::prelude::*;
 
 impl Seats {
+    /// Fits the console to the modes that `device` has now, if the console is on it.
+    pub(crate) fn restart_console(&self, device: &Device) {
+        let mut nodes = self.nodes.lock();
+        let is_its = |seat: &&mut Nodes| core::ptr::eq(seat.display.device(), device);
+        if let Some(seat) = nodes.iter_mut().find(is_its) {
+            seat.display.restart_console();
+        }
+    }
+
     /// Adds a seat, and moves `heads` to it. Returns the number of its card.
     pub(super) fn add(&self, name: Name, heads: u32) -> Result<u32> {
         let mut nodes = self.nodes.lock();
@@ -136,6 +145,8 @@ impl SpareBackend {
             for (from, to) in
                 pairs.filter(|(head, _)| giver.heads & heads & (1 << head.index()) != 0)
             {
+                let lasting = from.mounts().lasting;
+                to.remount(&taker.device, |mounts| mounts.lasting = lasting);
                 from.exchange(&giver.device, &mut self.backend, &mut self.monitor);
                 to.exchange(&taker.device, &mut self.backend, &mut self.monitor);
                 // The hardware may have announced a change while neither seat had the head.

@@ -105,6 +105,9 @@ impl Rig {
             buffer: self.buffer(width * format.bytes(), height)?,
             chroma: chroma.transpose()?,
             properties: PlaneProperties::DEFAULT,
+            clip: crate::driver::display::rect::Rect::whole(
+                crate::driver::display::MAX_FRAMEBUFFER,
+            ),
             damage: Default::default(),
         };
         crop(&mut layer, (0, 0), size);

@@ -81,7 +81,7 @@ mod tests {
         let rig = Rig::blank()?;
         assert_eq!(
             cases.map(|(name, _)| u32::from_le_bytes(*name)),
-            Format::fourccs(false)[..9]
+            Format::fourccs(false, false)[..9]
         );
         for (name, bytes) in cases {
             let format = Format::from_fourcc(u32::from_le_bytes(*name)).ok_or(EINVAL)?;

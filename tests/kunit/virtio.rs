@@ -129,6 +129,11 @@ mod tests {
         assert!(display(&[0, 0, 640, u32::MAX, 0, 0], 0) == Ok((false, None)));
         assert!(display(&[0, 0, 640, 480], 0) == Err(EIO));
         assert!(display(&[0, 0, 640, 480, 1, 0], 1) == Err(EIO));
+        let second = reply(
+            protocol::OK_DISPLAY_INFO,
+            &[0, 0, 640, 480, 1, 0, 640, 20, 64, 64, 1, 0],
+        )?;
+        assert!(protocol::display_position(&second, 1) == Ok((640, 20)));
         assert!(protocol::display_info(&reply(protocol::OK_EDID, &[0; 6])?, 0) == Err(EIO));
 
         assert_eq!(

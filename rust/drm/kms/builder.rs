@@ -2,7 +2,7 @@
 
 //! Commits that the driver makes itself.
 
-use super::{locks, Crtc, Framebuffer, Plane, PlaneProperties, PlaneType, GAMMA_SIZE};
+use super::{locks, Connector, Crtc, Framebuffer, Plane, PlaneProperties, PlaneType, GAMMA_SIZE};
 use crate::kapi::{
     bindings,
     drm::{Driver, DrmDevice},
@@ -20,7 +20,7 @@ use kernel::{
 /// # Invariants
 ///
 /// `raw` is ours alone, and has `context`, which keeps the locks that it takes while this lives.
-/// Every CRTC and plane that is passed to a method is of its device.
+/// Every object that is passed to a method is of its device.
 struct CommitBuilder {
     raw: *mut bindings::drm_atomic_commit,
     context: *mut bindings::drm_modeset_acquire_ctx,
@@ -98,6 +98,35 @@ impl CommitBuilder {
         Ok(())
     }
 
+    /// Gives a connector the margins of `video=` again.
+    fn reset_margins(&mut self, connector: &Connector) -> Result {
+        let raw = connector.as_raw();
+        // SAFETY: The connector is live, and its device is constant.
+        let device = unsafe { (*raw).dev };
+        // SAFETY: The device outlives its connector.
+        let lock = unsafe { &raw mut (*device).mode_config.connection_mutex };
+        // SAFETY: The lock and the context are initialised.
+        to_result(unsafe { bindings::drm_modeset_lock(lock, self.context) })?;
+        // SAFETY: What `video=` said is constant.
+        let wanted = unsafe { &(*raw).cmdline_mode.tv_margins };
+        // SAFETY: The lock protects the pointer.
+        let old = unsafe { (*raw).state };
+        // SAFETY: The lock keeps the state in place, and its properties are constant.
+        let old = unsafe { &(*old).tv.margins };
+        let edges =
+            |it: &bindings::drm_connector_tv_margins| [it.left, it.right, it.top, it.bottom];
+        if edges(old) == edges(wanted) {
+            return Ok(());
+        }
+        self.is_empty = false;
+        // SAFETY: The commit is ours, and has a context to take the locks with.
+        let new = from_err_ptr(unsafe { bindings::drm_atomic_get_connector_state(self.raw, raw) })?;
+        // SAFETY: The state belongs to the commit.
+        let new = unsafe { &mut (*new).tv.margins };
+        [new.left, new.right, new.top, new.bottom] = edges(wanted);
+        Ok(())
+    }
+
     /// Resets everything that a client can leave on a plane, except a primary plane's picture.
     fn reset_plane(&mut self, plane: &Plane) -> Result {
         let state = self.lock_plane(plane)?;
@@ -147,13 +176,15 @@ impl DrmDevice {
         work::uninterrupted(attempt)
     }
 
-    /// Removes cursors, overlays and colour corrections, and resets the planes' properties.
+    /// Removes cursors, overlays and colour corrections, and resets margins and plane properties.
     pub(crate) fn restore_defaults(&self) -> Result {
         if !self.used.xchg(false, Relaxed) {
             return Ok(());
         }
         self.commit(|builder| {
             self.crtcs().try_for_each(|crtc| builder.reset_crtc(crtc))?;
+            self.connectors()
+                .try_for_each(|connector| builder.reset_margins(connector))?;
             self.planes()
                 .try_for_each(|plane| builder.reset_plane(plane))
         })

@@ -25,6 +25,15 @@ impl Size {
     }
 }
 
+/// The pixels that stay black at each edge of a screen.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Margins {
+    pub(crate) left: u16,
+    pub(crate) right: u16,
+    pub(crate) top: u16,
+    pub(crate) bottom: u16,
+}
+
 /// The sizes of the modes that hardware can show.
 #[derive(Clone, Copy)]
 pub(crate) struct ModeRange {
@@ -137,6 +146,11 @@ pub(crate) struct HeadConfig {
     pub(crate) has_ctm: bool,
     /// Whether the connector has `HDR_OUTPUT_METADATA` and `Colorspace`. They change no pixel.
     pub(crate) has_hdr: bool,
+    /// Whether the connector has the four margin properties.
+    pub(crate) has_margins: bool,
+    /// Whether the connector has `hotplug_mode_update`, `suggested X` and `suggested Y`, with which
+    /// desktops follow a host's windows.
+    pub(crate) follows_host: bool,
     pub(crate) primary: PlaneConfig,
     pub(crate) overlays: [Option<PlaneConfig>; MAX_OVERLAYS],
     pub(crate) cursor: Option<PlaneConfig>,
@@ -157,6 +171,8 @@ impl HeadConfig {
             has_gamma: false,
             has_ctm: false,
             has_hdr: false,
+            has_margins: false,
+            follows_host: false,
             primary,
             overlays: [None; MAX_OVERLAYS],
             cursor: None,

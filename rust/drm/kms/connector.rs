@@ -8,7 +8,11 @@ use crate::kapi::{
     drm::{list, Device, DrmDevice},
 };
 use core::ptr::null;
-use kernel::{error::to_result, prelude::*, types::Opaque};
+use kernel::{
+    error::{from_err_ptr, to_result},
+    prelude::*,
+    types::Opaque,
+};
 
 /// A connector, and the encoder that joins it to its CRTC.
 ///
@@ -87,6 +91,16 @@ impl Connector {
             // SAFETY: As above.
             unsafe { bindings::drm_connector_attach_hdr_output_metadata_property(raw) };
         }
+        if config.has_margins {
+            // SAFETY: The device is not registered. Later calls find the properties there.
+            to_result(unsafe { bindings::drm_mode_create_tv_margin_properties(device) })?;
+            // SAFETY: The connector is initialised, and the device has those properties.
+            unsafe { bindings::drm_connector_attach_tv_margin_properties(raw) };
+        }
+        if config.follows_host {
+            // SAFETY: As for this function.
+            unsafe { self.attach_host_properties() }?;
+        }
         if let Some(Panel { size, orientation }) = config.panel {
             let (width, height) = (size.width.into(), size.height.into());
             // SAFETY: The connector is initialised, and is not registered.
@@ -101,6 +115,31 @@ impl Connector {
         }
         // SAFETY: Both were initialised above.
         to_result(unsafe { bindings::drm_connector_attach_encoder(raw, encoder) })
+    }
+
+    /// # Safety
+    ///
+    /// The connector is initialised, and no one else is using its device yet.
+    unsafe fn attach_host_properties(&self) -> Result {
+        let (device, name) = (self.device(), c"hotplug_mode_update".as_char_ptr());
+        // SAFETY: The device is not registered. Later calls find the properties there.
+        to_result(unsafe { bindings::drm_mode_create_suggested_offset_properties(device) })?;
+        let flags = bindings::DRM_MODE_PROP_IMMUTABLE;
+        // SAFETY: The name is a C string. The device frees the property.
+        let update = unsafe { bindings::drm_property_create_range(device, flags, name, 0, 1) };
+        if update.is_null() {
+            return Err(ENOMEM);
+        }
+        // SAFETY: No one else is using the device, and the core is not called during the borrow.
+        let config = unsafe { &(*device).mode_config };
+        let (x, y) = (config.suggested_x_property, config.suggested_y_property);
+        // SAFETY: The connector is live.
+        let object = unsafe { &raw mut (*self.as_raw()).base };
+        for (property, value) in [(update, 1), (x, 0), (y, 0)] {
+            // SAFETY: The connector is not registered, and the property is of its device.
+            unsafe { bindings::drm_object_attach_property(object, property, value) };
+        }
+        Ok(())
     }
 
     /// # Safety
@@ -139,7 +178,7 @@ impl<T: KmsDriver> Callbacks<T> {
         detect: Some(Self::detect),
         fill_modes: Some(fill_modes),
         destroy: Some(T::OPTIONS.destroy_connector),
-        atomic_create_state: Some(bindings::drm_atomic_helper_connector_create_state),
+        atomic_create_state: Some(create_state),
         atomic_duplicate_state: Some(bindings::drm_atomic_helper_connector_duplicate_state),
         atomic_destroy_state: Some(bindings::drm_atomic_helper_connector_destroy_state),
         // SAFETY: Every other field is an optional callback.
@@ -213,6 +252,25 @@ unsafe extern "C" fn fill_modes(
         unsafe { bindings::drm_object_property_set_value(object, property, 1) };
     }
     count
+}
+
+/// # Safety
+///
+/// Called by the core, as `drm_connector_funcs::atomic_create_state`.
+unsafe extern "C" fn create_state(
+    raw: *mut bindings::drm_connector,
+) -> *mut bindings::drm_connector_state {
+    // SAFETY: The helper is written to be this callback.
+    let state = unsafe { bindings::drm_atomic_helper_connector_create_state(raw) };
+    if from_err_ptr(state).is_ok() {
+        // SAFETY: The connector is live, and what `video=` said of it is constant.
+        let margins = unsafe { &raw const (*raw).cmdline_mode.tv_margins };
+        // SAFETY: The margins are plain integers.
+        let margins = unsafe { margins.read() };
+        // SAFETY: The state is new, and ours.
+        unsafe { (*state).tv.margins = margins };
+    }
+    state
 }
 
 impl DrmDevice {

@@ -69,13 +69,14 @@ impl<T: KmsDriver> Callbacks<T> {
         // SAFETY: Every other field is an optional callback.
         ..unsafe { core::mem::zeroed() }
     };
-}
 
-const HELPER: &bindings::drm_crtc_helper_funcs = &bindings::drm_crtc_helper_funcs {
-    mode_valid: Some(modes::size_valid),
-    // SAFETY: Every other field is an optional callback.
-    ..unsafe { core::mem::zeroed() }
-};
+    const CRTC_HELPER: &'static bindings::drm_crtc_helper_funcs =
+        &bindings::drm_crtc_helper_funcs {
+            mode_valid: Some(modes::size_valid::<T>),
+            // SAFETY: Every other field is an optional callback.
+            ..unsafe { core::mem::zeroed() }
+        };
+}
 
 impl Crtc {
     pub(super) fn new(
@@ -125,7 +126,7 @@ impl Crtc {
             )
         })?;
         // SAFETY: No one else is using the CRTC, and the table is static.
-        unsafe { (*raw).helper_private = HELPER };
+        unsafe { (*raw).helper_private = Callbacks::<T>::CRTC_HELPER };
         let gamma_size = if config.has_gamma { GAMMA_SIZE } else { 0 };
         if config.has_gamma {
             // SAFETY: The CRTC is initialised, and has no legacy table yet.

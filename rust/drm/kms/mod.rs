@@ -92,6 +92,11 @@ pub(crate) trait KmsDriver: Driver {
     /// Lists the modes of the attached monitor.
     fn list_modes(device: &Device<Self>, head: usize, modes: &mut Modes<'_>);
 
+    /// Whether a head can show a mode of `size`, given the `modes` of its [`HeadConfig`].
+    fn accepts_mode(_device: &Device<Self>, _head: usize, modes: &ModeRange, size: Size) -> bool {
+        modes.contains(size)
+    }
+
     /// Refuses a state that cannot be shown. The commit may be a test, so this must have no effect.
     fn check(_device: &Device<Self>, _state: &CrtcState<'_, Self>) -> Result {
         Ok(())

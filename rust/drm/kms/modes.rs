@@ -2,10 +2,10 @@
 
 //! The modes of a monitor, and its EDID.
 
-use super::{Connector, Crtc, Size};
+use super::{Connector, Crtc, KmsDriver, Size};
 use crate::kapi::{
     bindings,
-    drm::{list, refuse},
+    drm::{list, refuse, Device},
 };
 use core::{marker::PhantomData, mem::offset_of, ops::RangeInclusive};
 use kernel::prelude::*;
@@ -56,16 +56,19 @@ pub(super) unsafe extern "C" fn timing_valid(
 
 /// # Safety
 ///
-/// Called by the helpers, as `drm_crtc_helper_funcs::mode_valid`.
-pub(super) unsafe extern "C" fn size_valid(
+/// Called by the helpers, as `drm_crtc_helper_funcs::mode_valid` of a `Device<T>`.
+pub(super) unsafe extern "C" fn size_valid<T: KmsDriver>(
     crtc: *mut bindings::drm_crtc,
     mode: *const bindings::drm_display_mode,
 ) -> bindings::drm_mode_status {
     // SAFETY: Only a `Crtc` has this callback.
-    let modes = unsafe { Crtc::from_raw(crtc) }.modes;
+    let crtc = unsafe { Crtc::from_raw(crtc) };
+    // SAFETY: The caller vouches for the type of the device.
+    let device = unsafe { Device::<T>::from_raw(crtc.device().as_raw()) };
     // SAFETY: The helpers pass a mode that they leave alone meanwhile.
     let mode = unsafe { &*mode };
-    let is_valid = modes.contains(Size::new(mode.hdisplay, mode.vdisplay));
+    let size = Size::new(mode.hdisplay, mode.vdisplay);
+    let is_valid = T::accepts_mode(device, crtc.head(), &crtc.modes, size);
     status(mode, is_valid, "the hardware cannot show that size")
 }
 
@@ -181,6 +184,25 @@ impl Modes<'_> {
         }
     }
 
+    /// Publishes where the host has put the monitor, on a connector that follows its host.
+    pub(crate) fn suggest_position(&mut self, (x, y): (u32, u32)) {
+        // SAFETY: By the type invariant, the connector is live.
+        let object = unsafe { &raw mut (*self.connector).base };
+        // SAFETY: As above.
+        let device = unsafe { (*self.connector).dev };
+        // SAFETY: The device outlives its connector, and the field is constant.
+        let across = unsafe { (*device).mode_config.suggested_x_property };
+        // SAFETY: As above.
+        let down = unsafe { (*device).mode_config.suggested_y_property };
+        for (property, value) in [(across, x), (down, y)] {
+            if !property.is_null() {
+                // SAFETY: The property is immutable, so it is in no state. An object without it
+                // is left alone.
+                unsafe { bindings::drm_object_property_set_value(object, property, value.into()) };
+            }
+        }
+    }
+
     /// Adds the modes of the published EDID, and returns whether there were any.
     pub(crate) fn add_from_edid(&mut self) -> bool {
         // SAFETY: By the type invariant, the probe's lock is held, so modes may be added.
@@ -199,14 +221,51 @@ impl Modes<'_> {
         };
     }
 
-    fn probed(&mut self) -> impl Iterator<Item = &mut bindings::drm_display_mode> {
+    fn raw_probed(&mut self) -> impl Iterator<Item = *mut bindings::drm_display_mode> + '_ {
         // SAFETY: By the type invariant, the connector is live.
         let probed = unsafe { &raw mut (*self.connector).probed_modes };
         let link = offset_of!(bindings::drm_display_mode, head);
         // SAFETY: Only the probing task uses the list, and `&mut self` keeps it from changing it.
-        let modes = unsafe { list::entries::<bindings::drm_display_mode>(probed, link) };
-        // SAFETY: For the same reason nothing else uses the entries, each of which comes once.
-        modes.map(|mode| unsafe { &mut *mode })
+        unsafe { list::entries::<bindings::drm_display_mode>(probed, link) }
+    }
+
+    fn probed(&mut self) -> impl Iterator<Item = &mut bindings::drm_display_mode> {
+        // SAFETY: Only the probing task uses the entries, each of which comes once.
+        self.raw_probed().map(|mode| unsafe { &mut *mode })
+    }
+
+    /// Drops the modes so far, except those of a size that is `wanted`.
+    pub(crate) fn retain(&mut self, wanted: impl Fn(Size) -> bool) {
+        // SAFETY: By the type invariant, the connector is live.
+        let device = unsafe { (*self.connector).dev };
+        for mode in self.raw_probed() {
+            // SAFETY: Only the probing task uses the entries.
+            let entry = unsafe { &mut *mode };
+            if !wanted(Size::new(entry.hdisplay, entry.vdisplay)) {
+                // SAFETY: The list is ours, and the loop allows removing the entry that it is at.
+                unsafe { bindings::ochre_list_del_init(&mut entry.head) };
+                // SAFETY: The core allocated the mode, which is in no list any more.
+                unsafe { bindings::drm_mode_destroy(device, mode) };
+            }
+        }
+    }
+
+    /// Swaps the width and the height of each mode so far. Their rates stay.
+    pub(crate) fn turn_sideways(&mut self) {
+        use core::mem::swap;
+        for mode in self.probed() {
+            swap(&mut mode.hdisplay, &mut mode.vdisplay);
+            swap(&mut mode.hsync_start, &mut mode.vsync_start);
+            swap(&mut mode.hsync_end, &mut mode.vsync_end);
+            swap(&mut mode.htotal, &mut mode.vtotal);
+            swap(&mut mode.width_mm, &mut mode.height_mm);
+            mode.picture_aspect_ratio = Default::default();
+            // SAFETY: The mode is borrowed exclusively.
+            unsafe { bindings::drm_mode_set_name(mode) };
+        }
+        // SAFETY: By the type invariant, the probe's lock is held, which protects this.
+        let info = unsafe { &mut (*self.connector).display_info };
+        swap(&mut info.width_mm, &mut info.height_mm);
     }
 
     /// The size of the mode that is preferred so far.

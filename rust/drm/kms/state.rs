@@ -3,8 +3,8 @@
 //! A read-only view of the states that a commit proposes.
 
 use super::{
-    crtc_commit::CrtcCommit, Crtc, Framebuffer, ModeObject, ObjectSet, Plane, PlaneProperties,
-    Rotation, Size,
+    crtc_commit::CrtcCommit, Crtc, Framebuffer, Margins, ModeObject, ObjectSet, Plane,
+    PlaneProperties, Rotation, Size,
 };
 use crate::kapi::{
     bindings,
@@ -62,6 +62,8 @@ pub(crate) struct CrtcState<'a, T: Driver> {
     /// Rows of three coefficients, in S31.32 with a sign bit.
     pub(crate) ctm: Option<&'a [u64]>,
     pub(crate) color_changed: bool,
+    /// Those of its connector, if that is part of the commit, as it is of any mode set.
+    pub(crate) margins: Option<Margins>,
     /// Whether this comes from a legacy cursor ioctl, which changes the image only by replacing
     /// the framebuffer.
     pub(crate) legacy_cursor: bool,
@@ -216,6 +218,25 @@ impl<'a, T: Driver> AtomicCommit<'a, T> {
         unsafe { PlaneState::from_raw(plane, self.new_plane_state(plane)) }
     }
 
+    fn margins(&self, head: usize) -> Option<Margins> {
+        if !self.objects.intersects(ModeObject::Connector(head).into()) {
+            return None;
+        }
+        // SAFETY: The commit is live, and only this task moves its arrays.
+        let entry = unsafe { (*self.raw).connectors }.wrapping_add(head);
+        // SAFETY: The connector is part of the commit, so it has an entry.
+        let state = unsafe { (*entry).new_state };
+        // SAFETY: By the type invariant, the new state is ours and does not change.
+        let margins = unsafe { &(*state).tv.margins };
+        let narrow = |margin: u32| u16::try_from(margin).unwrap_or(u16::MAX);
+        Some(Margins {
+            left: narrow(margins.left),
+            right: narrow(margins.right),
+            top: narrow(margins.top),
+            bottom: narrow(margins.bottom),
+        })
+    }
+
     /// A plane that is or will be in use always brings its CRTC into the commit.
     pub(super) fn crtc_state(&self, crtc: &Crtc) -> Option<CrtcState<'_, T>> {
         // SAFETY: By the type invariant, the new state is ours and does not change.
@@ -235,6 +256,7 @@ impl<'a, T: Driver> AtomicCommit<'a, T> {
             // SAFETY: The state holds a reference to the blob, and a coefficient is an integer.
             ctm: unsafe { blob_entries(state.ctm) },
             color_changed: state.color_mgmt_changed(),
+            margins: self.margins(crtc.head()),
             // SAFETY: By the type invariant, the commit is ours.
             legacy_cursor: unsafe { &*self.raw }.legacy_cursor_update(),
         })

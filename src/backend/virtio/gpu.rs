@@ -112,15 +112,22 @@ impl Gpu {
     }
 
     pub(crate) fn monitor(&self, head: usize) -> Result<Monitor> {
-        let read = |reply: &[u8]| protocol::display_info(reply, head);
-        match self.query(head, protocol::get_display_info(), read)? {
-            (false, _) => Ok(Monitor::default()),
+        let (info, position) = self.query(head, protocol::get_display_info(), |reply| {
+            let info = protocol::display_info(reply, head)?;
+            Ok((info, protocol::display_position(reply, head)?))
+        })?;
+        let monitor = match info {
+            (false, _) => return Ok(Monitor::default()),
             (true, size) if !self.has_edid => Monitor::connected(size, &[]),
             // A monitor whose EDID cannot be read is still a monitor.
             (true, size) => self.query(head, protocol::get_edid(head as u32), |reply| {
                 Monitor::connected(size, protocol::edid(reply).unwrap_or(&[]))
             }),
-        }
+        }?;
+        Ok(Monitor {
+            position,
+            ..monitor
+        })
     }
 }
 

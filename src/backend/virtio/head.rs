@@ -329,6 +329,7 @@ impl Backend for VirtioHead {
     fn describe(&self, overlays: usize) -> HeadConfig {
         let modes = ModeRange::between(SMALLEST, MAX_FRAMEBUFFER);
         let mut config = composed_head(ConnectorType::Virtual, modes, overlays);
+        config.follows_host = true;
         // Mutter expects hotspots on any `virtio_gpu` card, even if the cursor is composed.
         if let Some(cursor) = &mut config.cursor {
             cursor.has_hotspot = true;

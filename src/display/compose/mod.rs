@@ -134,6 +134,8 @@ impl Composer {
         }
         for rect in rects {
             let tallest = TILE_PIXELS.checked_div(rect.columns().len()).unwrap_or(1);
+            // Turned layers are copied several rows at a time.
+            let tallest = tallest.next_multiple_of(8);
             for rows in stack.cuts(*rect, Rect::rows, tallest) {
                 let band = Rect::spanning(rect.columns(), rows.clone());
                 for columns in stack.cuts(band, Rect::columns, RUN) {
@@ -182,6 +184,23 @@ impl Blender {
             ))
         });
 
+        let is_alike = |sampler: &&Sampler<'_>| {
+            let packing = sampler.layer.format.packing();
+            is_plain
+                && packing == Some(canvas.packing)
+                && canvas.packing.bytes() == size_of::<u32>()
+        };
+        let turned = bottom
+            .filter(is_alike)
+            .and_then(|sampler| sampler.grid(columns.start, rows.start));
+        if let Some(from) = turned {
+            let to = (canvas.offset(columns.start, rows.start), canvas.pitch);
+            if sink.copy_turned(to, from, (columns.len(), rows.len()))? {
+                return Ok(());
+            }
+        }
+        let scaled = bottom.filter(|_| above.is_empty() && plain.is_none());
+
         for (row, y) in rows.enumerate() {
             let mut x = columns.start;
             if let Some((source, offset, pitch, format)) = plain {
@@ -193,21 +212,19 @@ impl Blender {
             }
             let pixels = self.blended.get_mut(..columns.end - x).ok_or(EINVAL)?;
             let scratch = self.scratch.get_mut(..pixels.len()).ok_or(EINVAL)?;
-            match bottom {
-                Some(sampler) => sampler.read(x, y, pixels)?,
-                None => pixels.fill(0),
+            if row == 0 || !scaled.is_some_and(|sampler| sampler.repeats_row(y)) {
+                match bottom {
+                    Some(sampler) => sampler.read(x, y, pixels)?,
+                    None => pixels.fill(0),
+                }
+                for sampler in above.iter().flatten() {
+                    sampler.read(x, y, scratch)?;
+                    let layer = sampler.layer;
+                    blend::blend(pixels, scratch, layer.blend_mode(), layer.properties.alpha);
+                }
+                stack.ctm.inspect(|ctm| ctm.apply(pixels));
+                stack.gamma.inspect(|gamma| gamma.apply(pixels));
             }
-            for sampler in above.iter().flatten() {
-                sampler.read(x, y, scratch)?;
-                blend::blend(
-                    pixels,
-                    scratch,
-                    sampler.layer.blend_mode(),
-                    sampler.layer.properties.alpha,
-                );
-            }
-            stack.ctm.inspect(|ctm| ctm.apply(pixels));
-            stack.gamma.inspect(|gamma| gamma.apply(pixels));
 
             if canvas.packing == Packing::XRGB {
                 sink.write(canvas.offset(x, y), pixels.as_mut_bytes())?;

@@ -13,7 +13,7 @@ use crate::driver::display::{
 };
 use crate::kapi::{
     drm::{gem::CpuAccess, kms::Size},
-    memory::Source,
+    memory::{Grid, Source},
 };
 use kernel::prelude::*;
 
@@ -68,6 +68,39 @@ impl<'a> Sampler<'a> {
     pub(super) fn rows(&self, x: usize, y: usize) -> Option<(Source<'_>, usize)> {
         self.is_untransformed
             .then(|| (self.pixels.source(), self.offset_at(x, y)))
+    }
+
+    /// Like [`Sampler::rows`], for a layer that is turned or mirrored, and not scaled.
+    pub(super) fn grid(&self, x: usize, y: usize) -> Option<(Source<'_>, Grid)> {
+        let Transform {
+            across,
+            down,
+            transposed,
+        } = self.transform;
+        if self.is_untransformed || !across.is_unscaled() || !down.is_unscaled() {
+            return None;
+        }
+        let pixel = self.layer.format.bytes() as isize;
+        let row = isize::try_from(self.layer.buffer.pitch).ok()?;
+        let steps = if transposed {
+            (row, pixel)
+        } else {
+            (pixel, row)
+        };
+        let signed = |step: isize, is_reversed| if is_reversed { -step } else { step };
+        let grid = Grid {
+            corner: self.offset_at(x, y),
+            across: signed(steps.0, across.is_reversed()),
+            down: signed(steps.1, down.is_reversed()),
+        };
+        Some((self.pixels.source(), grid))
+    }
+
+    /// Whether row `y` of the screen shows the same as the one above, as when a layer is scaled up.
+    pub(super) fn repeats_row(&self, y: usize) -> bool {
+        let down = &self.transform.down;
+        y.checked_sub(1)
+            .is_some_and(|above| down.sample(above) == down.sample(y))
     }
 
     fn offset_at(&self, x: usize, y: usize) -> usize {

@@ -75,6 +75,7 @@ impl Head {
             if let Some(Some(presenter)) = self.lock_presenter_briefly().as_deref_mut() {
                 let mut frame = self.frame()?;
                 update.duplicate()?.apply(&mut frame, drop);
+                self.state.lock().place(self, &mut frame);
                 let (prepared, head) =
                     (presenter.backend.prepare(device.drm(), &frame), self.index);
                 prepared.map_err(|error| {

@@ -7,10 +7,13 @@ use crate::driver::{
     display::{backend::Backend, monitor::Monitor},
     Device,
 };
-use crate::kapi::drm::kms::Modes;
-use kernel::{prelude::*, time::Delta};
+use kernel::{
+    prelude::*,
+    time::{delay::fsleep, Delta},
+};
 
 const RETRY_PAUSE: Delta = Delta::from_secs(1);
+const REPLUG_PAUSE: Delta = Delta::from_secs(1);
 
 impl Head {
     /// Asks the hardware about the monitor, and returns whether it has changed.
@@ -43,9 +46,18 @@ impl Head {
         }
     }
 
-    pub(crate) fn list_modes(&self, modes: &mut Modes<'_>) {
-        let size = self.monitor.lock().list_modes(&self.config.modes, modes);
-        self.state.lock().preferred_size = Some(size);
+    pub(crate) fn is_connected(&self) -> bool {
+        let is_replugging = self.state.lock().is_replugging;
+        !is_replugging && self.monitor.lock().connected
+    }
+
+    /// Has the monitor seem unplugged for a moment, since some desktops read its modes only when it
+    /// is plugged in. The caller announces its return.
+    pub(crate) fn replug(&self, device: &Device) {
+        self.state.lock().is_replugging = true;
+        device.drm().announce_hotplug();
+        fsleep(REPLUG_PAUSE);
+        self.state.lock().is_replugging = false;
     }
 
     /// Has a worker rescan, and announce any change.

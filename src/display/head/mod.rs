@@ -5,6 +5,7 @@
 mod commit;
 mod handover;
 mod hotplug;
+mod mounting;
 mod present;
 mod watch;
 
@@ -55,8 +56,11 @@ struct State {
     has_deferred_flip: bool,
     /// The size of the latest mode, even if the head is off now.
     last_size: Option<Size>,
-    /// The size of the preferred mode, when the connector was last probed.
-    preferred_size: Option<Size>,
+    /// The size that the monitor preferred when the connector was last probed.
+    native_size: Size,
+    mounts: mounting::Mounts,
+    /// Whether the monitor is to seem unplugged for a moment.
+    is_replugging: bool,
     listener: Option<Arc<dyn Listener>>,
     watch: Option<KBox<watch::Watch>>,
     unplugged: bool,
@@ -116,7 +120,9 @@ impl Head {
                 rested_at: Instant::now(),
                 has_deferred_flip: false,
                 last_size: None,
-                preferred_size: None,
+                native_size: config.modes.nearest(None),
+                mounts: Default::default(),
+                is_replugging: false,
                 listener: None,
                 watch: None,
                 unplugged: false,
@@ -144,8 +150,8 @@ impl Head {
     /// The size of the latest mode or, before the first, the one that the monitor prefers.
     pub(crate) fn nominal_size(&self) -> Size {
         let state = self.state.lock();
-        let known = state.last_size.or(state.preferred_size);
-        known.unwrap_or_else(|| self.config.modes.nearest(None))
+        let preferred = state.mounts.current().preferred(state.native_size);
+        state.last_size.unwrap_or(preferred)
     }
 
     /// The size of the mode, unless the head is off.

@@ -126,6 +126,7 @@ impl Head {
         let mut state = self.state.lock();
         state.tell_watcher();
         let taken = state.pending.take(&mut presenter.frame);
+        state.place(self, &mut presenter.frame);
         drop(state);
         if taken == Some(true) {
             // A new mode may free the memory of the old one.
@@ -169,9 +170,11 @@ impl Head {
         let mut state = self.state.lock();
         state.pending.apply(core::mem::take(update));
         state.tell_watcher();
+        // Only a copy of the frame can be mounted.
+        let is_plain = (state.mounts.current()).keeps(&self.config.modes, &state.pending.frame);
         let pending = &mut state.pending;
         let is_local = pending.frame.layers().iter().all(Layer::is_local);
-        if pending.is_lost() || presenter.crc.is_some() || !is_local {
+        if pending.is_lost() || presenter.crc.is_some() || !is_local || !is_plain {
             return false;
         }
         let damaged = match presenter.present(device, Some(&pending.frame)) {

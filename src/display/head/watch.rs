@@ -86,6 +86,12 @@ impl Head {
         read(&frame, damage.unwrap_or_default().rects())
     }
 
+    /// As [`Head::watch`], for a single reading.
+    pub(crate) fn read<R>(&self, read: impl FnOnce(&Frame) -> Result<R>) -> Result<R> {
+        let _reading = self.reading.lock();
+        read(&self.frame()?)
+    }
+
     pub(crate) fn stop_watching(&self) {
         self.state.lock().watch = None;
     }

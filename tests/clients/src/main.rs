@@ -13,6 +13,7 @@ mod program;
 mod recorders;
 mod render;
 mod seats;
+mod signs;
 
 use std::process::ExitCode;
 
@@ -29,6 +30,7 @@ fn main() -> ExitCode {
                 .chain(monitors::tests())
                 .chain(recorders::tests())
                 .chain(seats::tests())
+                .chain(signs::tests())
                 .chain(render::tests())
                 .collect(),
         ),

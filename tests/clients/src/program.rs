@@ -23,6 +23,17 @@ pub fn save_png(picture: &Picture, path: &Path) -> Outcome {
     Ok(encoder.write_header()?.write_image_data(&bytes)?)
 }
 
+pub fn load_png(bytes: &[u8]) -> Outcome<Picture> {
+    let mut reader = png::Decoder::new(bytes).read_info()?;
+    let mut rgb = vec![0; reader.output_buffer_size()];
+    let info = reader.next_frame(&mut rgb)?;
+    assert_eq!(info.color_type, png::ColorType::Rgb);
+    Ok(Picture::from_fn(info.width, info.height, |x, y| {
+        let pixel = &rgb[3 * (y * info.width + x) as usize..];
+        u32::from_be_bytes([0, pixel[0], pixel[1], pixel[2]])
+    }))
+}
+
 /// Gives a wait more time: a large program that compiles shaders under emulation is slow to start.
 #[track_caller]
 pub fn patiently<T>(wait: impl FnOnce() -> harness::Result<T>) -> Outcome<T> {

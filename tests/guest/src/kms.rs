@@ -215,6 +215,10 @@ impl Card {
 
     /// The smallest mode from 640x480 up, which keeps a test quick under emulation.
     pub fn small_mode(&self, head: &Head) -> Mode {
+        // Its other modes are scaled.
+        if harness::machine().device.is_firmware() {
+            return self.preferred_mode(head);
+        }
         let modes = self.connector(head.connector).expect("GETCONNECTOR").modes;
         let usable = modes
             .iter()

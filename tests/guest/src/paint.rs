@@ -114,3 +114,23 @@ pub fn compose(picture: &Picture, image: &Picture, at: (i32, i32)) -> Picture {
     }
     result
 }
+
+/// The picture after a clockwise turn by a multiple of 90 degrees.
+pub fn turn(picture: &Picture, degrees: u32) -> Picture {
+    (0..degrees / 90).fold(picture.clone(), |old, _| {
+        Picture::from_fn(old.height, old.width, |x, y| old.at(y, old.height - 1 - x))
+    })
+}
+
+/// A black screen with the picture stretched over `area`. Each pixel shows what is under its centre.
+pub fn stretch(picture: &Picture, area: Rect, (width, height): (u32, u32)) -> Picture {
+    let sample = |at: u32, start: u32, length: u32, pixels: u32| {
+        let index = at.checked_sub(start).filter(|index| *index < length)?;
+        Some((2 * index + 1) * pixels / (2 * length))
+    };
+    Picture::from_fn(width, height, |x, y| {
+        let column = sample(x, area.x, area.width, picture.width);
+        let row = sample(y, area.y, area.height, picture.height);
+        column.zip(row).map_or(0, |(x, y)| picture.at(x, y))
+    })
+}

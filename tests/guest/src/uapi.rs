@@ -19,3 +19,7 @@ pub const MUTE_CONSOLE: Request<MuteConsole> = Request::ochre();
 pub const ATTACH: Request<Attach> = Request::on_control_node();
 pub const SET_MONITOR: Request<SetMonitor> = Request::on_control_node();
 pub const LIST_HEADS: Request<ListHeads> = Request::ochre();
+pub const ADOPT_LESSOR: Request<AdoptLessor> = Request::ochre();
+pub const SET_MOUNT: Request<SetMount> = Request::ochre();
+pub const GET_MOUNT: Request<GetMount> = Request::ochre();
+pub const GET_PICTURE: Query<GetPicture> = Query::ochre();

@@ -12,6 +12,7 @@ use anyhow::{Context, Result, ensure};
 use drm::control::atomic::AtomicModeReq;
 use drm::control::{
     AtomicCommitFlags, Device as _, RawResourceHandle, ResourceHandle, connector, crtc, plane,
+    property,
 };
 use drm::{ClientCapability, Device as _};
 
@@ -71,6 +72,8 @@ pub struct Head {
     pub connector: connector::Handle,
     pub crtc: crtc::Handle,
     pub planes: Vec<plane::Handle>,
+    /// The margins that the connector had at first.
+    pub margins: Vec<(property::Handle, u64)>,
 }
 
 impl Head {
@@ -86,7 +89,10 @@ impl Card {
     fn open_any(path: &Path) -> io::Result<Self> {
         let mut options = File::options();
         options.read(true).write(true);
-        let file = options.custom_flags(libc::O_NONBLOCK).open(path)?;
+        Self::of_file(options.custom_flags(libc::O_NONBLOCK).open(path)?)
+    }
+
+    pub fn of_file(file: File) -> io::Result<Self> {
         // Asked only now, since the open file keeps the node's number from passing to another.
         let name = name_of_node(file.metadata()?.rdev()).unwrap_or_default();
         let kind = match native_of(&name) {
@@ -161,6 +167,11 @@ impl Card {
         Ok(card)
     }
 
+    /// The file of the last owner, as that left it.
+    pub fn adopt_lessor(&self) -> io::Result<Self> {
+        Self::of_file(crate::uapi::adopt_lessor(self)?.into())
+    }
+
     /// Other drivers have only the core's leases, and so has an Ochre that was built without more.
     pub fn can_change_leases(&self) -> bool {
         self.can_change_leases
@@ -206,6 +217,7 @@ impl Card {
                         connector,
                         crtc,
                         planes: own.map(plane::Info::handle).collect(),
+                        margins: self.margins(connector)?,
                     })
                 })
                 .collect()
@@ -213,12 +225,28 @@ impl Card {
         list().context("cannot list the heads")
     }
 
-    /// Turns a head off, so that its next holder inherits no picture, colours or plane settings.
+    fn margins(&self, connector: connector::Handle) -> io::Result<Vec<(property::Handle, u64)>> {
+        let is_margin = |id| {
+            let property = self.get_property(id);
+            property.is_ok_and(|it| it.name().to_bytes().ends_with(b" margin"))
+        };
+        let all = self.get_properties(connector)?.into_iter();
+        Ok(all.filter(|(id, _)| is_margin(*id)).collect())
+    }
+
+    /// Turns a head off, so that its next holder inherits no picture, colours, margins or plane
+    /// settings.
     pub fn turn_off(&self, head: &Head) -> io::Result<()> {
         const ROTATE_0: u64 = 1;
+        const MAX_MARGIN: u64 = 100;
         let zero = |name| (name, 0);
         let mut request = AtomicModeReq::new();
         self.reset(&mut request, head.connector, &[zero("CRTC_ID")])?;
+        let margins = self.margins(head.connector)?;
+        for (margin, first) in head.margins.iter().filter(|it| !margins.contains(it)) {
+            // `video=` can give more than the property takes.
+            request.add_raw_property(head.connector.into(), *margin, MAX_MARGIN.min(*first));
+        }
         self.reset(
             &mut request,
             head.crtc,

@@ -74,6 +74,21 @@ pub enum Action {
     Reclaim,
     /// Own the device and lease its outputs on request
     Serve(Serve),
+    /// Start the unit that owns the card with these outputs, as a stored sign does (root only)
+    StartOwner {
+        #[command(flatten)]
+        outputs: Outputs,
+    },
+    /// Turn, scale or inset an output for a desktop or the console
+    #[command(subcommand)]
+    Output(OutputAction),
+    /// Save what an output shows as a PNG file
+    Screenshot {
+        #[command(flatten)]
+        output: Output,
+        /// The file to write, or - for standard output
+        file: PathBuf,
+    },
     /// Give outputs and input devices to logins of their own
     #[command(subcommand)]
     Seat(SeatAction),
@@ -112,6 +127,42 @@ pub enum Action {
         /// The addresses that are Ochre's [default: all]
         chosen: Vec<String>,
     },
+}
+
+#[derive(Subcommand)]
+pub enum OutputAction {
+    /// Mount an output until Ochre is unloaded; what is not given stays (root only)
+    Set {
+        #[command(flatten)]
+        output: Output,
+        #[command(flatten)]
+        mounting: Mounting,
+    },
+    /// Show an output's picture as it is again (root only)
+    Reset {
+        #[command(flatten)]
+        output: Output,
+    },
+}
+
+#[derive(Args)]
+pub struct Output {
+    /// An output, such as Virtual-1
+    #[arg(short = 'o', long = "output", value_name = "OUTPUT")]
+    pub name: String,
+}
+
+#[derive(Args)]
+pub struct Mounting {
+    /// Turn the picture clockwise; 90 and 270 make the monitor a portrait one
+    #[arg(long, value_name = "DEGREES", value_parser = ["0", "90", "180", "270"])]
+    pub rotate: Option<String>,
+    /// Offer only this size, which is scaled if the hardware cannot show it
+    #[arg(long, value_name = "WxH")]
+    pub mode: Option<String>,
+    /// Leave black pixels at the monitor's edges: one number, or LEFT,RIGHT,TOP,BOTTOM
+    #[arg(long, value_name = "PIXELS")]
+    pub margins: Option<String>,
 }
 
 #[derive(Subcommand)]
@@ -282,6 +333,20 @@ pub struct Run {
     /// Give it this input device, such as /dev/input/event3, and no other; repeat it for several
     #[arg(long = "input", value_name = "DEVICE", conflicts_with = "no_input")]
     pub inputs: Vec<PathBuf>,
+    #[command(flatten)]
+    pub mounting: Mounting,
+    /// Start once the outputs have monitors
+    #[arg(long)]
+    pub wait: bool,
+    /// Keep its last picture this long, for its next start [default: 10 in a systemd service, else 0]
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(..=3600))]
+    pub linger: Option<u32>,
+    /// Have systemd run it now, at each boot and after each exit (root only)
+    #[arg(long)]
+    pub persist: bool,
+    /// Whom the stored program runs as [default: whoever has called sudo, or a user of its own]
+    #[arg(long, requires = "persist")]
+    pub user: Option<String>,
     /// The program and its arguments
     #[arg(value_name = "PROGRAM", required = true, trailing_var_arg = true, num_args = 1.., value_hint = ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,

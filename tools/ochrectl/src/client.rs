@@ -13,7 +13,7 @@ use rustix::net::{Shutdown, SocketAddrUnix, SocketFlags, connect, shutdown};
 
 use crate::credentials::Credentials;
 use crate::node::Node;
-use crate::protocol::{Program, Reply, Request};
+use crate::protocol::{Description, Program, Reply, Request};
 use crate::{channel, events, owner};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -24,7 +24,6 @@ pub struct Client {
     pub owner_pid: i32,
     has_outputs: Cell<bool>,
     has_hung_up: Cell<bool>,
-    lease_outlives_owner: Cell<bool>,
 }
 
 /// The owner closed the connection without an answer, as one that is exiting does.
@@ -62,7 +61,6 @@ impl Client {
                 owner_pid: owner.pid,
                 has_outputs: Cell::new(true),
                 has_hung_up: Cell::new(false),
-                lease_outlives_owner: Cell::new(false),
             };
             client.set_timeout(TIMEOUT)?;
             return Ok(Some(client));
@@ -113,6 +111,13 @@ impl Client {
         }
     }
 
+    pub fn describe(&self) -> Result<Description> {
+        match self.ask(&Request::Describe)? {
+            (Reply::Owner(description), _) => Ok(description),
+            _ => bail!("the owner's answer does not fit the request"),
+        }
+    }
+
     pub fn open_card(&self, with_hotplug: bool) -> Result<OwnedFd> {
         let (_, file) = self.ask(&match with_hotplug {
             true => Request::OpenWithHotplug,
@@ -123,14 +128,10 @@ impl Client {
 
     /// Whether this connection's program has outputs, by the owner's last notice.
     pub fn has_outputs(&self) -> bool {
-        self.has_outputs.get() && (!self.has_hung_up.get() || self.lease_outlives_owner.get())
+        self.has_outputs.get()
     }
 
-    /// Whether the program has no outputs, and no owner that could grant it some.
-    pub fn is_stranded(&self) -> bool {
-        self.has_hung_up.get() && !self.has_outputs()
-    }
-
+    /// Gives `None` once the owner has hung up.
     pub fn notices(&self) -> Option<BorrowedFd<'_>> {
         (!self.has_hung_up.get()).then(|| self.socket.as_fd())
     }
@@ -152,7 +153,7 @@ impl Client {
         }
     }
 
-    fn ask(&self, request: &Request) -> Result<(Reply, Option<OwnedFd>)> {
+    pub fn ask(&self, request: &Request) -> Result<(Reply, Option<OwnedFd>)> {
         // An owner that turns us away has hung up already, but left its reason to be read.
         match channel::send_json(&self.socket, request, None) {
             Err(error) if !is_hang_up(&error) => {
@@ -186,10 +187,8 @@ impl Client {
             }
         })?;
         let reply = serde_json::from_slice(&bytes).context("the owner is of another version")?;
-        match reply {
-            Reply::HasOutputs(has_outputs) => self.has_outputs.set(has_outputs),
-            Reply::Opened { outlives_owner } => self.lease_outlives_owner.set(outlives_owner),
-            Reply::Programs(_) | Reply::Error(_) => {}
+        if let Reply::HasOutputs(has_outputs) = reply {
+            self.has_outputs.set(has_outputs);
         }
         Ok((reply, file))
     }

@@ -4,6 +4,7 @@
 mod boot;
 mod card;
 mod channel;
+mod child;
 mod cli;
 mod client;
 mod credentials;
@@ -13,16 +14,21 @@ mod events;
 mod handover;
 mod hardware;
 mod input;
+mod mode;
 mod monitor;
+mod mount;
 mod node;
 mod owner;
 mod parameters;
 mod protocol;
 mod run;
+mod screenshot;
 mod seat;
+mod sign;
 mod status;
 mod system;
 mod uapi;
+mod user;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -61,11 +67,16 @@ fn main() -> ExitCode {
     })
 }
 
+/// Commands that wait for their outputs resolve the names of monitors themselves.
 fn named_outputs(action: &mut Action) -> Option<&mut [String]> {
+    use cli::OutputAction::{Reset, Set};
     use cli::SeatAction::{Add, Move};
     match action {
-        Action::Run(cli::Run { outputs, .. })
-        | Action::Grant { outputs, .. }
+        Action::Screenshot { output, .. }
+        | Action::Output(Set { output, .. } | Reset { output }) => {
+            Some(std::slice::from_mut(&mut output.name))
+        }
+        Action::Grant { outputs, .. }
         | Action::Move { outputs, .. }
         | Action::Revoke { outputs } => Some(&mut outputs.names),
         Action::Seat(Add { devices, .. } | Move { devices, .. }) => Some(&mut devices.outputs),
@@ -94,6 +105,10 @@ fn perform(cli: &Cli) -> Result<ExitCode> {
         print(cli, &status::Holdings { programs })
     };
     match &cli.action {
+        Action::Run(arguments) if arguments.persist => sign::store(cli, arguments),
+        Action::StartOwner { outputs } => sign::start_owner(cli, &outputs.names),
+        Action::Output(action) => mount::perform(cli, action),
+        Action::Screenshot { output, file } => screenshot::save(cli, &output.name, file),
         Action::Run(arguments) => return run::run(cli, arguments).map(ExitCode::from),
         Action::Serve(arguments) => owner::serve(&Node::with_outputs(cli, &[])?, arguments),
         Action::Status => match node().and_then(|node| status::Status::read(&node)) {
@@ -152,7 +167,11 @@ fn reclaim(node: &Node) -> Result<status::Holdings> {
             owner.set_timeout(RECLAIM_TIMEOUT)?;
             owner.programs(&Request::Reclaim)
         }
-        None => Ok(Vec::new()),
+        None => {
+            // The next owner would keep the outputs for programs that have lost them.
+            let _ = std::fs::remove_file(node.journal_in(&node.own_runtime_dir()));
+            Ok(Vec::new())
+        }
     };
     let programs = tell_owner().context("the leases are revoked, but the owner was not told")?;
     Ok(status::Holdings { programs })

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::card::find_outputs;
 use crate::cli::Cli;
 use crate::hardware::KINDS;
 use crate::seat::{self, FIRST_SEAT};
@@ -64,6 +65,23 @@ impl Node {
     pub fn with_outputs(cli: &Cli, outputs: &[String]) -> Result<Self> {
         let wanted = outputs.first().map_or("", |output| output.trim());
         Self::holding(wanted, cli.device.as_deref(), cli.runtime_dir.as_deref())
+    }
+
+    /// As [`Node::with_outputs`], with what [`Node::find_head`] says of each output or monitor.
+    pub fn with_heads(cli: &Cli, outputs: &[String]) -> Result<(Self, Vec<(usize, String)>)> {
+        let mut outputs = outputs.to_vec();
+        crate::monitor::resolve(&mut outputs);
+        let node = Self::with_outputs(cli, &outputs)?;
+        let heads: Result<_> = outputs.iter().map(|it| node.find_head(it)).collect();
+        Ok((node, heads?))
+    }
+
+    /// An output's place among the card's, and the card's own name for it.
+    pub fn find_head(&self, output: &str) -> Result<(usize, String)> {
+        let names = Vec::from_iter(self.connectors().into_iter().map(|(_, name)| name));
+        let found = find_outputs(&names, &[output.into()])?.pop_first();
+        let head = found.context("no output was named")?;
+        Ok((head, names[head].clone()))
     }
 
     pub fn with_output(output: &str) -> Result<Self> {
@@ -193,26 +211,11 @@ impl Node {
     /// The other programs that have it open, as far as this user may see. The kernel's own list
     /// would name logind, which opens the card for a desktop.
     pub fn users(&self) -> Vec<String> {
-        const BROKERS: [&str; 3] = ["systemd", "systemd-logind", "seatd"];
-        let has_it_open = |pid: &u32| {
-            let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter();
-            // Following a link to another file system could block.
-            let nodes = files
-                .flatten()
-                .flat_map(|file| fs::read_link(file?.path()))
-                .filter(|path| path.starts_with("/dev/dri"));
-            nodes.flat_map(fs::metadata).any(|file| self.is(&file))
-        };
-        let describe = |pid: u32| {
-            let name = fs::read_to_string(format!("/proc/{pid}/comm")).ok()?;
-            let name = name.trim_end().replace(char::is_control, "?");
-            (!BROKERS.contains(&name.as_str())).then(|| format!("{name} (pid {pid})"))
-        };
-        let pids = names_in("/proc").into_iter().flat_map(|name| name.parse());
-        pids.filter(|&pid| pid != std::process::id())
-            .filter(has_it_open)
-            .filter_map(describe)
-            .collect()
+        users_of("/dev/dri/", |file| self.is(file))
+    }
+
+    pub fn fbdev_users(&self) -> Vec<String> {
+        users_of("/dev/fb", |file| self.shares_hardware_with_fbdev(file))
     }
 
     pub fn minor(&self) -> u32 {
@@ -241,6 +244,10 @@ impl Node {
 
     pub fn socket_in(&self, dir: &Path) -> PathBuf {
         dir.join(format!("{}.sock", self.name))
+    }
+
+    pub fn journal_in(&self, dir: &Path) -> PathBuf {
+        dir.join(format!("{}.programs", self.name))
     }
 
     /// The card that has its connectors in sysfs.
@@ -285,6 +292,30 @@ impl Node {
         };
         names_in(&dir).into_iter().filter_map(describe).collect()
     }
+}
+
+/// The other programs that have such a node open. Its path starts with `prefix`.
+fn users_of(prefix: &str, is_wanted: impl Fn(&Metadata) -> bool) -> Vec<String> {
+    const BROKERS: [&str; 3] = ["systemd", "systemd-logind", "seatd"];
+    let has_it_open = |pid: &u32| {
+        let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter();
+        // Following a link to another file system could block.
+        let nodes = files
+            .flatten()
+            .flat_map(|file| fs::read_link(file?.path()))
+            .filter(|path| path.to_string_lossy().starts_with(prefix));
+        nodes.flat_map(fs::metadata).any(|file| is_wanted(&file))
+    };
+    let describe = |pid: u32| {
+        let name = fs::read_to_string(format!("/proc/{pid}/comm")).ok()?;
+        let name = name.trim_end().replace(char::is_control, "?");
+        (!BROKERS.contains(&name.as_str())).then(|| format!("{name} (pid {pid})"))
+    };
+    let pids = names_in("/proc").into_iter().flat_map(|name| name.parse());
+    pids.filter(|&pid| pid != std::process::id())
+        .filter(has_it_open)
+        .filter_map(describe)
+        .collect()
 }
 
 /// The link to a character device's folder in sysfs.

@@ -1,16 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 //! What the owner and its clients say to each other: one JSON value a packet.
+//!
+//! A `run` outlives an upgrade of the owner, so the requests that it makes later must not change.
 
 use serde::{Deserialize, Serialize};
+
+use crate::mount::Mount;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub enum Request {
     List,
     /// Makes the connection a program, which holds `outputs` until the connection ends.
-    Register {
-        name: String,
-        outputs: Vec<String>,
+    Register(Registration),
+    /// Makes the connection the program that its process had under the last owner.
+    Resume,
+    Describe,
+    /// Asks an owner that was started on demand to exit, and leave its programs to the caller.
+    StepAside,
+    Screenshot {
+        output: String,
     },
     /// Tells the process id of this connection's program.
     Started {
@@ -39,14 +48,37 @@ pub enum Request {
 pub enum Reply {
     /// The request was carried out, and these programs now run.
     Programs(Vec<Program>),
-    /// The packet carries a file.
-    Opened {
-        /// Whether the file keeps its outputs if the owner crashes.
-        outlives_owner: bool,
+    Owner(Description),
+    /// The packet carries a file of the card.
+    Opened,
+    /// The packet carries a file with the pixels.
+    Picture {
+        width: u32,
+        height: u32,
     },
     /// No answer, but a notice: this connection's program has lost its last output, or has one again.
     HasOutputs(bool),
     Error(String),
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Registration {
+    pub name: String,
+    pub outputs: Vec<String>,
+    #[serde(default)]
+    pub mount: Mount,
+    /// How many seconds the last picture stays once the program has ended.
+    #[serde(default)]
+    pub linger: u32,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Description {
+    /// Whether a `run` has started the owner, which then exits with the last program.
+    pub is_on_demand: bool,
+    /// Whether programs keep their outputs when the owner exits. Plain leases end with it.
+    pub leases_outlive_it: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -63,6 +95,10 @@ pub struct Program {
     /// Whether that lease has the term HOTPLUG.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub hotplug: bool,
+    /// Whether it has the term KEEP_PICTURE.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lingers: bool,
 }
 
 pub const MAX_NAME_BYTES: usize = 64;
+pub const MAX_LINGER_SECONDS: u32 = 3600;

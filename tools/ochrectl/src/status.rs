@@ -12,6 +12,7 @@ use serde::Serialize;
 use crate::boot;
 use crate::card::{Card, Head};
 use crate::client::{Client, OwnerGone};
+use crate::mount::Mount;
 use crate::node::{Node, node_path};
 use crate::parameters::Parameters;
 use crate::protocol::{Program, Request};
@@ -63,6 +64,8 @@ struct HeadStatus {
     program: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     camera: Option<PathBuf>,
+    #[serde(skip_serializing_if = "Mount::is_empty")]
+    mount: Mount,
     /// Where the output is, if this card does not have it.
     #[serde(skip_serializing_if = "Option::is_none")]
     elsewhere: Option<OtherSeat>,
@@ -251,6 +254,7 @@ impl HeadStatus {
                 .iter()
                 .find(|program| program.outputs.contains(&head.name))
                 .map(|holder| holder.name.clone()),
+            mount: Mount::of(card, head.bit.trailing_zeros() as usize).unwrap_or_default(),
             ..Self::from_sysfs(node, head)?
         })
     }
@@ -278,6 +282,7 @@ impl HeadStatus {
             modes,
             program: None,
             camera: monitor::camera_of(node, &head.name),
+            mount: Mount::default(),
             elsewhere: None,
         })
     }
@@ -314,11 +319,8 @@ impl Lease {
             pid: program.pid,
             terms: term_names(
                 uapi::USUAL_TERMS
-                    | if program.hotplug {
-                        uapi::LEASE_HOTPLUG
-                    } else {
-                        0
-                    },
+                    | (u32::from(program.hotplug) * uapi::LEASE_HOTPLUG)
+                    | (u32::from(program.lingers) * uapi::LEASE_KEEP_PICTURE),
             ),
             outputs: program.outputs.clone(),
         })
@@ -390,6 +392,9 @@ impl Display for Status {
                 .map(|it| format!(", camera {}", it.display()));
             let camera = camera.unwrap_or_default();
             writeln!(out, "  {}: {link}, {mode}{holder}{camera}", head.name)?;
+            if !head.mount.is_empty() {
+                writeln!(out, "    {}", head.mount)?;
+            }
             for (row, modes) in head.modes.chunks(7).enumerate() {
                 writeln!(
                     out,

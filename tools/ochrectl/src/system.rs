@@ -15,7 +15,7 @@ use crate::node::SYSTEM_RUNTIME_DIR;
 /// Neither an ordinary user's `PATH` nor udev's need have these.
 const USUAL_DIRS: [&str; 4] = ["/usr/sbin", "/usr/bin", "/sbin", "/bin"];
 
-fn search_path() -> Vec<PathBuf> {
+pub fn search_path() -> Vec<PathBuf> {
     let own = env::var_os("PATH").unwrap_or_default();
     env::split_paths(&own)
         .filter(|dir| dir.is_absolute())

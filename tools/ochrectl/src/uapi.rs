@@ -2,17 +2,24 @@
 //! Calls to Ochre's own ioctls, and its events.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
-use drm::control::{LeaseId, RawResourceHandle};
+use drm::control::{LeaseId, RawResourceHandle, framebuffer};
 pub use ochre_uapi::*;
 use rustix::io::{Errno, retry_on_intr};
-use rustix::ioctl::Opcode;
+use rustix::ioctl::{Opcode, opcode};
 
 use crate::card::{Card, Kind};
 
 /// The terms of a lease, by bit position.
-pub const TERM_NAMES: [&str; 5] = ["exclusive", "sublease", "keep-lessor", "notify", "hotplug"];
+pub const TERM_NAMES: [&str; 6] = [
+    "exclusive",
+    "sublease",
+    "keep-lessor",
+    "notify",
+    "hotplug",
+    "keep-picture",
+];
 pub const USUAL_TERMS: u32 = LEASE_EXCLUSIVE | LEASE_SUBLEASE | LEASE_KEEP_LESSOR | LEASE_NOTIFY;
 
 pub const MAX_SEATS: usize = 8;
@@ -79,6 +86,48 @@ pub fn change_lease(
     };
     // SAFETY: The kernel reads `object_count` ids from `objects`, which outlives the call.
     unsafe { call(card, argument) }.map(drop)
+}
+
+/// The file of the card's master, if that has exited and only its leases keep it open.
+pub fn adopt_lessor(card: &Card) -> Result<OwnedFd, Errno> {
+    // SAFETY: The argument holds no pointer.
+    let number = unsafe { call(card, AdoptLessor::default()) }?.fd;
+    // SAFETY: The kernel has just made this descriptor, and nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(number as i32) })
+}
+
+pub fn set_mount(card: &Card, request: SetMount) -> Result<(), Errno> {
+    // SAFETY: The argument holds no pointer.
+    unsafe { call(card, request) }.map(drop)
+}
+
+pub fn get_mount(card: &Card, head: usize, flags: u32) -> Result<GetMount, Errno> {
+    let argument = GetMount {
+        head: head as u32,
+        flags,
+        ..GetMount::default()
+    };
+    // SAFETY: The argument holds no pointer.
+    unsafe { call(card, argument) }
+}
+
+/// Returns the size of the picture, and fills `pixels` if they are enough.
+pub fn get_picture(card: &Card, head: usize, pixels: &mut [u8]) -> Result<(u32, u32), Errno> {
+    let argument = GetPicture {
+        pixels: pixels.as_mut_ptr() as u64,
+        size: pixels.len() as u64,
+        head: head as u32,
+        ..GetPicture::default()
+    };
+    // SAFETY: The kernel writes at most `size` bytes to `pixels`, which outlives the call.
+    unsafe { call(card, argument) }.map(|reply| (reply.width, reply.height))
+}
+
+/// The core's `CLOSEFB`, which the `drm` crate lacks.
+pub fn close_framebuffer(card: &Card, framebuffer: framebuffer::Handle) -> Result<(), Errno> {
+    const CLOSEFB: Opcode = opcode::read_write::<[u32; 2]>(b'd', 0xd0);
+    // SAFETY: The argument is an id and its padding, on any driver's card.
+    unsafe { issue(card.as_fd(), CLOSEFB, [u32::from(framebuffer), 0]) }.map(drop)
 }
 
 /// Keeps just these input devices from the console, while `card` is open.
@@ -169,6 +218,11 @@ pub fn attach(
 }
 
 /// Here and below, `control` is `/dev/ochre-monitors`.
+pub fn add_card(control: impl AsFd) -> Result<u32, Errno> {
+    // SAFETY: The argument holds no pointer, and the number is Ochre's alone.
+    Ok(unsafe { issue(control.as_fd(), AddCard::PROXY_OPCODE, AddCard::default()) }?.card)
+}
+
 pub fn set_monitor(
     control: impl AsFd,
     name: &str,

@@ -83,6 +83,7 @@ constants! {
     LEASE_KEEP_LESSOR = 4,
     LEASE_NOTIFY = 8,
     LEASE_HOTPLUG = 16,
+    LEASE_KEEP_PICTURE = 32,
     SEAT_NAME_LEN = 32,
     EVENT_LESSEE_CLOSED = 0x8000_0000,
     PROXY_IOCTL_BASE = 0xdc,
@@ -92,6 +93,7 @@ constants! {
     ANY_HEAD = 0xffff_ffff,
     MONITOR_REPLACE = 1,
     MONITOR_WHILE_OPEN = 2,
+    MOUNT_TEMPORARY = 1,
 }
 
 requests! {
@@ -117,6 +119,19 @@ requests! {
     }
     REMOVE_MONITOR = 0x2d, RemoveMonitor { name: u8[SEAT_NAME_LEN], flags: u32, pad: u32 }
     LIST_MONITORS = 0x2e, ListMonitors { monitors: u64, count: u32, pad: u32 }
+    ADOPT_LESSOR = 0x2f, AdoptLessor { flags: u32, fd: u32 }
+    SET_MOUNT = 0x30, SetMount {
+        head: u32, flags: u32, degrees: u32, width: u32, height: u32,
+        left: u32, right: u32, top: u32, bottom: u32, pad: u32
+    }
+    GET_MOUNT = 0x31, GetMount {
+        head: u32, flags: u32, degrees: u32, width: u32, height: u32,
+        left: u32, right: u32, top: u32, bottom: u32, pad: u32
+    }
+    GET_PICTURE = 0x32, GetPicture {
+        pixels: u64, size: u64, head: u32, flags: u32, width: u32, height: u32
+    }
+    ADD_CARD = 0x33, AddCard { flags: u32, card: u32 }
 }
 
 /// `struct drm_ochre_seat`.

@@ -50,10 +50,19 @@ pub(crate) fn verdict(reply: &[u8]) -> Result {
     }
 }
 
+fn display(reply: &[u8], scanout: usize) -> Result<virtio_gpu_display_one> {
+    let offset = scanout * size_of::<virtio_gpu_display_one>();
+    read_at(body(reply, OK_DISPLAY_INFO)?, offset)
+}
+
+/// Where the host has put a scanout among the others.
+pub(crate) fn display_position(reply: &[u8], scanout: usize) -> Result<(u32, u32)> {
+    display(reply, scanout).map(|display| (display.r.x, display.r.y))
+}
+
 /// Whether a scanout is enabled, and its size if that is valid.
 pub(crate) fn display_info(reply: &[u8], scanout: usize) -> Result<(bool, Option<Size>)> {
-    let offset = scanout * size_of::<virtio_gpu_display_one>();
-    let display: virtio_gpu_display_one = read_at(body(reply, OK_DISPLAY_INFO)?, offset)?;
+    let display = display(reply, scanout)?;
     let side = |pixels: u32| u16::try_from(pixels).ok().filter(|pixels| *pixels != 0);
     let size = side(display.r.width).zip(side(display.r.height));
     Ok((

@@ -60,11 +60,6 @@ fn by_ffmpeg() -> harness::Result<Vec<u8>> {
     Ok(ffmpeg().output()?.stdout)
 }
 
-/// The desktop image has no ffmpeg.
-fn by_read() -> harness::Result<Vec<u8>> {
-    Ok(super::camera("tablet")?.read()?)
-}
-
 /// wlroots 0.18 passes a buffer between cards only with a modifier, which `virtio_gpu` lacks.
 fn sway_has_a_seat_on_it() -> Outcome {
     let (_tidy, session) = (Tidy, Session::new()?);
@@ -125,7 +120,7 @@ fn extends(desktop: Desktop) -> Outcome {
     add_tablet();
     assert_eq!(listed().len(), 1);
     expect_recorded(
-        by_read,
+        by_ffmpeg,
         &scene::middle(&desktop.wallpaper()?, machine().size),
     )?;
     assert!(!std::fs::exists(GDM_FLAG)?);

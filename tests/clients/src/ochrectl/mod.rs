@@ -8,12 +8,14 @@ pub mod examples;
 mod handover;
 mod inputs;
 mod keys;
+mod mounts;
 mod overlays;
 mod owner;
 mod parameters;
 pub mod plain;
+mod restarts;
 mod run;
-mod service;
+pub mod service;
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{ChildStdout, Command, Stdio};
@@ -34,6 +36,8 @@ pub fn tests() -> Vec<Test> {
         changes::tests(),
         overlays::tests(),
         owner::tests(),
+        restarts::tests(),
+        mounts::tests(),
         inputs::tests(),
         keys::tests(),
         parameters::tests(),
@@ -70,7 +74,7 @@ pub fn ochrectl(arguments: &str) -> Command {
     command(&format!("ochrectl {arguments}"))
 }
 
-fn status() -> Value {
+pub fn status() -> Value {
     serde_json::from_str(&succeeds(&mut ochrectl("status --json"))).expect("JSON")
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `ochrectl serve`: whom it serves, and what happens when it goes.
+//! `ochrectl serve`: whom it serves.
 
 use std::fs::{self, Permissions};
 use std::io::{Read, Write};
@@ -13,11 +13,11 @@ use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketType};
 use rustix::process::Signal;
 use serde_json::json;
 
-use super::{CARD, Painter, expect_painted, fails, holders, ochrectl, status, succeeds};
+use super::{CARD, Painter, expect_painted, fails, holders, ochrectl, succeeds};
 use crate::program::{Program, command};
 
 const SOCKET: &str = "/run/ochrectl/card0.sock";
-const VIDEO: u32 = 44;
+pub const VIDEO: u32 = 44;
 const OTHER: u32 = 100;
 
 pub fn tests() -> Vec<Test> {
@@ -25,8 +25,6 @@ pub fn tests() -> Vec<Test> {
         case!(it_checks_its_peers).once(),
         case!(an_ordinary_user_can_be_the_owner).once(),
         case!(malformed_requests_do_no_harm).once(),
-        case!(a_run_that_loses_its_outputs_for_good_fails).once(),
-        case!(programs_outlive_its_crash).once(),
     ]
 }
 
@@ -41,13 +39,13 @@ fn connect() -> std::io::Result<fs::File> {
     Ok(socket.into())
 }
 
-fn serve(options: &str) -> Outcome<Program> {
+pub fn serve(options: &str) -> Outcome<Program> {
     let owner = Program::start(&mut ochrectl(&format!("serve {options}")))?;
     wait_until("the owner to listen", || Ok(connect().is_ok()))?;
     Ok(owner)
 }
 
-fn as_user(user: u32, group: u32, arguments: &str) -> Command {
+pub fn as_user(user: u32, group: u32, arguments: &str) -> Command {
     command(&format!(
         "setpriv --reuid {user} --regid {user} --groups {group} ochrectl {arguments}"
     ))
@@ -113,34 +111,12 @@ fn it_checks_its_peers() -> Outcome {
     assert_eq!(member.ask("outputs"), "Virtual-2");
 
     assert!(shared.end(Signal::TERM)?.success());
-    assert_eq!(member.program.wait()?.code(), Some(125));
+    member.finish()?;
     assert!(!fs::exists(SOCKET)?);
     for (arguments, code) in [("status", 1), (RUN, 125)] {
         let hint = "Permission denied (os error 13); use sudo";
         fails(&mut as_user(1000, OTHER, arguments), code, hint);
     }
-    Ok(())
-}
-
-fn a_run_that_loses_its_outputs_for_good_fails() -> Outcome {
-    // This one outlasts SIGTERM, and so can tell that its lease is revoked.
-    let mut owner = serve("")?;
-    let mut run = ochrectl("run --output Virtual-1 -- env --ignore-signal=TERM");
-    let log = tempfile::NamedTempFile::new()?;
-    run.stderr(log.reopen()?);
-    let mut stubborn = Painter::start(run)?;
-    assert_eq!(stubborn.open(), "Virtual-1");
-    assert!(owner.end(Signal::TERM)?.success());
-    assert_eq!(stubborn.ask("outputs"), "");
-    assert_eq!(stubborn.program.wait()?.code(), Some(125));
-    assert!(fs::read_to_string(log)?.contains("has lost its outputs"));
-
-    // After a crash, a program that has not opened the card never can.
-    let mut owner = serve("")?;
-    let mut late = Painter::start(ochrectl("run --output Virtual-1 --"))?;
-    assert_eq!(late.ask("input-close"), "done");
-    owner.end(Signal::KILL)?;
-    assert_eq!(late.program.wait()?.code(), Some(125));
     Ok(())
 }
 
@@ -192,21 +168,4 @@ fn malformed_requests_do_no_harm() -> Outcome {
     assert_eq!(holders(), json!(["bystander", null]));
     painter.paint(2);
     expect_painted(0, 2)
-}
-
-fn programs_outlive_its_crash() -> Outcome {
-    let mut owner = serve("")?;
-    let mut painter = Painter::showing(1, "survivor", 1)?;
-    owner.end(Signal::KILL)?;
-    assert_eq!(painter.paint(2), "Virtual-2");
-    expect_painted(1, 2)?;
-    assert!(status()["owner_pid"].is_null());
-    fails(
-        &mut ochrectl("run --output Virtual-1 -- true"),
-        125,
-        "ochrectl reclaim",
-    );
-    succeeds(&mut ochrectl("reclaim"));
-    assert_eq!(painter.ask("outputs"), "");
-    Painter::showing(1, "successor", 3)?.finish()
 }

@@ -3,7 +3,6 @@
 //! Owners under systemd.
 
 use std::fs;
-use std::os::unix::fs::symlink;
 
 use guest::{Outcome, case};
 use harness::{Test, wait_until};
@@ -37,10 +36,14 @@ fn an_owner_outlives_the_unit_that_started_it() -> Outcome {
     neighbour.finish()
 }
 
+/// Installs the unit as `make install` does.
+pub fn install(dir: &str) -> Outcome {
+    let unit = UNIT.replace("/usr/bin/ochrectl", BUILT);
+    Ok(fs::write(format!("{dir}/ochrectl@.service"), unit)?)
+}
+
 fn it_serves_the_video_group() -> Outcome {
-    // As the package installs them.
-    fs::write("/usr/lib/systemd/system/ochrectl@.service", UNIT)?;
-    symlink(BUILT, "/usr/bin/ochrectl")?;
+    install("/usr/lib/systemd/system")?;
     let [enable] = examples::block(OCHRECTL, "systemctl enable");
     succeeds(&mut command(enable));
     wait_until("the owner", || Ok(fs::exists("/run/ochrectl/card0.sock")?))?;

@@ -13,7 +13,8 @@ use rustix::process::Signal;
 
 use super::{Log, expect_to_show, without_copies_or_leaks};
 use crate::kmscube::expect_spinning;
-use crate::program::{Program, command, save_png};
+use crate::ochrectl::{ochrectl, succeeds};
+use crate::program::{Program, command, load_png, save_png};
 
 pub fn tests() -> Vec<Test> {
     let has_3d = |m: &Machine| m.device.has_3d();
@@ -21,6 +22,8 @@ pub fn tests() -> Vec<Test> {
         case!(kmscube).on(has_3d),
         case!(kmscube_with_fences).on(has_3d).slow(),
         case!(glmark2_shows_a_texture).on(has_3d).slow().limit(300),
+        case!(a_turned_cube_and_its_screenshot)
+            .on(|m| m.device.has_3d() && m.driver == Driver::Ochre),
         case!(two_lessees)
             .on(|m| m.device.has_3d() && m.heads >= 2 && m.driver == Driver::Ochre)
             .slow()
@@ -63,6 +66,25 @@ fn kmscube() -> Outcome {
 /// Its atomic mode passes a fence file each way between the renderer and the display.
 fn kmscube_with_fences() -> Outcome {
     spins("kmscube --atomic")
+}
+
+fn a_turned_cube_and_its_screenshot() -> Outcome {
+    for degrees in [0, 90] {
+        let cube = Cube::start(&format!(
+            "ochrectl run -o Virtual-1 --rotate {degrees} -- kmscube"
+        ))?;
+        expect_spinning(0, machine().size)?;
+        succeeds(&mut command("pkill -STOP --exact kmscube"));
+        let same = wait_until("the screenshot to be what the host shows", || {
+            let png = ochrectl("screenshot -o Virtual-1 -").output()?.stdout;
+            let picture = paint::turn(&load_png(&png).map_err(|failure| failure.0)?, degrees);
+            Ok(picture.colours() > 100 && host::screen(0)?.difference(&picture).is_none())
+        });
+        succeeds(&mut command("pkill -CONT --exact kmscube"));
+        same?;
+        cube.quit()?;
+    }
+    Ok(())
 }
 
 fn two_lessees() -> Outcome {

@@ -9,7 +9,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::mode::Mode;
+use crate::mode::Mode;
 
 const BLOCK: usize = 128;
 const MAX_BYTES: usize = 256 * BLOCK;

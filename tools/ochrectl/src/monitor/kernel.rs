@@ -13,8 +13,8 @@ use rustix::io::Errno;
 use serde::Serialize;
 
 use super::Monitor;
-use super::mode::Mode;
 use crate::boot::files;
+use crate::mode::Mode;
 use crate::node::{Node, node_path};
 use crate::seat::udev;
 use crate::{handover, uapi};
@@ -91,17 +91,16 @@ impl Control {
         }
     }
 
-    /// Mutter lights no monitor that a new card already has. So the card is made first, by plugging
-    /// `monitor` in and out, and a desktop gets a moment to open it and find it empty.
-    pub fn make_card(&self, monitor: &Monitor) -> Result<()> {
+    /// Mutter lights no monitor that a new card already has. So the card is made first, and a desktop
+    /// gets a moment to open it and find it empty.
+    fn make_card(&self) -> Result<()> {
         const MOMENT: Duration = Duration::from_secs(1);
         if Path::new(CARD_PARENT).exists() || !udev::is_running() {
             return Ok(());
         }
-        self.set(monitor, 0)?;
-        let card = list().map(|all| all.into_iter().next().map(|it| it.card));
-        self.remove(&monitor.name)?;
-        let card = Node::find(card?.as_deref(), None)?;
+        let number = uapi::add_card(&self.0).context("cannot make the monitors' card")?;
+        udev::settle();
+        let card = Node::find(Some(&node_path(number)), None)?;
         sleep(MOMENT);
         if !card.users().is_empty() {
             sleep(2 * MOMENT);
@@ -115,6 +114,7 @@ impl Control {
             files::set(RULES_FILE, Some(RULES))?;
             udev::reload()?;
         }
+        self.make_card()?;
         let Monitor { name, mode, .. } = monitor;
         let request = uapi::SetMonitor {
             width: mode.width,

@@ -3,7 +3,6 @@
 
 mod edid;
 mod kernel;
-mod mode;
 mod program;
 mod stored;
 
@@ -15,12 +14,12 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::cli::{Cli, MonitorAction, MonitorSettings};
+use crate::mode::Mode;
 use crate::node::{DRM_CLASS, Node, names_in};
 use crate::seat::udev;
 use crate::uapi::{MAX_MONITORS, MONITOR_REPLACE, MONITOR_WHILE_OPEN, SEAT_NAME_LEN};
-use crate::{print, system};
+use crate::{print, system, user};
 use kernel::{Control, Plugged};
-use mode::Mode;
 
 /// All that it takes to plug a monitor in.
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
@@ -71,10 +70,10 @@ impl Monitor {
         let (name, mode) = (plugged.name.clone(), plugged.mode);
         let card = Node::with_output(&plugged.output)?;
         let edid = card.output_bytes(&plugged.output, "edid")?;
-        let is_generated = |hdr| edid == edid::generate(&name, mode, hdr);
+        let [is_sdr, is_hdr] = [false, true].map(|hdr| edid == edid::generate(&name, mode, hdr));
         Ok(Self {
-            hdr: is_generated(true),
-            edid: (!is_generated(true) && !is_generated(false) && !edid.is_empty()).then_some(edid),
+            hdr: is_hdr,
+            edid: (!is_hdr && !is_sdr && !edid.is_empty()).then_some(edid),
             name,
             mode,
             user: plugged.user,
@@ -97,28 +96,10 @@ impl Monitor {
             self.mode = mode.parse()?;
         }
         if let Some(user) = &settings.user {
-            self.user = user_id(user)?;
+            self.user = user::id_of(user)?;
         }
         Ok(())
     }
-}
-
-fn user_id(name: &str) -> Result<u32> {
-    let looked_up = || {
-        let output = system::run("id", &["--user", "--", name]).ok()?;
-        String::from_utf8_lossy(&output.stdout).trim().parse().ok()
-    };
-    let id = name.parse().ok().filter(|id| *id != u32::MAX);
-    id.or_else(looked_up)
-        .with_context(|| format!("there is no user {name:?}"))
-}
-
-/// Whoever has called `sudo` or `pkexec`, or else root.
-fn caller() -> u32 {
-    let mut variables = ["SUDO_UID", "PKEXEC_UID"].into_iter();
-    variables
-        .find_map(|name| std::env::var(name).ok()?.parse().ok())
-        .unwrap_or(0)
 }
 
 /// Replaces the names of monitors by those of their outputs.
@@ -129,6 +110,13 @@ pub fn resolve(outputs: &mut [String]) {
             name.clone_from(&monitor.output);
         }
     }
+}
+
+/// The name of the monitor on an output, or else the output's.
+pub fn name_of(output: &str) -> String {
+    let mut monitors = kernel::list().unwrap_or_default().into_iter();
+    let found = monitors.find(|it| it.output == output);
+    found.map_or_else(|| output.into(), |monitor| monitor.name)
 }
 
 /// The camera of a virtual monitor, or else the one that `capture=1` gives an output.
@@ -188,17 +176,14 @@ fn add(name: &str, settings: &MonitorSettings, flags: u32) -> Result<Control> {
     let mut monitor = Monitor {
         name: name.into(),
         mode: Mode::USUAL,
-        user: caller(),
+        user: user::caller(),
         head: head.with_context(|| format!("there can be at most {MAX_MONITORS} monitors"))?,
         hdr: false,
         edid: None,
     };
     monitor.apply(settings)?;
     let control = Control::open()?;
-    let plug = || {
-        control.make_card(&monitor)?;
-        control.set(&monitor, flags)
-    };
+    let plug = || control.set(&monitor, flags);
     store_with(settings.persist, name, Some(&monitor), plug).map(|()| control)
 }
 

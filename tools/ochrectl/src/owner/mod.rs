@@ -1,28 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 //! The owner: the device's DRM master, which leases outputs to those who ask on its socket.
 
+mod entry;
+mod journal;
+mod outputs;
 mod peer;
 mod programs;
 mod start;
+mod succession;
 mod wiring;
 
 use std::fs::{self, File, Permissions};
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
-use drm::Device as _;
-use rustix::fs::{FlockOperation, Mode, flock};
-use rustix::io::Errno;
+use anyhow::{Context, Result, ensure};
 use rustix::net::{SocketAddrUnix, SocketFlags, accept_with, bind, listen};
 
-use crate::card::Card;
 use crate::events::{self, Signals};
 use crate::node::Node;
-use crate::protocol::{Reply, Request};
-use crate::{channel, cli, seat};
+use crate::protocol::{Description, Reply, Request};
+use crate::{channel, cli};
+use journal::Journal;
 use peer::{Admission, Peer};
 use programs::Programs;
 pub use start::start;
@@ -30,8 +31,6 @@ pub use start::start;
 const MAX_CONNECTIONS: usize = 128;
 /// How long an owner that was started on demand waits for its first client.
 const FIRST_CLIENT_WAIT: Duration = Duration::from_secs(30);
-/// Whoever opens an unowned card, `ochrectl status` too, is its master until it closes it.
-const MASTER_WAIT: Duration = Duration::from_secs(2);
 
 struct Connection {
     socket: OwnedFd,
@@ -47,14 +46,18 @@ struct Owner {
     _lock: File,
     connections: Vec<Connection>,
     admission: Admission,
+    journal: Journal,
     until_idle: bool,
+    /// Before this, an owner that has had no client does not count as idle.
+    first_client_by: Option<Instant>,
+    is_stepping_aside: bool,
 }
 
 pub fn serve(node: &Node, options: &cli::Serve) -> Result<()> {
     let admission = Admission::new(options.group.as_deref())?;
     let signals = Signals::divert(&[libc::SIGTERM, libc::SIGINT, libc::SIGHUP])?;
     let dir = node.own_runtime_dir();
-    let Some(lock) = lock(&dir, node)? else {
+    let Some(lock) = succession::lock(&dir, node, !options.until_idle)? else {
         ensure!(
             options.until_idle,
             "another ochrectl already owns {}",
@@ -62,107 +65,81 @@ pub fn serve(node: &Node, options: &cli::Serve) -> Result<()> {
         );
         return Ok(());
     };
-    let attachment = seat::attach_if_free(node);
-    let card = open_as_master(node)?;
-    drop(attachment);
+    let (card, is_adopted) = succession::become_master(node)?;
+    succession::give_up_privileges()?;
+    let (journal, mut programs) = (Journal::new(node.journal_in(&dir)), Programs::new(card)?);
+    programs.inherit(journal.read(), is_adopted)?;
     let mut owner = Owner {
-        programs: Programs::new(card)?,
+        programs,
         listener: Listener::bind(node.socket_in(&dir))?,
         _lock: lock,
         connections: Vec::new(),
         admission,
+        journal,
         until_idle: options.until_idle,
+        first_client_by: Some(Instant::now() + FIRST_CLIENT_WAIT),
+        is_stepping_aside: false,
     };
     if options.until_idle {
         // The `run` that started us takes the end of our stderr as the sign to connect.
         rustix::stdio::dup2_stderr(File::options().write(true).open("/dev/null")?)?;
     }
     let result = owner.work(&signals);
-    owner.programs.reclaim();
-    owner.send_notices();
+    if result.is_ok() && owner.describe().leases_outlive_it {
+        owner.write_journal();
+    } else {
+        owner.programs.reclaim();
+        owner.send_notices();
+        owner.journal.write(&[]);
+    }
     result
 }
 
-fn lock(dir: &Path, node: &Node) -> Result<Option<File>> {
-    rustix::process::umask(Mode::WGRP | Mode::WOTH);
-    let path = dir.join(format!("{}.lock", node.name));
-    let file = fs::create_dir_all(dir)
-        .and_then(|()| {
-            File::options()
-                .append(true)
-                .create(true)
-                .mode(0o600)
-                .open(&path)
-        })
-        .with_context(|| {
-            format!(
-                "no owner is running, and becoming one needs {}",
-                path.display()
-            )
-        })?;
-    match flock(&file, FlockOperation::NonBlockingLockExclusive) {
-        Ok(()) => Ok(Some(file)),
-        Err(Errno::WOULDBLOCK) => Ok(None),
-        Err(error) => Err(error).with_context(|| format!("cannot lock {}", path.display())),
-    }
-}
-
-fn open_as_master(node: &Node) -> Result<Card> {
-    let deadline = Instant::now() + MASTER_WAIT;
-    loop {
-        // Without privilege, the only way to become master is to open a card that has none.
-        let card = Card::open_for_leases(node)?;
-        if card.acquire_master_lock().is_ok() {
-            return Ok(card);
-        }
-        if Instant::now() > deadline {
-            bail!(busy_message(node, &card));
-        }
-        std::thread::sleep(MASTER_WAIT / 20);
-    }
-}
-
-fn busy_message(node: &Node, card: &Card) -> String {
-    let users = match &node.users()[..] {
-        [] => String::new(),
-        users => format!(", which is open in {}", users.join(", ")),
-    };
-    let alternatives = match card.can_change_leases() {
-        true => {
-            ", or run `ochrectl reclaim` if it has died and left leases. \
-             For a second login beside it, use `ochrectl seat add`"
-        }
-        false => "",
-    };
-    format!(
-        "another program is the DRM master of {}{users}. End that program{alternatives}",
-        node.path.display()
-    )
-}
-
 impl Owner {
+    fn describe(&self) -> Description {
+        Description {
+            is_on_demand: self.until_idle,
+            leases_outlive_it: self.programs.card().can_change_leases(),
+        }
+    }
+
+    fn write_journal(&mut self) {
+        if self.describe().leases_outlive_it {
+            self.journal.write(&self.programs.records());
+        }
+    }
+
+    /// Whether it is to exit if it has no connection.
+    fn is_done(&self) -> bool {
+        let is_expecting = self.first_client_by.is_some_and(|it| Instant::now() < it);
+        self.until_idle && self.programs.is_empty() && !is_expecting
+    }
+
     fn work(&mut self, signals: &Signals) -> Result<()> {
-        loop {
+        while !(self.is_stepping_aside || self.is_done() && self.connections.is_empty()) {
+            self.write_journal();
             let own = [
                 signals.as_fd(),
                 self.listener.socket.as_fd(),
                 self.programs.card().as_fd(),
             ];
-            let clients = self
-                .connections
-                .iter()
-                .map(|connection| connection.socket.as_fd());
-            let files: Vec<_> = own.into_iter().chain(clients).collect();
-            let idle = self.until_idle && self.connections.is_empty();
-            let states = events::wait(&files, idle.then_some(FIRST_CLIENT_WAIT))?;
+            let clients = self.connections.iter().map(|it| it.socket.as_fd());
+            let (awaited, expiry) = self.programs.wait_for();
+            let files: Vec<_> = own.into_iter().chain(clients).chain(awaited).collect();
+            let first_client = self.first_client_by.filter(|_| self.until_idle);
+            let first_client =
+                first_client.and_then(|it| it.checked_duration_since(Instant::now()));
+            let states = events::wait(&files, expiry.into_iter().chain(first_client).min())?;
             let ready: Vec<_> = states.iter().map(|state| !state.is_empty()).collect();
-            let (signalled, called, clients) = (ready[0], ready[1], &ready[own.len()..]);
-            if signalled || !ready.contains(&true) {
-                return Ok(());
+            let (signalled, called) = (ready[0], ready[1]);
+            let clients = &ready[own.len()..][..self.connections.len()];
+            if signalled {
+                break;
             }
             self.programs
                 .note_closed_files()
                 .context("the device is gone")?;
+            self.programs.expire();
             if called {
                 self.accept();
             }
@@ -171,13 +148,14 @@ impl Owner {
                     continue;
                 }
                 self.programs.release(&self.connections[index].peer);
-                if self.until_idle && self.connections.len() == 1 {
+                if self.is_done() && self.connections.len() == 1 {
                     return Ok(());
                 }
                 self.connections.remove(index);
             }
             self.send_notices();
         }
+        Ok(())
     }
 
     /// A program with no output must give up its keyboard.
@@ -217,20 +195,32 @@ impl Owner {
 
     /// Fails when the client has hung up or does not read its answers.
     fn answer(&mut self, index: usize) -> std::io::Result<()> {
-        let Connection { socket, peer, .. } = &self.connections[index];
-        let (bytes, _) = channel::receive(socket)?;
+        let (bytes, _) = channel::receive(&self.connections[index].socket)?;
         let outcome = serde_json::from_slice::<Request>(&bytes)
             .context("the request is malformed")
-            .and_then(|request| self.programs.carry_out(peer, request));
-        match outcome {
-            Ok(Some(file)) => {
-                let outlives_owner = self.programs.card().can_change_leases();
-                let reply = Reply::Opened { outlives_owner };
-                channel::send_json(socket, &reply, Some(file.as_fd()))
+            .and_then(|request| self.carry_out(index, request));
+        // A successor has to know of whatever the client is told.
+        self.write_journal();
+        let (reply, file) = outcome.unwrap_or_else(|error| (refusal(&error), None));
+        let socket = &self.connections[index].socket;
+        channel::send_json(socket, &reply, file.as_ref().map(AsFd::as_fd))
+    }
+
+    fn carry_out(&mut self, index: usize, request: Request) -> Result<(Reply, Option<OwnedFd>)> {
+        let (peer, own) = (&self.connections[index].peer, self.describe());
+        match request {
+            Request::Describe => return Ok((Reply::Owner(own), None)),
+            Request::StepAside => {
+                ensure!(
+                    peer.is_admin && own.is_on_demand && own.leases_outlive_it,
+                    "this owner stays"
+                );
+                self.is_stepping_aside = true;
             }
-            Ok(None) => channel::send_json(socket, &Reply::Programs(self.programs.list()), None),
-            Err(error) => channel::send_json(socket, &refusal(&error), None),
+            Request::Register(_) | Request::Resume => self.first_client_by = None,
+            _ => {}
         }
+        self.programs.carry_out(peer, request)
     }
 }
 

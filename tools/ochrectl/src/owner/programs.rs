@@ -4,76 +4,46 @@
 //! An output belongs to a program for as long as the program runs. A lease lasts only as long
 //! as one open file, so each open gets a new one, with nothing left in it from the last.
 
-use std::collections::BTreeSet;
+mod lifetime;
+
 use std::io;
 use std::os::fd::OwnedFd;
 
 use anyhow::{Context, Result, bail, ensure};
-use drm::control::{Device as _, LeaseId, RawResourceHandle};
+use drm::control::{Device as _, LeaseId};
 use rustix::io::Errno;
 
+use super::entry::{Entry, Presence};
+use super::outputs::{HeadSet, Outputs};
 use super::peer::Peer;
-use super::wiring;
-use crate::card::{Card, Head, find_outputs};
-use crate::protocol::{MAX_NAME_BYTES, Program, Request};
+use crate::card::Card;
+use crate::protocol::{Program, Reply, Request};
+use crate::screenshot::Picture;
 use crate::uapi;
 
-/// Indices into [`Programs::heads`].
-type HeadSet = BTreeSet<usize>;
-
-struct Entry {
-    connection: u64,
-    name: String,
-    pid: Option<i32>,
-    run_pid: i32,
-    uid: u32,
-    heads: HeadSet,
-    lessee: Option<LeaseId>,
-    terms: u32,
-}
-
-impl Entry {
-    fn label(&self) -> String {
-        format!("{} (pid {})", self.name, self.pid.unwrap_or(self.run_pid))
-    }
-
-    fn follows_hotplug(&self) -> bool {
-        self.lessee.is_some() && self.terms & uapi::LEASE_HOTPLUG != 0
-    }
-
-    fn check_access(&self, peer: &Peer) -> Result<()> {
-        ensure!(
-            peer.is_admin || peer.uid == self.uid,
-            "{} belongs to user {}, not to you",
-            self.label(),
-            self.uid
-        );
-        Ok(())
-    }
-}
-
 pub struct Programs {
-    card: Card,
-    /// Unless the card has fixed heads, this has only the heads that a program holds or has held.
-    heads: Vec<Head>,
+    outputs: Outputs,
     entries: Vec<Entry>,
 }
 
 impl Programs {
     pub fn new(card: Card) -> Result<Self> {
         Ok(Self {
-            heads: if card.has_fixed_heads() {
-                card.heads()?
-            } else {
-                Vec::new()
-            },
-            card,
+            outputs: Outputs::new(card)?,
             entries: Vec::new(),
         })
     }
 
     pub fn card(&self) -> &Card {
-        &self.card
+        &self.outputs.card
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    fn running(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().filter(|entry| entry.is_running())
     }
 
     pub fn list(&self) -> Vec<Program> {
@@ -82,44 +52,40 @@ impl Programs {
             pid: entry.pid,
             run_pid: entry.run_pid,
             uid: entry.uid,
-            outputs: entry
-                .heads
-                .iter()
-                .map(|&head| self.heads[head].name.clone())
-                .collect(),
+            outputs: self.outputs.names(&entry.heads),
             lessee: entry.lessee.map(LeaseId::get),
             hotplug: entry.follows_hotplug(),
+            lingers: entry.linger != 0,
         };
-        self.entries.iter().map(describe).collect()
+        self.running().map(describe).collect()
     }
 
-    /// Carries out a request, and returns the file that it asked for, if any.
-    pub fn carry_out(&mut self, peer: &Peer, request: Request) -> Result<Option<OwnedFd>> {
+    /// Carries out a request, and returns the reply with the file that it carries.
+    pub fn carry_out(&mut self, peer: &Peer, request: Request) -> Result<(Reply, Option<OwnedFd>)> {
         match request {
-            Request::List => {}
-            Request::Register { name, outputs } => self.register(peer, name, &outputs)?,
+            Request::List | Request::Describe | Request::StepAside => {}
+            Request::Register(registration) => self.register(peer, registration)?,
+            Request::Resume => self.resume(peer)?,
+            Request::Screenshot { output } => return self.screenshot(peer, output),
             Request::Started { pid } => {
                 let program = self.program_of(peer)?;
                 self.entries[program].pid = Some(pid);
             }
-            Request::OpenWithHotplug if self.card.can_change_leases() => {
-                return self
-                    .open(peer, uapi::USUAL_TERMS | uapi::LEASE_HOTPLUG)
-                    .map(Some);
-            }
             Request::Open | Request::OpenWithHotplug => {
-                return self.open(peer, uapi::USUAL_TERMS).map(Some);
+                let file = self.open(peer, matches!(request, Request::OpenWithHotplug))?;
+                return Ok((Reply::Opened, Some(file)));
             }
-            _ if !self.card.can_change_leases() => {
+            _ if !self.card().can_change_leases() => {
                 bail!(
                     "changes to a running program's lease need Ochre with CONFIG_DRM_OCHRE_LEASES"
                 )
             }
             Request::Grant { outputs, to } => {
+                self.recipient(peer, &to)?;
                 let heads = self.free_heads(&outputs)?;
-                let recipient = self.recipient(peer, &to)?;
-                self.detach(&heads)?;
-                self.transfer(&heads, Some(recipient))?;
+                self.end_lingering(&heads, |_| false);
+                self.outputs.detach(&heads)?;
+                self.transfer(&heads, Some(self.recipient(peer, &to)?))?;
             }
             Request::Move { outputs, to } => {
                 let heads = self.held_heads(peer, &outputs)?;
@@ -128,28 +94,37 @@ impl Programs {
             Request::Revoke { outputs } => {
                 let heads = self.held_heads(peer, &outputs)?;
                 self.transfer(&heads, None)?;
-                self.turn_off(&heads);
+                self.outputs.turn_off(&heads);
             }
             Request::Reclaim => {
                 ensure!(peer.is_admin, "only root may reclaim leases");
                 self.reclaim();
             }
         }
-        Ok(None)
+        Ok((Reply::Programs(self.list()), None))
+    }
+
+    fn screenshot(&self, peer: &Peer, output: String) -> Result<(Reply, Option<OwnedFd>)> {
+        let head = self.held_heads(peer, &[output])?.pop_first();
+        let head = head.context("no output was named")?;
+        let picture = Picture::of(self.card(), head, &self.outputs.heads[head].name)?;
+        let (width, height) = (picture.width, picture.height);
+        let file = picture.to_file()?.into();
+        Ok((Reply::Picture { width, height }, Some(file)))
     }
 
     /// Reads the card's events. Fails when the device has been unplugged.
     pub fn note_closed_files(&mut self) -> io::Result<()> {
-        if !self.card.can_change_leases() {
-            let open = self.card.list_lessees()?;
+        if !self.card().can_change_leases() {
+            let open = self.card().list_lessees()?;
             self.forget_lessees(|lessee| !open.contains(&lessee));
             return Ok(());
         }
         let mut events = [0; 1024];
         loop {
-            let length = match rustix::io::read(&self.card, &mut events) {
+            let length = match rustix::io::read(self.card(), &mut events) {
                 Ok(0) | Err(Errno::AGAIN) => {
-                    return uapi::get_param(&self.card, uapi::PARAM_BACKEND).map(drop);
+                    return uapi::get_param(self.card(), uapi::PARAM_BACKEND).map(drop);
                 }
                 result => result?,
             };
@@ -170,102 +145,52 @@ impl Programs {
         Some(!self.entries[program].heads.is_empty())
     }
 
-    /// Frees what a connection held, even if a leftover child still has the file.
-    pub fn release(&mut self, peer: &Peer) {
-        if let Ok(program) = self.program_of(peer) {
-            self.strip(program);
-            self.entries.remove(program);
+    pub fn reclaim(&mut self) {
+        for program in 0..self.entries.len() {
+            self.revoke(program);
+            let heads = std::mem::take(&mut self.entries[program].heads);
+            self.outputs.turn_off(&heads);
         }
     }
 
-    pub fn reclaim(&mut self) {
-        (0..self.entries.len()).for_each(|program| self.strip(program));
-    }
-
-    fn strip(&mut self, program: usize) {
-        let heads = std::mem::take(&mut self.entries[program].heads);
+    fn revoke(&self, program: usize) {
         if let Some(lessee) = self.entries[program].lessee {
             // It fails only if the lease, or the device, is gone already.
-            let _ = self.card.revoke_lease(lessee);
+            let _ = self.card().revoke_lease(lessee);
         }
-        self.turn_off(&heads);
-    }
-
-    fn register(&mut self, peer: &Peer, name: String, outputs: &[String]) -> Result<()> {
-        ensure!(
-            self.program_of(peer).is_err(),
-            "this connection already has a program"
-        );
-        ensure!(
-            (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control),
-            "a program's name must be 1 to {MAX_NAME_BYTES} bytes of printable text"
-        );
-        let heads = self.free_heads(outputs)?;
-        self.detach(&heads)?;
-        self.entries.push(Entry {
-            connection: peer.connection,
-            name,
-            pid: None,
-            run_pid: peer.pid,
-            uid: peer.uid,
-            heads,
-            lessee: None,
-            terms: uapi::USUAL_TERMS,
-        });
-        Ok(())
-    }
-
-    /// Assigns a CRTC to each of these free outputs.
-    fn wire(&mut self, outputs: &[String]) -> Result<HeadSet> {
-        let (names, ids): (Vec<_>, Vec<_>) = wiring::outputs(&self.card)?.into_iter().unzip();
-        let mut wired = HeadSet::new();
-        for index in find_outputs(&names, outputs)? {
-            let known = self.heads.iter().position(|head| head.name == names[index]);
-            known.map_or(Ok(()), |head| self.check_free(head))?;
-            let held = self.entries.iter().flat_map(|entry| &entry.heads);
-            let taken = held.chain(&wired).map(|&head| self.heads[head].crtc);
-            let head = wiring::wire(&self.card, ids[index], &taken.collect::<Vec<_>>())?;
-            wired.insert(known.unwrap_or(self.heads.len()));
-            match known {
-                Some(known) => self.heads[known] = head,
-                None => self.heads.push(head),
-            }
-        }
-        Ok(wired)
-    }
-
-    fn detach(&self, heads: &HeadSet) -> Result<()> {
-        let heads = heads.iter().filter(|_| !self.card.has_fixed_heads());
-        heads.map(|&head| &self.heads[head]).try_for_each(|head| {
-            wiring::detach(&self.card, head)
-                .with_context(|| format!("cannot take {} from the console", head.name))
-        })
     }
 
     /// As on a bare card, the first file is the one that may display. A file opened while it
     /// is still open gets an empty lease, which is good for buffers only.
-    fn open(&mut self, peer: &Peer, terms: u32) -> Result<OwnedFd> {
+    fn open(&mut self, peer: &Peer, with_hotplug: bool) -> Result<OwnedFd> {
         let program = self.program_of(peer)?;
         self.note_closed_files()?;
         let entry = &self.entries[program];
         let displays = entry.lessee.is_none();
+        let term = |term, is_wanted| match is_wanted && self.card().can_change_leases() {
+            true => term,
+            false => 0,
+        };
+        let terms = uapi::USUAL_TERMS
+            | term(uapi::LEASE_HOTPLUG, with_hotplug)
+            | term(uapi::LEASE_KEEP_PICTURE, entry.linger != 0);
         let objects = if displays {
-            self.objects(&entry.heads)
+            self.outputs.objects(&entry.heads)
         } else {
             Vec::new()
         };
         let (lessee, file) = self
-            .card
+            .card()
             .create_lease(&objects, libc::O_CLOEXEC as u32)
             .context("cannot create a lease")?;
         // The id may be that of a file closed just now.
         self.forget_lessees(|other| other == lessee);
         if displays {
-            if self.card.can_change_leases() {
+            if self.card().can_change_leases() {
                 // Consume the old file's close event now, so that it is not taken for this
                 // lessee's.
                 self.note_closed_files()?;
-                uapi::change_lease(&self.card, lessee, &objects, terms)
+                uapi::change_lease(self.card(), lessee, &objects, terms)
                     .context("cannot set the lease's terms")?;
             }
             self.entries[program].lessee = Some(lessee);
@@ -284,17 +209,13 @@ impl Programs {
         let mut undo = Vec::new();
         for (program, wanted) in steps {
             let former = self.entries[program].heads.clone();
+            let gained = &wanted - &former;
             if self.entries[program].follows_hotplug() {
-                // A compositor expects a monitor that is plugged in to have no planes on it. At
-                // worst, the last holder's cursor stays.
-                for &head in wanted.difference(&former) {
-                    let _ = match self.card.has_fixed_heads() {
-                        true => self.card.clear_upper_planes(&self.heads[head]),
-                        false => wiring::clear_upper_planes(&self.card, &self.heads[head]),
-                    };
-                }
+                // A compositor expects a monitor that is plugged in to have no planes on it.
+                self.outputs.clear_upper_planes(&gained);
             }
-            if let Err(error) = self.assign(program, wanted) {
+            let mounted = self.outputs.mount(&gained, &self.entries[program].mount);
+            if let Err(error) = mounted.and_then(|()| self.assign(program, wanted)) {
                 for (program, former) in undo.into_iter().rev() {
                     let _ = self.assign(program, former);
                 }
@@ -308,9 +229,12 @@ impl Programs {
     fn assign(&mut self, program: usize, heads: HeadSet) -> Result<()> {
         let entry = &self.entries[program];
         if let Some(lessee) = entry.lessee.filter(|_| entry.heads != heads) {
-            if let Err(error) =
-                uapi::change_lease(&self.card, lessee, &self.objects(&heads), entry.terms)
-            {
+            if let Err(error) = uapi::change_lease(
+                self.card(),
+                lessee,
+                &self.outputs.objects(&heads),
+                entry.terms,
+            ) {
                 // A file that has just been closed needs no change.
                 self.note_closed_files()?;
                 let entry = &self.entries[program];
@@ -325,71 +249,39 @@ impl Programs {
         Ok(())
     }
 
-    fn turn_off(&self, heads: &HeadSet) {
-        for head in heads.iter().map(|&head| &self.heads[head]) {
-            let outcome = match self.card.has_fixed_heads() {
-                true => self.card.turn_off(head),
-                false => wiring::turn_off(&self.card, head),
-            };
-            if let Err(error) = outcome {
-                crate::warn(&format!("cannot turn {} off: {error}", head.name));
-            }
-        }
-    }
-
-    fn objects(&self, heads: &HeadSet) -> Vec<RawResourceHandle> {
-        heads
-            .iter()
-            .flat_map(|&head| self.heads[head].objects())
-            .collect()
-    }
-
     fn program_of(&self, peer: &Peer) -> Result<usize> {
-        let position = self
-            .entries
-            .iter()
-            .position(|entry| entry.connection == peer.connection);
+        let position = self.entries.iter().position(
+            |entry| matches!(entry.presence, Presence::Connected(id) if id == peer.connection),
+        );
         position.context("this connection has no program")
     }
 
     fn holder(&self, head: usize) -> Option<&Entry> {
-        self.entries
-            .iter()
-            .find(|entry| entry.heads.contains(&head))
+        self.running().find(|entry| entry.heads.contains(&head))
     }
 
-    fn named_heads(&self, outputs: &[String]) -> Result<HeadSet> {
-        let names: Vec<_> = self.heads.iter().map(|head| head.name.clone()).collect();
-        find_outputs(&names, outputs)
-    }
-
-    fn check_free(&self, head: usize) -> Result<()> {
-        match self.holder(head) {
-            Some(holder) => bail!("{} is held by {}", self.heads[head].name, holder.label()),
-            None => Ok(()),
-        }
-    }
-
+    /// A head that only shows a lingering picture is free, and keeps its CRTC.
     fn free_heads(&mut self, outputs: &[String]) -> Result<HeadSet> {
-        if !self.card.has_fixed_heads() {
-            return self.wire(outputs);
+        let mut free = HeadSet::new();
+        for (name, known) in self.outputs.find(outputs)? {
+            if let Some(holder) = known.and_then(|head| self.holder(head)) {
+                bail!("{name} is held by {}", holder.label());
+            }
+            let mut taken = free.clone();
+            taken.extend(self.entries.iter().flat_map(|entry| &entry.heads));
+            taken.retain(|head| Some(*head) != known);
+            free.insert(self.outputs.wire(&name, &self.outputs.crtcs(&taken))?);
         }
-        let heads = self.named_heads(outputs)?;
-        heads.iter().try_for_each(|&head| self.check_free(head))?;
-        Ok(heads)
+        Ok(free)
     }
 
     fn held_heads(&self, peer: &Peer, outputs: &[String]) -> Result<HeadSet> {
-        let (names, _): (Vec<_>, Vec<_>) = wiring::outputs(&self.card)?.into_iter().unzip();
-        let held = |index: usize| {
-            let head = self.heads.iter().position(|head| head.name == names[index]);
+        let held = |(name, head): (String, Option<usize>)| {
             let found = head.and_then(|head| Some((head, self.holder(head)?)));
-            let (head, holder) =
-                found.with_context(|| format!("no program holds {}", names[index]))?;
+            let (head, holder) = found.with_context(|| format!("no program holds {name}"))?;
             holder.check_access(peer).map(|()| head)
         };
-        let named = find_outputs(&names, outputs)?;
-        named.into_iter().map(held).collect()
+        self.outputs.find(outputs)?.into_iter().map(held).collect()
     }
 
     fn recipient(&self, peer: &Peer, wanted: &str) -> Result<usize> {
@@ -399,7 +291,7 @@ impl Programs {
                 || pid.is_some_and(|pid| entry.run_pid == pid || entry.pid == Some(pid))
         };
         let found: Vec<_> = (0..self.entries.len())
-            .filter(|&program| fits(&self.entries[program]))
+            .filter(|&program| self.entries[program].is_running() && fits(&self.entries[program]))
             .collect();
         match found[..] {
             [program] => self.entries[program].check_access(peer).map(|()| program),

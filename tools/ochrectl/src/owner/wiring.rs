@@ -47,6 +47,7 @@ pub fn wire(card: &Card, id: connector::Handle, taken: &[crtc::Handle]) -> Resul
         connector: id,
         crtc,
         planes,
+        margins: Vec::new(),
     })
 }
 

@@ -7,6 +7,7 @@ mod evdev;
 mod filter;
 mod inputs;
 mod lessor;
+mod link;
 mod opens;
 mod seat;
 
@@ -21,32 +22,27 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rustix::event::PollFlags;
-use rustix::process::{self, Pid, Signal, WaitOptions};
+use rustix::process::{self, Pid, Signal};
 
-use crate::events::{self, Mask, Signals};
-use crate::protocol::MAX_NAME_BYTES;
-use crate::{channel, cli, desktop};
+use crate::events::{self, Mask};
+use crate::mount::Mount;
+use crate::node::Node;
+use crate::protocol::{MAX_NAME_BYTES, Registration};
+use crate::{channel, child, cli, desktop, monitor};
 use filter::{Filter, Trap};
 use inputs::Inputs;
 use lessor::Lessor;
 use seat::Seat;
 
-const WATCHED_SIGNALS: [i32; 7] = [
-    libc::SIGCHLD,
-    libc::SIGHUP,
-    libc::SIGINT,
-    libc::SIGQUIT,
-    libc::SIGTERM,
-    libc::SIGUSR1,
-    libc::SIGUSR2,
-];
-
+/// How long the last picture of a service's program stays, unless `--linger` says otherwise.
+const SERVICE_LINGER_SECONDS: u32 = 10;
+const WAIT_PAUSE: Duration = Duration::from_millis(250);
 /// How long a program that has lost its outputs for good has between SIGTERM and SIGKILL.
 const TERMINATION_GRACE: Duration = Duration::from_secs(5);
 
 /// The program could not be executed.
 #[derive(Debug)]
-pub struct CannotExecute(String);
+pub struct CannotExecute(pub String);
 
 impl std::fmt::Display for CannotExecute {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
@@ -78,9 +74,23 @@ pub fn run(cli: &cli::Cli, options: &cli::Run) -> Result<u8> {
         .name
         .clone()
         .unwrap_or_else(|| default_name(Path::new(&options.command[0])));
+    let mount = Mount::parse(&options.mounting)?;
+    let mut outputs = options.outputs.names.clone();
+    if options.wait {
+        wait_for_monitors(cli, &outputs);
+    }
+    monitor::resolve(&mut outputs);
+    let linger = is_service().then_some(SERVICE_LINGER_SECONDS);
+    let linger = options.linger.or(linger).unwrap_or(0);
+    let wish = Registration {
+        name,
+        outputs,
+        mount,
+        linger,
+    };
     let mut devices = Devices {
         inputs: Inputs::new(options)?,
-        lessor: Lessor::find(cli, name, &options.outputs.names)?,
+        lessor: Lessor::find(cli, wish)?,
     };
     let outcome = supervise(&mut devices, options);
     let is_stranded = devices.lessor.is_stranded();
@@ -90,9 +100,33 @@ pub fn run(cli: &cli::Cli, options: &cli::Run) -> Result<u8> {
     serve_survivors(&trap, mask)?;
     ensure!(
         !is_stranded,
-        "the program has lost its outputs, because their owner has exited"
+        "the program has lost its outputs, and has no owner to get them from"
     );
     Ok(status)
+}
+
+/// Whether systemd has started this very process.
+fn is_service() -> bool {
+    std::env::var("SYSTEMD_EXEC_PID").is_ok_and(|pid| pid == std::process::id().to_string())
+}
+
+/// A card, a connector behind a hub and a virtual monitor may all be yet to come.
+fn wait_for_monitors(cli: &cli::Cli, outputs: &[String]) {
+    let check = || {
+        let (node, heads) = Node::with_heads(cli, outputs)?;
+        heads.iter().try_for_each(|(_, output)| {
+            let status = node.output_attribute(output, "status")?;
+            ensure!(status != "disconnected", "{output} is not connected");
+            Ok(())
+        })
+    };
+    let Err(cause): Result<()> = check() else {
+        return;
+    };
+    crate::warn(&format!("waiting: {cause:#}"));
+    while check().is_err() {
+        std::thread::sleep(WAIT_PAUSE);
+    }
 }
 
 fn default_name(program: &Path) -> String {
@@ -108,10 +142,7 @@ fn default_name(program: &Path) -> String {
 }
 
 fn supervise(devices: &mut Devices, options: &cli::Run) -> Result<(u8, Trap, Mask)> {
-    // SAFETY: The default action runs no code of ours. An inherited SIG_IGN would discard
-    // the program's exit status.
-    unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
-    let signals = Signals::divert(&WATCHED_SIGNALS)?;
+    let signals = child::divert_signals()?;
     // Orphans stay our descendants, which is how the seat knows its own.
     process::set_child_subreaper(Some(process::getpid()))?;
     let mut seat = Seat::new().context("cannot make a seat for the program")?;
@@ -123,6 +154,10 @@ fn supervise(devices: &mut Devices, options: &cli::Run) -> Result<(u8, Trap, Mas
     if let Some(name) = devices.lessor.node.further_seat() {
         command.env("XDG_SEAT", name);
     }
+    if std::env::var_os("QT_QPA_PLATFORM").is_none() {
+        // By itself Qt tries only the first two, which a compositor's own clients still need.
+        command.env("QT_QPA_PLATFORM", "wayland;xcb;eglfs");
+    }
     if devices.lessor.is_desktop() {
         for name in desktop::VARIABLES {
             command.env_remove(name);
@@ -133,18 +168,20 @@ fn supervise(devices: &mut Devices, options: &cli::Run) -> Result<(u8, Trap, Mas
     let mut give_up_at = None;
     loop {
         let (watcher, limit) = devices.inputs.wait_for();
-        let limit = give_up_at.map(|_| TERMINATION_GRACE / 10).or(limit);
+        let (notices, retry) = devices.lessor.wait_for();
+        let limits = [limit, retry, give_up_at.map(|_| TERMINATION_GRACE / 10)];
+        let limit = limits.into_iter().flatten().min();
         let files: Vec<_> = [signals.as_fd(), trap.as_fd(), watcher]
             .into_iter()
             .chain(seat.files())
-            .chain(devices.lessor.notices())
+            .chain(notices)
             .collect();
         let states = events::wait(&files, limit)?;
         if states[1].contains(PollFlags::IN) {
             opens::answer(&trap, devices);
         }
         seat.serve(&states[3..], devices);
-        devices.lessor.read_notices();
+        devices.lessor.serve();
         devices.inputs.serve(&devices.lessor);
         if give_up_at.is_none() && devices.lessor.is_stranded() {
             // With a dark screen and no exit, a service manager would never restart it.
@@ -157,16 +194,8 @@ fn supervise(devices: &mut Devices, options: &cli::Run) -> Result<(u8, Trap, Mas
         if states[0].is_empty() {
             continue;
         }
-        let signal = signals.next()?;
-        if signal.number == libc::SIGCHLD {
-            if let Some(status) = reap(program) {
-                return Ok((status, trap, signals.former_mask()));
-            }
-        } else if !signal.from_kernel || signal.number == libc::SIGHUP {
-            // A terminal's ^C has reached the program already.
-            if let Some(signal) = Signal::from_named_raw(signal.number) {
-                let _ = process::kill_process(program, signal);
-            }
+        if let Some(status) = child::relay_signal(&signals, program)? {
+            return Ok((status, trap, signals.former_mask()));
         }
     }
 }
@@ -201,20 +230,6 @@ fn start(mut command: Command, mask: Mask) -> Result<(Pid, Trap)> {
             Err(error).context("cannot trap the program's opens (it needs CONFIG_SECCOMP_FILTER)")
         }
     }
-}
-
-/// Collects every child that has ended, and returns the status of `program` if it is one.
-fn reap(program: Pid) -> Option<u8> {
-    let mut found = None;
-    while let Ok(Some((child, status))) = process::wait(WaitOptions::NOHANG) {
-        if child == program {
-            let code = status
-                .exit_status()
-                .or(status.terminating_signal().map(|signal| 128 + signal));
-            found = code.map(|code| code as u8);
-        }
-    }
-    found
 }
 
 /// A filter cannot be removed, so daemons that the program started need their opens let

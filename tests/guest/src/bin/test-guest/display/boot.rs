@@ -14,10 +14,12 @@ use crate::fixture::*;
 
 pub fn tests() -> Vec<Test> {
     vec![
-        case!(video_sets_a_mode_and_forces_connectors).on(|_| booted_with("video=Virtual-1:")),
+        case!(video_sets_a_mode_and_forces_connectors).on(|_| booted_with("video=Virtual-1:904")),
         case!(no_program_inherits_the_consoles_rotation)
             .on(|m| booted_with("upside_down") && m.params.contains("overlays")),
-        case!(video_turns_a_firmware_panel).on(|_| booted_with("video=Unknown-1:")),
+        case!(video_insets_the_picture).on(|_| booted_with("margin_left")),
+        case!(video_picks_a_smaller_firmware_mode).on(|_| booted_with("Unknown-1:640x480")),
+        case!(video_turns_a_firmware_panel).on(|_| booted_with("video=Unknown-1:panel")),
         case!(a_known_panel_is_turned).on(|_| is_steam_deck()),
         case!(nomodeset_keeps_the_firmware_mode).on(|_| booted_with("nomodeset")),
         case!(coreboot_describes_the_frame).on(|_| Path::new(COREBOOT_TABLE).exists()),
@@ -85,6 +87,27 @@ fn no_program_inherits_the_consoles_rotation() -> Outcome {
     drop(card);
     console_is_turned()?;
     Ok(())
+}
+
+fn video_insets_the_picture() -> Outcome {
+    // A client's own margins go when it does.
+    for _ in 0..2 {
+        let (card, lit) = Lit::first(494)?;
+        screen::expect(
+            &lit.head,
+            &super::margins::inset(&lit.picture, [40, 0, 0, 120]),
+        )?;
+        card.set_property(lit.head.connector, "left margin", 0)?;
+    }
+    Ok(())
+}
+
+fn video_picks_a_smaller_firmware_mode() -> Outcome {
+    assert_eq!(
+        node::read("/sys/class/graphics/fb0/virtual_size").trim(),
+        "640,480"
+    );
+    Console::clear_to(4).expect()
 }
 
 fn video_turns_a_firmware_panel() -> Outcome {

@@ -10,7 +10,9 @@ mod edid;
 mod fences;
 mod gamma;
 mod hotplug;
+mod margins;
 mod modes;
+mod mounts;
 mod overlays;
 mod pixels;
 mod planes;
@@ -26,6 +28,8 @@ pub fn tests() -> impl Iterator<Item = harness::Test> {
         planes::tests(),
         overlays::tests(),
         modes::tests(),
+        margins::tests(),
+        mounts::tests(),
         edid::tests(),
         boot::tests(),
         device_tree::tests(),

@@ -23,7 +23,7 @@ pub fn tests() -> Vec<Test> {
         case!(the_raspberry_pi_flips_between_two_frames).on(|m| m.device == Device::Raspi),
         case!(unlisted_sizes_are_exact_or_refused).on(bochs),
         case!(triple_buffered_1080p).on(bochs),
-        case!(firmware_has_one_mode)
+        case!(firmware_scales_smaller_modes_up)
             .on(|m| m.device.is_firmware())
             .everywhere(),
     ]
@@ -132,21 +132,31 @@ fn triple_buffered_1080p() -> Outcome {
     screen::expect(&lit.head, &picture)
 }
 
-fn firmware_has_one_mode() -> Outcome {
+fn firmware_scales_smaller_modes_up() -> Outcome {
     let (card, lit) = Lit::first(33)?;
-    let modes = card.connector(lit.head.connector)?.modes;
-    assert_eq!(
-        modes.iter().map(mode_size).collect::<Vec<_>>(),
-        [machine().size]
-    );
-    let (width, height) = machine().size;
-    for size in [
-        (width - 8, height),
-        (width, height - 1),
-        (width + 8, height + 8),
-    ] {
-        let commit = card.commit().mode(&lit.head, &custom_mode(size));
-        refused!(commit.detach(lit.head.primary).modeset(), INVAL, "{size:?}");
+    let (head, (width, height)) = (lit.head, machine().size);
+    let modes = card.connector(head.connector)?.modes;
+    let sizes = Vec::from_iter(modes.iter().map(mode_size));
+    assert_eq!(sizes[0], (width, height));
+    assert!(sizes.contains(&(640, 480)) && !sizes[1..].contains(&sizes[0]));
+    for size in [(width + 1, height), (width, height + 1), (319, 200)] {
+        let commit = card.commit().mode(&head, &custom_mode(size));
+        refused!(commit.detach(head.primary).modeset(), INVAL, "{size:?}");
     }
-    lit.expect_unchanged()
+    lit.expect_unchanged()?;
+
+    for mode in modes {
+        let mut lit = Lit::in_mode(&card, head, mode, mode.hdisplay.into())?;
+        let (across, down) = lit.size();
+        let size = (
+            width.min(across * height / down),
+            height.min(down * width / across),
+        );
+        let area = Rect::new(((width - size.0) / 2, (height - size.1) / 2), size);
+        let damage = Rect::new((7, 301), (300, 17));
+        lit.repaint(damage, 34);
+        card.dirty(lit.framebuffer.id, &[damage])?;
+        screen::expect(&head, &paint::stretch(&lit.picture, area, (width, height)))?;
+    }
+    Ok(())
 }

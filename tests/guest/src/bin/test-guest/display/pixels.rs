@@ -7,6 +7,7 @@ use crate::fixture::*;
 pub fn tests() -> Vec<Test> {
     vec![
         case!(every_format).everywhere(),
+        case!(ten_bits_on_request).everywhere(),
         case!(every_rgb565_colour),
         case!(any_pitch_and_offset),
         case!(panned),
@@ -35,6 +36,22 @@ fn every_format() -> Outcome {
         screen::expect(&head, &paint::quantize(&picture, format))?;
     }
     Ok(())
+}
+
+fn ten_bits_on_request() -> Outcome {
+    harness::driver::reload("deep_color=1")?;
+    let (card, lit) = Lit::first(1)?;
+    let layout = Layout::packed(lit.size(), Format::Xrgb8888);
+    let (picture, mut framebuffer) = (paint::pattern(lit.size(), 2), card.framebuffer(layout)?);
+    for (bytes, pixel) in framebuffer.memory.chunks_exact_mut(4).zip(&picture.pixels) {
+        let channel = |index: u32| ((((pixel >> (8 * index)) & 0xff) << 2) | 3) << (10 * index);
+        bytes.copy_from_slice(&(channel(0) | channel(1) | channel(2)).to_le_bytes());
+    }
+    let mut request = layout.request(framebuffer.handle);
+    request.pixel_format = u32::from_le_bytes(*b"XR30");
+    let id = ioctl::ADDFB2.call(&card, request)?.fb_id;
+    card.commit().set(lit.head.primary, "FB_ID", id).apply()?;
+    screen::expect(&lit.head, &picture)
 }
 
 /// Expands by its own arithmetic, so that this does not rest on `Format::quantize`.

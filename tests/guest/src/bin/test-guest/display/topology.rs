@@ -9,6 +9,7 @@ use crate::fixture::*;
 pub fn tests() -> Vec<Test> {
     vec![
         case!(is_ochre_alone).everywhere(),
+        case!(desktops_may_follow_the_hosts_windows),
         case!(has_every_head).everywhere(),
         case!(lists_formats_with_the_linear_modifier),
         case!(reports_capabilities),
@@ -163,5 +164,19 @@ fn shows_the_hosts_cursor_only_to_clients_that_ask() -> Outcome {
     card.set_client_cap(DRM_CLIENT_CAP_CURSOR_PLANE_HOTSPOT, 1)?;
     let properties = card.properties(card.heads()[0].cursor)?;
     assert!(properties.contains_key("HOTSPOT_X") && properties.contains_key("HOTSPOT_Y"));
+    Ok(())
+}
+
+fn desktops_may_follow_the_hosts_windows() -> Outcome {
+    let card = Card::open();
+    for head in card.heads() {
+        let properties = card.properties(head.connector)?;
+        let values = ["hotplug_mode_update", "suggested X", "suggested Y"]
+            .map(|name| properties.get(name).copied());
+        assert_eq!(
+            values,
+            [1, 0, 0].map(|value| virtio(machine()).then_some(value))
+        );
+    }
     Ok(())
 }

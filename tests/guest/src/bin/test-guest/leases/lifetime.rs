@@ -2,7 +2,9 @@
 
 //! Lessors and lessees that close, die or step aside: KEEP_LESSOR, NOTIFY and VT switches.
 
-use guest::process::Child;
+use std::os::fd::{FromRawFd, OwnedFd};
+
+use guest::process::{Child, Unprivileged};
 use guest::uapi::*;
 
 use crate::fixture::*;
@@ -13,6 +15,8 @@ pub fn tests() -> Vec<Test> {
         case!(notify_tells_the_lessor_alone_of_each_close),
         case!(a_killed_lessor_ends_a_plain_lease),
         case!(a_kept_lessor_survives_being_killed),
+        case!(a_kept_lessor_is_adopted_once_by_its_own_user),
+        case!(a_kept_picture_outlasts_its_framebuffer_and_its_file),
         case!(the_tree_goes_with_the_last_keeper),
         case!(a_kept_sub_lessor_stays_too),
         case!(reclaim_lets_a_kept_lessor_go),
@@ -104,6 +108,56 @@ fn a_killed_lessor_ends_a_plain_lease() -> Outcome {
     assert!(lease.resources()?.crtcs.is_empty());
     let (_next_master, lit) = Lit::first(453)?;
     lit.expect()
+}
+
+fn adopt(card: &Card) -> Result<Card> {
+    let fd = ADOPT_LESSOR.call(card, AdoptLessor::default())?.fd;
+    // SAFETY: the kernel has just made this descriptor for us.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd as i32) }.into())
+}
+
+fn a_kept_lessor_is_adopted_once_by_its_own_user() -> Outcome {
+    let (owner, head, other) = owner_of_two_heads();
+    let heir = Node::first().open();
+    refused!(adopt(&heir), NOENT);
+    let lease = owner.lease_with(&head.objects(), LEASE_KEEP_LESSOR)?;
+    let mut lit = Lit::new(&lease, head, 460)?;
+    refused!(adopt(&heir), BUSY);
+    drop(owner);
+    refused!(
+        ADOPT_LESSOR.call(&heir, with!(AdoptLessor { flags: 1 })),
+        INVAL
+    );
+    {
+        let _user = Unprivileged::with_access_to(Node::first())?;
+        refused!(adopt(&heir), ACCESS);
+        refused!(adopt(&lease), ACCESS);
+    }
+    let owner = adopt(&heir)?;
+    refused!(adopt(&heir), BUSY);
+    lit.advance(&lease, 461)?;
+    owner.change_lease(lease.id, &other.objects(), 0)?;
+    Lit::new(&lease, other, 462)?.expect()
+}
+
+fn a_kept_picture_outlasts_its_framebuffer_and_its_file() -> Outcome {
+    let (owner, head, _) = owner_of_two_heads();
+    for (seed, is_removed) in [(463, true), (464, false)] {
+        let lease = owner.lease_with(&head.objects(), LEASE_KEEP_PICTURE)?;
+        let Lit {
+            picture,
+            framebuffer,
+            ..
+        } = Lit::new(&lease, head, seed)?;
+        match is_removed {
+            true => lease.destroy(framebuffer)?,
+            false => drop(framebuffer),
+        }
+        drop(lease);
+        linger();
+        screen::expect(&head, &picture)?;
+    }
+    Ok(())
 }
 
 fn a_kept_lessor_survives_being_killed() -> Outcome {

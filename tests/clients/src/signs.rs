@@ -71,13 +71,11 @@ fn pid(head: u32) -> Option<u64> {
     program?["pid"].as_u64()
 }
 
-/// The framebuffer on each plane, as the kernel has it.
-fn framebuffers() -> Outcome<String> {
+/// The framebuffer on a head's primary plane, which comes before its cursor in the kernel's list.
+fn framebuffer(head: u32) -> harness::Result<u32> {
     let state = fs::read_to_string("/sys/kernel/debug/dri/0/state")?;
-    Ok(state
-        .lines()
-        .filter(|line| line.starts_with("\tfb="))
-        .collect())
+    let mut ids = state.lines().filter_map(|line| line.strip_prefix("\tfb="));
+    Ok(ids.nth(2 * head as usize).expect("a plane").parse()?)
 }
 
 /// Runs `work`, during which `heads` must show their pictures at every look.
@@ -147,25 +145,27 @@ fn three_are_stored() -> Outcome {
 
 fn each_outlasts_its_crash() -> Outcome {
     for head in 0..3 {
-        let mut pids = [0, 1, 2].map(pid);
-        let (crashed, before) = (pids[head as usize].expect("a program"), framebuffers()?);
-        keeping(&[0, 1, 2], || {
+        let (mut pids, picture) = ([0, 1, 2].map(pid), on_monitor(head));
+        let crashed = pids[head as usize].expect("a program");
+        keeping(&[(head + 1) % 3, (head + 2) % 3], || {
             succeeds(&mut command(&format!("kill -KILL {crashed}")));
+            wait_until("its end", || Ok(pid(head) != Some(crashed)))?;
+            let last = framebuffer(head)?;
+            assert_ne!(last, 0);
+            // What the next one draws first is its own affair: mpv starts with a black frame.
             patiently(|| {
-                wait_until("its next start", || {
-                    Ok(pid(head).is_some_and(|it| it != crashed))
+                wait_until("the next one to draw", || {
+                    let (seen, now) = (host::screen(head)?, framebuffer(head)?);
+                    assert!(now != 0 && (now != last || seen.difference(&picture).is_none()));
+                    Ok(now != last)
                 })
             })?;
-            patiently(|| {
-                wait_until("it to draw", || {
-                    Ok(framebuffers().is_ok_and(|now| now != before))
-                })
-            })
+            patiently(|| host::expect_screen(head, &picture))
         })?;
-        pids[head as usize] = pid(head);
+        pids[head as usize] = Some(pid(head).expect("a program"));
         assert_eq!([0, 1, 2].map(pid), pids);
     }
-    expect_all()
+    Ok(())
 }
 
 fn they_outlast_the_owner() -> Outcome {

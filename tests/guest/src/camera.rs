@@ -89,6 +89,12 @@ const DQEVENT: Request<[u64; 17]> = request(OUT, 89);
 const SUBSCRIBE_EVENT: Request<[u32; 8]> = request(IN, 90);
 const CREATE_BUFS: Request<CreateBuffers> = request(IN | OUT, 92);
 
+impl Buffer {
+    fn time(&self) -> Duration {
+        Duration::from_secs(self.seconds) + Duration::from_micros(self.microseconds)
+    }
+}
+
 fn buffer(index: u32) -> Buffer {
     with!(Buffer {
         index,
@@ -268,16 +274,17 @@ impl Stream<'_> {
         QBUF.call(self.camera, buffer(done.index))?;
         Ok(Frame {
             sequence: done.sequence,
-            time: Duration::from_secs(done.seconds) + Duration::from_micros(done.microseconds),
+            time: done.time(),
             bytes,
             size: (self.format.width, self.format.height),
         })
     }
 
-    /// Waits for a frame, and queues its buffer again unread.
-    pub fn skip(&self) -> Result<()> {
+    /// Waits for a frame, queues its buffer again unread, and returns when the frame was begun.
+    pub fn skip(&self) -> Result<Duration> {
         let done = DQBUF.call(self.camera, buffer(0))?;
-        QBUF.call(self.camera, buffer(done.index)).map(drop)
+        QBUF.call(self.camera, buffer(done.index))?;
+        Ok(done.time())
     }
 
     /// A frame that was begun after this call.

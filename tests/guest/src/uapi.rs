@@ -23,3 +23,4 @@ pub const ADOPT_LESSOR: Request<AdoptLessor> = Request::ochre();
 pub const SET_MOUNT: Request<SetMount> = Request::ochre();
 pub const GET_MOUNT: Request<GetMount> = Request::ochre();
 pub const GET_PICTURE: Query<GetPicture> = Query::ochre();
+pub const ADD_CARD: Request<AddCard> = Request::on_control_node();

@@ -6,8 +6,8 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use guest::{
-    Card, Format, Framebuffer, Head, Layout, Node, Outcome, Picture, Rect, mode_size, node, paint,
-    sys,
+    Card, Format, Framebuffer, Head, Layout, Mode, Node, Outcome, Picture, Rect, mode_size, node,
+    paint, sys,
 };
 use harness::machine;
 
@@ -39,11 +39,11 @@ fn picture(index: usize) -> Picture {
 }
 
 /// The C virtio driver can show only a dumb buffer of the framebuffer's own shape.
-fn buffer(card: &Card, index: usize) -> Outcome<Framebuffer> {
-    let dumb = card.create_dumb(machine().size, 32)?;
+fn buffer(card: &Card, size: (u32, u32), index: usize) -> Outcome<Framebuffer> {
+    let dumb = card.create_dumb(size, 32)?;
     let layout = Layout {
         pitch: dumb.pitch,
-        ..Layout::packed(machine().size, Format::Xrgb8888)
+        ..Layout::packed(size, Format::Xrgb8888)
     };
     let mut buffer = Framebuffer {
         id: card.add_framebuffer(dumb.handle, &layout)?,
@@ -68,8 +68,14 @@ pub fn check_pixels() -> Outcome {
 impl Screen {
     pub fn light(card: Card, head: Head) -> Outcome<Self> {
         let mode = card.preferred_mode(&head);
-        assert_eq!(mode_size(&mode), machine().size);
-        let buffers = [buffer(&card, 0)?, buffer(&card, 1)?];
+        let (width, height) = machine().size;
+        assert!([(width, height), (height, width)].contains(&mode_size(&mode)));
+        Self::in_mode(card, head, mode)
+    }
+
+    pub fn in_mode(card: Card, head: Head, mode: Mode) -> Outcome<Self> {
+        let size = mode_size(&mode);
+        let buffers = [buffer(&card, size, 0)?, buffer(&card, size, 1)?];
         card.show(&head, &mode, &buffers[0])?;
         let mut screen = Self {
             card,

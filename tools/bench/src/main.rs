@@ -3,6 +3,7 @@
 //! Runs the same work on Ochre and on the kernel's C driver, in alternation, and compares them.
 //! It runs in a guest that was booted with no display driver; `make bench` does that.
 
+mod columns;
 mod composition;
 mod desktop;
 mod frames;
@@ -17,13 +18,15 @@ mod render;
 mod scale;
 mod table;
 
+use std::collections::BTreeSet;
 use std::process::ExitCode;
 
 use anyhow::anyhow;
 use clap::Parser;
-use guest::{Node, Outcome, edid, process};
-use harness::{Driver, Machine, driver, machine, wait_until};
+use guest::{Outcome, edid};
+use harness::{Machine, machine};
 
+use columns::*;
 use table::{Sample, Table};
 
 struct Work {
@@ -107,11 +110,29 @@ const WORK: &[Work] = &[
     work("foreign fence", renders, render::foreign_fence),
 ];
 
-/// This has a table of its own, since only `vkms` has such planes.
-const COMPOSITION: Work = work("composition", virtio, composition::compose);
+/// Only `vkms` has such planes.
+const COMPOSITION: &[Work] = &[work("composition", virtio, composition::compose)];
 
-/// No C driver has a camera, so this stands beside a copy.
-const RECORDING: Work = work("recorded frame", virtio, recording::frames).counted();
+/// No C driver has a camera, so this stands beside a copy, and beside writeback.
+const RECORDING: &[Work] = &[work("recorded frame", virtio, recording::frames).counted()];
+const UNWATCHED: &[Work] = &[work("unwatched flip", virtio, recording::unwatched_flips).counted()];
+const LATENCY: &[Work] = &[work("flip to reader", virtio, recording::latency)];
+
+/// On virtio an upright frame is not copied.
+const TURNING: &[Work] = &[
+    work(
+        "turned full flip",
+        |m| m.device.is_bochs(),
+        frames::full_flips,
+    )
+    .counted(),
+    work(
+        "turned damaged flip",
+        |m| m.device.is_bochs(),
+        frames::damaged_flips,
+    )
+    .counted(),
+];
 
 /// These compare the C driver's card with a seat's proxy of it.
 const THROUGH_A_PROXY: &[Work] = &[
@@ -121,14 +142,20 @@ const THROUGH_A_PROXY: &[Work] = &[
     work("proxy: round trip", renders, render::round_trips).with_more_rounds(),
 ];
 
-/// A module, and its parameters.
-type Module = (&'static str, &'static [&'static str]);
-
-/// Stands for `virtio_gpu` behind a proxy.
-const PROXY: Module = ("proxy", &[]);
-
-/// Stands for a copy in user space.
-const MEMCPY: Module = ("memcpy", &[]);
+/// Each gets a table.
+fn comparisons() -> [([Column; 2], &'static [Work]); 9] {
+    [
+        ([c_driver(), OCHRE], WORK),
+        ([c_driver(), PROXY], THROUGH_A_PROXY),
+        ([MEMCPY, WITH_CAMERA], RECORDING),
+        ([WRITEBACK, WITH_CAMERA], RECORDING),
+        ([VKMS, VIRTUAL_MONITOR], UNWATCHED),
+        ([WITH_CAMERA, VIRTUAL_MONITOR], LATENCY),
+        ([OCHRE, SIDEWAYS], TURNING),
+        ([OCHRE, UPSIDE_DOWN], TURNING),
+        ([VKMS, WITH_OVERLAYS], COMPOSITION),
+    ]
+}
 
 /// Compares Ochre with the kernel's C driver for this machine's display.
 #[derive(Parser)]
@@ -160,18 +187,14 @@ fn main() -> ExitCode {
 }
 
 fn run(options: &Options) -> Outcome {
-    let all = || {
-        WORK.iter()
-            .chain(THROUGH_A_PROXY)
-            .chain([&RECORDING, &COMPOSITION])
-    };
+    let all = || comparisons().into_iter().flat_map(|(_, work)| work);
     let matches = |work: &Work, part: &String| work.name.contains(part.as_str());
     if let Some(part) = options
         .only
         .iter()
         .find(|part| !all().any(|work| matches(work, part)))
     {
-        let names: Vec<_> = all().map(|work| work.name).collect();
+        let names = Vec::from_iter(BTreeSet::from_iter(all().map(|work| work.name)));
         Err(anyhow!(
             "there is no work named {part:?}, only: {}",
             names.join(", ")
@@ -185,42 +208,26 @@ fn run(options: &Options) -> Outcome {
     if options.instructions && all().any(|work| wanted(&work)) {
         instructions::calibrate()?;
     }
-    let module = |driver| {
-        Machine {
-            driver,
-            ..machine().clone()
-        }
-        .module()
-        .expect("a module")
-    };
     if renders(machine()) {
         // glmark2 takes the largest mode, and QEMU's monitor has one of 5120x2160.
         edid::supply("Virtual-1", &edid::with_one_mode(machine().size))?;
     }
-    let drivers = [Driver::Upstream, Driver::Ochre].map(|driver| (module(driver), &[][..]));
-    compare(options, drivers, WORK.iter().filter(wanted).collect())?;
-    let proxied = THROUGH_A_PROXY.iter().filter(wanted).collect();
-    compare(options, [drivers[0], PROXY], proxied)?;
-    let recorded = [&RECORDING].into_iter().filter(wanted).collect();
-    compare(options, [MEMCPY, ("ochre", &["capture=1"])], recorded)?;
-    let composers: [Module; 2] = [("vkms", &["enable_overlay=1"]), ("ochre", &["overlays=2"])];
-    compare(
-        options,
-        composers,
-        [&COMPOSITION].into_iter().filter(wanted).collect(),
-    )
+    for (columns, work) in comparisons() {
+        compare(options, columns, work.iter().filter(wanted).collect())?;
+    }
+    Ok(())
 }
 
-fn compare(options: &Options, drivers: [Module; 2], chosen: Vec<&Work>) -> Outcome {
+fn compare(options: &Options, columns: [Column; 2], chosen: Vec<&Work>) -> Outcome {
     if chosen.is_empty() {
         return Ok(());
     }
-    let drivers = if options.control {
-        [drivers[0]; 2]
+    let columns = if options.control {
+        [columns[0]; 2]
     } else {
-        drivers
+        columns
     };
-    let modules = drivers.map(|(name, _)| name);
+    let modules = columns.map(|column| column.name);
     let mut table = Table::new(modules);
     for work in chosen {
         let rounds = options.rounds.unwrap_or(work.rounds);
@@ -233,7 +240,8 @@ fn compare(options: &Options, drivers: [Module; 2], chosen: Vec<&Work>) -> Outco
                     continue;
                 }
                 let context = || format!("{} on {module}", work.name);
-                let samples = measure(drivers[column], work, round == 0)
+                let samples = columns[column]
+                    .measure(&work.run, round == 0)
                     .map_err(|failure| failure.0.context(context()))?;
                 table.add(column, work.name, samples);
             }
@@ -248,52 +256,4 @@ fn compare(options: &Options, drivers: [Module; 2], chosen: Vec<&Work>) -> Outco
     } = machine();
     println!("\n{device:?}, {heads} x {width}x{height}, {depth} bpp\n\n{table}");
     Ok(())
-}
-
-/// Loads a driver for one piece of work, so that the other's turn is only seconds away.
-fn measure(driver: Module, work: &Work, checks_pixels: bool) -> Outcome<Vec<Sample>> {
-    if driver == PROXY {
-        return measure_proxy(work, checks_pixels);
-    }
-    if driver == MEMCPY {
-        return recording::copies();
-    }
-    load(driver)?;
-    let samples = (work.run)()?;
-    // `vkms` has no screen to look at.
-    if checks_pixels && driver.0 != "vkms" {
-        frames::check_pixels()?;
-    }
-    unload(driver.0)?;
-    Ok(samples)
-}
-
-fn measure_proxy(work: &Work, checks_pixels: bool) -> Outcome<Vec<Sample>> {
-    load(("virtio_gpu", &[]))?;
-    let control = guest::proxy::Control::open()?;
-    control.attach(Node::first())?;
-    let samples = (work.run)()?;
-    if checks_pixels {
-        frames::check_pixels()?;
-    }
-    drop(control);
-    unload("ochre")?;
-    unload("virtio_gpu")?;
-    Ok(samples)
-}
-
-fn load((module, params): Module) -> Outcome {
-    process::run("modprobe", &[&["--first-time", module], params].concat())?;
-    wait_until("the card", || Ok(!Node::all().is_empty()))?;
-    // The console would draw between measurements.
-    Ok(driver::bind_console(false)?)
-}
-
-fn unload(module: &str) -> Outcome {
-    // `virtio_gpu` warns if it goes while the console's last frame is on its way to the host.
-    std::thread::sleep(std::time::Duration::from_millis(750));
-    // The last reference can be dropped from a work queue.
-    Ok(wait_until("the module to unload", || {
-        Ok(process::run("rmmod", &[module]).is_ok())
-    })?)
 }

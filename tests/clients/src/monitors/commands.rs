@@ -148,8 +148,13 @@ fn bad_input_names_the_cause() -> Outcome {
     guest::refused!(set(|it| it.user = u32::MAX), INVAL);
     guest::refused!(set(|it| it.edid_size = 128), FAULT);
     guest::refused!(set(|it| it.edid_size = u32::MAX), INVAL);
+    let add_card =
+        |flags| guest::uapi::ADD_CARD.call(&control, guest::uapi::AddCard { flags, card: 99 });
+    assert_eq!(add_card(0)?.card, card_node().0);
+    guest::refused!(add_card(1), INVAL);
     let _nobody = process::Unprivileged::with_access_to(card_node())?;
     guest::refused!(set(|_| ()), ACCESS);
+    guest::refused!(add_card(0), ACCESS);
     assert_eq!(listed().len(), 1);
     Ok(())
 }

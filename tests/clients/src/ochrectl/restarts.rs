@@ -36,10 +36,8 @@ fn kill(pid: &serde_json::Value, signal: Signal) -> Outcome {
 #[track_caller]
 fn assert_still_painted(head: u32, seed: u32) -> Outcome {
     std::thread::sleep(Duration::from_millis(100));
-    Ok(assert_eq!(
-        host::screen(head)?.difference(&wallpaper(seed)),
-        None
-    ))
+    assert_eq!(host::screen(head)?.difference(&wallpaper(seed)), None);
+    Ok(())
 }
 
 fn programs_pass_from_owner_to_owner() -> Outcome {
@@ -64,7 +62,8 @@ fn programs_pass_from_owner_to_owner() -> Outcome {
     late.finish()?;
     first.finish()?;
     wait_until("both to be free", || Ok(holders() == json!([null, null])))?;
-    Ok(assert!(owner.end(Signal::TERM)?.success()))
+    assert!(owner.end(Signal::TERM)?.success());
+    Ok(())
 }
 
 fn an_owner_on_demand_comes_back_or_makes_way() -> Outcome {
@@ -82,7 +81,8 @@ fn an_owner_on_demand_comes_back_or_makes_way() -> Outcome {
     assert_still_painted(0, 1)?;
     painter.finish()?;
     expect_off(0)?;
-    Ok(assert!(lasting.end(Signal::TERM)?.success()))
+    assert!(lasting.end(Signal::TERM)?.success());
+    Ok(())
 }
 
 fn a_program_that_ends_between_owners_frees_its_output() -> Outcome {
@@ -98,7 +98,8 @@ fn a_program_that_ends_between_owners_frees_its_output() -> Outcome {
     Painter::showing(1, "next", 3)?.finish()?;
     assert_still_painted(0, 1)?;
     stays.finish()?;
-    Ok(assert!(owner.end(Signal::TERM)?.success()))
+    assert!(owner.end(Signal::TERM)?.success());
+    Ok(())
 }
 
 fn a_run_that_is_reclaimed_with_no_owner_fails() -> Outcome {
@@ -114,9 +115,8 @@ fn a_run_that_is_reclaimed_with_no_owner_fails() -> Outcome {
     assert_eq!(stubborn.ask("outputs"), "");
     Painter::showing(0, "successor", 1)?.finish()?;
     assert_eq!(stubborn.program.wait()?.code(), Some(125));
-    Ok(assert!(
-        fs::read_to_string(log)?.contains("has lost its outputs")
-    ))
+    assert!(fs::read_to_string(log)?.contains("has lost its outputs"));
+    Ok(())
 }
 
 fn a_run_that_gets_no_next_owner_fails() -> Outcome {
@@ -125,7 +125,8 @@ fn a_run_that_gets_no_next_owner_fails() -> Outcome {
     assert_eq!(late.ask("input-close"), "done");
     owner.end(Signal::TERM)?;
     let status = harness::with_patience(3, || late.program.wait())?;
-    Ok(assert_eq!(status.code(), Some(125)))
+    assert_eq!(status.code(), Some(125));
+    Ok(())
 }
 
 fn the_last_picture_stays_for_the_same_program() -> Outcome {

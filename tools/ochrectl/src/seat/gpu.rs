@@ -115,7 +115,11 @@ impl Gpu {
         let heads = chosen.fold(0, |mask, output| mask | output.head);
         let call = match self.has_card_for(seat)? {
             true => uapi::move_heads,
-            false => uapi::add_seat,
+            false => {
+                let outcome = super::greeter::turn_animations_off();
+                outcome.unwrap_or_else(|error| crate::warn(&format!("{error:#}")));
+                uapi::add_seat
+            }
         };
         call(card, seat, heads).map_err(|error| match error {
             Errno::BUSY => {

@@ -7,6 +7,7 @@
 mod arrangement;
 mod attach;
 mod gpu;
+mod greeter;
 mod identify;
 mod names;
 mod replug;

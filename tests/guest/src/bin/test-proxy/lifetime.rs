@@ -14,7 +14,9 @@ use crate::{Desktop, Shared, two_desktops};
 
 pub fn tests() -> Vec<Test> {
     vec![
-        case!(unbinding_ends_them_all),
+        // `virtio_gpu` destroys a mutex as it goes, and takes it for each buffer that is freed later.
+        case!(unbinding_ends_them_all).on(|m| m.kernel != Kernel::Debug),
+        case!(a_device_goes_while_they_draw),
         case!(a_device_goes_while_they_change),
         case!(unloading_gives_the_card_back),
         case!(unloading_is_tried_at_every_moment),
@@ -55,6 +57,37 @@ fn unbinding_ends_them_all() -> Outcome {
     first.lit.expect()?;
     second.lit.expect()?;
     Ok(driver::bind_console(true)?)
+}
+
+fn a_device_goes_while_they_draw() -> Outcome {
+    for round in 0..5 {
+        let vkms = Vkms::create()?;
+        let shared = Shared::attach(vkms.node)?;
+        let seat = shared.admin().add_seat("seat1", 0b10)?;
+        let (first, second) = (
+            Desktop::start(shared.first, 0, 805)?,
+            Desktop::start(seat, 1, 806)?,
+        );
+        let lease = second
+            .card
+            .lease_with(&second.lit.head.objects(), uapi::LEASE_KEEP_LESSOR)?;
+        let flip = |card: &Card, lit: &Lit| card.commit().flip(&lit.head, &lit.framebuffer).apply();
+        let ask = || first.card.connector(first.lit.head.connector).map(drop);
+        let calls: [&(dyn Fn() -> Result<()> + Sync); 3] = [
+            &|| flip(&first.card, &first.lit),
+            &|| flip(&lease, &second.lit),
+            &ask,
+        ];
+        thread::scope(|scope| {
+            let threads = calls.map(|call| scope.spawn(move || while call().is_ok() {}));
+            thread::sleep(Duration::from_millis(100 + 7 * round));
+            assert!(threads.iter().all(|thread| !thread.is_finished()));
+            drop(vkms);
+        });
+        assert_eq!(proxy_parents(), [""; 0]);
+        refused!(lease.resources(), NODEV);
+    }
+    Ok(())
 }
 
 fn a_device_goes_while_they_change() -> Outcome {

@@ -225,7 +225,8 @@ fn they_are_for_the_heads_holder() -> Outcome {
     refused!(mount(&owner, temporary(90)), ACCESS);
     refused!(mount(&bystander, temporary(90)), ACCESS);
     mount(&lease, temporary(90))?;
-    Ok(assert_eq!(degrees(&bystander)?, 90))
+    assert_eq!(degrees(&bystander)?, 90);
+    Ok(())
 }
 
 fn the_picture_is_read_as_it_was_committed() -> Outcome {
@@ -240,21 +241,16 @@ fn the_picture_is_read_as_it_was_committed() -> Outcome {
     // SAFETY: there is no room, so the kernel writes no pixel.
     let asked = unsafe { GET_PICTURE.call(&card, with!(GetPicture { pixels: 1, size: 4 })) }?;
     assert_eq!((asked.width, asked.height), lit.size());
+    let nowhere = with!(GetPicture {
+        pixels: 1,
+        size: u64::MAX
+    });
     // SAFETY: nothing is mapped at that address.
-    refused!(
-        unsafe {
-            GET_PICTURE.call(
-                &card,
-                with!(GetPicture {
-                    pixels: 1,
-                    size: u64::MAX
-                }),
-            )
-        },
-        FAULT
-    );
+    let outcome = unsafe { GET_PICTURE.call(&card, nowhere) };
+    refused!(outcome, FAULT);
     card.commit().off(&lit.head).modeset()?;
-    Ok(assert_eq!(picture(&card, 0)?.size(), (0, 0)))
+    assert_eq!(picture(&card, 0)?.size(), (0, 0));
+    Ok(())
 }
 
 fn the_picture_is_for_the_heads_holder() -> Outcome {

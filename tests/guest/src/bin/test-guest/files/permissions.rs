@@ -44,7 +44,7 @@ struct Stage {
 
 type Attempt = fn(&Stage) -> Result<()>;
 
-const ATTEMPTS: [(&str, Attempt); 20] = [
+const ATTEMPTS: [(&str, Attempt); 24] = [
     ("GET_PARAM", |s| s.caller.param(uapi::PARAM_HEADS).map(drop)),
     ("GEM_CREATE", |s| s.caller.create_buffer(4096).map(drop)),
     ("GEM_MMAP_OFFSET", |s| {
@@ -66,6 +66,26 @@ const ATTEMPTS: [(&str, Attempt); 20] = [
     }),
     ("LIST_SEATS", |s| s.caller.list_seats(&mut []).map(drop)),
     ("MUTE_CONSOLE", |s| s.caller.mute_console(&[])),
+    ("ADOPT_LESSOR", |s| {
+        uapi::ADOPT_LESSOR
+            .call(&s.caller, Default::default())
+            .map(drop)
+    }),
+    ("SET_MOUNT", |s| {
+        let request = with!(uapi::SetMount {
+            flags: uapi::MOUNT_TEMPORARY
+        });
+        uapi::SET_MOUNT.call(&s.caller, request).map(drop)
+    }),
+    ("GET_MOUNT", |s| {
+        uapi::GET_MOUNT
+            .call(&s.caller, Default::default())
+            .map(drop)
+    }),
+    ("GET_PICTURE", |s| {
+        // SAFETY: there is no room, so the kernel writes no pixel.
+        unsafe { uapi::GET_PICTURE.call(&s.caller, Default::default()) }.map(drop)
+    }),
     ("GEM_FLINK", |s| s.caller.flink(s.handle).map(drop)),
     ("GEM_OPEN", |s| s.caller.open_name(s.name).map(drop)),
     ("GEM_CLOSE", |s| s.caller.close_buffer(s.handle)),
@@ -87,7 +107,8 @@ const ATTEMPTS: [(&str, Attempt); 20] = [
 ];
 
 /// Ochre's own cards do not have these. The tests of proxies and of monitors try them.
-const ON_OTHER_NODES: [&str; 5] = [
+const ON_OTHER_NODES: [&str; 6] = [
+    "ADD_CARD",
     "ATTACH",
     "LIST_HEADS",
     "SET_MONITOR",
@@ -221,6 +242,7 @@ fn check_table(heading: &str, attempts: &[(&str, Attempt)], root: bool) -> Outco
                 Err(Errno::ACCESS) => "EACCES".into(),
                 Err(Errno::BUSY) => "EBUSY".into(),
                 Err(Errno::INVAL) => "EINVAL".into(),
+                Err(Errno::NOENT) => "ENOENT".into(),
                 Err(other) => other.to_string(),
             };
             if seen != documented {

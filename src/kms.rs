@@ -40,7 +40,11 @@ impl KmsDriver for Ochre {
     }
 
     fn list_modes(device: &Device, head: usize, modes: &mut Modes<'_>) {
-        device.head(head).inspect(|head| head.list_modes(modes));
+        if let Some(head) = device.head(head) {
+            #[cfg(CONFIG_DRM_OCHRE_LEASES)]
+            super::outputs::end_stale_mount(device, head);
+            head.list_modes(modes);
+        }
     }
 
     fn check(device: &Device, state: &CrtcState<'_, Self>) -> Result {

@@ -9,16 +9,16 @@ use super::{
         mount::Mount,
         packing::Packing,
         rect::Rect,
-        Head, MAX_FRAMEBUFFER,
+        Head, Mounts, MAX_FRAMEBUFFER,
     },
     ioctl::{must_be_zero, user_slice},
-    lease, Caller, File, Ochre,
+    lease, Caller, Device, File, Ochre,
 };
 use crate::kapi::{
     drm::{
         file::is_admin,
         ioctl::Handler,
-        kms::{Margins, ModeObject, ModeRange, ObjectSet, Size},
+        kms::{internals::lease::Tree, Margins, ModeObject, ModeRange, ObjectSet, Size},
         refuse,
     },
     memory::Sink,
@@ -69,8 +69,12 @@ impl drm_ochre_set_mount {
 
 impl Handler<Ochre> for drm_ochre_set_mount {
     fn handle(&mut self, caller: &Caller) -> Result {
-        must_be_zero(self.flags & !DRM_OCHRE_MOUNT_TEMPORARY | self.pad)?;
+        let known = DRM_OCHRE_MOUNT_TEMPORARY | DRM_OCHRE_MOUNT_TEST_ONLY;
+        must_be_zero(self.flags & !known | self.pad)?;
         let (device, head) = (caller.device(), find_head(caller, self.head)?);
+        if self.flags & DRM_OCHRE_MOUNT_TEST_ONLY != 0 {
+            return self.parse(head).map(drop);
+        }
         let objects = device.drm().objects_of(head.index());
         let crtc = ObjectSet::from(ModeObject::Crtc(head.index()));
         let is_temporary = self.flags == DRM_OCHRE_MOUNT_TEMPORARY;
@@ -94,16 +98,41 @@ impl Handler<Ochre> for drm_ochre_set_mount {
                 let entry = (client.opener.client, mount);
                 mounts.temporary = Some(entry).filter(|_| mount != mounts.lasting);
             }
-            false => mounts.lasting = mount,
+            false => *mounts = Mounts::lasting(mount),
         });
         if has_other_modes && !is_temporary {
             head.replug(device);
-            device.seats.restart_console(device);
+        }
+        if !is_temporary {
+            device.seats.with_registration(device, |display| {
+                if has_other_modes {
+                    display.stop_console();
+                }
+                display.start_console();
+            });
         }
         if has_other_modes {
             device.drm().announce_hotplug();
         }
         Ok(())
+    }
+}
+
+/// Ends a temporary mount whose setter has lost the head, as after a VT switch. Whoever has the head
+/// now probes it before using it.
+pub(super) fn end_stale_mount(device: &Device, head: &Head) {
+    let Some((client, _)) = head.mounts().temporary else {
+        return;
+    };
+    let crtc = ObjectSet::from(ModeObject::Crtc(head.index()));
+    let setter = device
+        .drm()
+        .member_of_client(client)
+        .filter(|it| it.is_current());
+    if setter.is_none_or(|it| it.records().held(it.id(), crtc).is_empty()) {
+        head.remount(device, |all| {
+            _ = all.temporary.take_if(|(setter, _)| *setter == client)
+        });
     }
 }
 
@@ -142,12 +171,10 @@ impl Handler<Ochre> for drm_ochre_get_picture {
     fn handle(&mut self, caller: &Caller) -> Result {
         must_be_zero(self.flags)?;
         let (head, is_admin) = (find_head(caller, self.head)?, is_admin());
-        let authorize = || match is_admin || lease::may_watch(caller, head.index()) {
-            true => Ok(()),
-            false => Err(refuse!(Driver, EACCES, "the file does not hold the head")),
-        };
-        authorize()?;
         let (size, mut pixels) = head.read(|frame| {
+            if !is_admin && !lease::may_watch(caller, head.index(), frame) {
+                return Err(refuse!(Driver, EACCES, "the file does not hold the head"));
+            }
             let size = frame.size.unwrap_or_default();
             let (whole, packing) = (Rect::whole(size), Packing::XRGB);
             let bytes = whole.area() * packing.bytes();
@@ -163,8 +190,6 @@ impl Handler<Ochre> for drm_ochre_get_picture {
             Composer::new()?.compose(frame, PlaneMask::ALL, &[whole], &canvas)?;
             Ok((size, pixels))
         })?;
-        // The head may have changed hands meanwhile.
-        authorize()?;
         (self.width, self.height) = (size.width.into(), size.height.into());
         let bytes = pixels.as_mut_bytes();
         user_slice(self.pixels, bytes.len())?

@@ -394,8 +394,10 @@ struct drm_ochre_add_card {
 
 /* Mounts and screenshots, since version 4. A proxy has neither. */
 
-/* The mount lasts while the calling file is open, in place of the head's own. */
+/* The mount lasts while the calling file holds the head, in place of the head's own. */
 #define DRM_OCHRE_MOUNT_TEMPORARY	(1 << 0)
+/* Only checks the numbers, which anyone may. */
+#define DRM_OCHRE_MOUNT_TEST_ONLY	(1 << 1)
 
 /**
  * struct drm_ochre_set_mount - turns, scales and insets all that a head shows

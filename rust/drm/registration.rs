@@ -84,7 +84,7 @@ impl<T: KmsDriver> Registration<T> {
         let mut this = Self::new(device)?;
         if this.device.drm().has_heads() {
             this.console = Console::Stopped;
-            this.restart_console();
+            this.start_console();
         }
         Ok(this)
     }
@@ -96,9 +96,8 @@ impl<T: KmsDriver> Registration<T> {
         unsafe { place.read_volatile() }
     }
 
-    /// Gives the console a framebuffer for the modes of the moment, since it cannot resize its own.
-    /// While a program has the old `/dev/fbN` open, the console stays off until the next call.
-    pub(crate) fn restart_console(&mut self) {
+    /// The console cannot resize its framebuffer, so it has to start again for that.
+    pub(crate) fn stop_console(&mut self) {
         let (raw, fbdev) = (self.device.drm().as_raw(), self.fbdev());
         if self.console == Console::Started && !fbdev.is_null() {
             // SAFETY: The helper lives until its client is unregistered, which takes `&mut self`.
@@ -111,6 +110,11 @@ impl<T: KmsDriver> Registration<T> {
             unsafe { bindings::drm_client_dev_unregister(raw) };
             self.console = Console::Stopped;
         }
+    }
+
+    /// Starts a console that has been stopped, unless a program still has its `/dev/fbN` open.
+    pub(crate) fn start_console(&mut self) {
+        let raw = self.device.drm().as_raw();
         if self.console == Console::Stopped && self.fbdev().is_null() {
             // SAFETY: The device is registered, and has no client and no helper.
             unsafe { bindings::ochre_drm_client_setup(raw) };

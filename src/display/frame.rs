@@ -104,7 +104,9 @@ pub(crate) struct Layer {
     pub(crate) plane_type: PlaneType,
     /// The serial number of the framebuffer.
     pub(crate) framebuffer: u64,
-    /// The user who made the framebuffer.
+    /// The client id of the file that made the framebuffer. The console has none.
+    pub(crate) creator: Option<u64>,
+    /// The user who made it.
     pub(crate) author: User,
     pub(crate) format: Format,
     pub(crate) buffer: Buffer,

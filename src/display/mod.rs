@@ -25,7 +25,7 @@ mod transform;
 mod update;
 
 pub(crate) use framebuffer::FramebufferData;
-pub(crate) use head::{Head, Listener};
+pub(crate) use head::{Head, Listener, Mounts};
 pub(crate) use update::Update;
 
 use crate::kapi::drm::kms::Size;

@@ -69,6 +69,7 @@ pub(super) fn layer(
         slot: state.plane.slot(),
         plane_type: state.plane.plane_type(),
         framebuffer: framebuffer.serial,
+        creator: framebuffer.creator,
         author: framebuffer.author,
         format: Format::from_fourcc(framebuffer.layout().fourcc).ok_or(EINVAL)?,
         buffer,

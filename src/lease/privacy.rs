@@ -8,7 +8,7 @@ use super::{
     enforce::{excluded, usable},
     rules,
 };
-use crate::driver::{Caller, File, Framebuffer};
+use crate::driver::{display::frame::Frame, Caller, File, Framebuffer};
 use crate::kapi::drm::{
     file::is_admin,
     kms::{internals::lease::Tree, ModeObject, ObjectSet},
@@ -60,29 +60,25 @@ pub(crate) fn may_have_handles(caller: &Caller, framebuffer: &Framebuffer) -> bo
     (caller.is_current_master() && may_use(caller, framebuffer)) || is_admin()
 }
 
-/// Whether the caller may read what a head shows. A lessor may, since it could end the lease and
-/// take the picture over.
-pub(crate) fn may_watch(caller: &Caller, head: usize) -> bool {
-    let (device, crtc) = (caller.device(), ObjectSet::from(ModeObject::Crtc(head)));
+/// Whether the caller may read a head's `frame`. A lessor may, since it could end the lease and take
+/// the picture over.
+pub(crate) fn may_watch(caller: &Caller, head: usize, frame: &Frame) -> bool {
+    let (drm, crtc) = (
+        caller.device().drm(),
+        ObjectSet::from(ModeObject::Crtc(head)),
+    );
     let Some(member) = caller.member().filter(|_| caller.is_current_master()) else {
         return false;
     };
-    let is_open_to_caller = |shown: &Framebuffer| {
-        let creator = shown
-            .creator
-            .and_then(|client| device.drm().member_of_client(client));
-        creator.is_none_or(|creator| creator.tree() == member.tree()) || may_use(caller, shown)
-    };
     let holds = member.records().held(member.id(), crtc) == crtc;
+    // The master of another VT holds every head only for now.
+    let mut creators = frame
+        .layers()
+        .iter()
+        .filter_map(|layer| drm.member_of_client(layer.creator?));
     holds
-        && device
-            .drm()
-            .planes_in(device.drm().objects_of(head))
-            .all(|plane| {
-                let mut is_open = true;
-                device.with_framebuffer_of(plane.index(), |shown| {
-                    is_open = shown.is_none_or(is_open_to_caller)
-                });
-                is_open
-            })
+        && creators.all(|creator| {
+            creator.tree() == member.tree()
+                || !rules::shuts_out(&creator.records(), creator.id(), None)
+        })
 }

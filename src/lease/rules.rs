@@ -165,13 +165,14 @@ pub(crate) fn check_available(
     }
 }
 
-/// Takes all objects from a lessee, and all its public terms except `NOTIFY`.
+/// Takes all objects from a lessee, and all its public terms except those for its close.
 fn strip(tree: &mut impl Tree, lease: Lease) {
     // Only adding objects can fail.
     let _ = tree.set_objects(lease.id, ObjectSet::EMPTY, ObjectSet::EMPTY);
     tree.set_terms(
         lease.id,
-        lease.terms & (Terms::NOTIFY.0 | Terms::SAW_ALL.0 | Terms::CLOSED.0),
+        lease.terms
+            & (Terms::NOTIFY.0 | Terms::KEEP_PICTURE.0 | Terms::SAW_ALL.0 | Terms::CLOSED.0),
     );
 }
 

@@ -41,17 +41,21 @@ impl Attachment {
     /// `card` and `render_node` are descriptors that name the native device's nodes.
     pub(super) fn new(proxies: &Arc<Proxies>, card: u32, render_node: Option<u32>) -> Result<Self> {
         let (native, master) = Native::take(card, render_node)?;
+        // From here on, unbinding the driver waits.
+        let client = Client::new(native.clone(), proxies.worker.clone())?;
         let mut this = Self {
             gpu: Gpu::new(native.clone())?,
             nodes: KVec::with_capacity(MAX_SEATS, GFP_KERNEL)?,
             link: None,
             master: Some(master),
             alarm: Alarm::new(proxies.worker.clone())?,
-            client: Client::new(native.clone(), proxies.worker.clone())?,
+            client,
         };
         super::console::take_over(&this);
         hotplug::rescan(&this.gpu)?;
         let everything = this.gpu.lock().objects.all();
+        // The last master may have left a shared plane on a CRTC that is not its home.
+        native.clear(ObjectSet::new(0, 0, everything.planes))?;
         this.add_card(proxies, Name::FIRST, everything)?;
         this.link = Some(Link::new(
             native.node(),

@@ -42,10 +42,16 @@ fn may_borrow(
     }
     let rights = card.rights(file)?;
     let planes = framebuffer.planes_among((rights.usable | rights.excluded).planes);
+    // That can wait for a plane's lock, and another plane can change hands meanwhile.
+    let (rights, dormant) = {
+        let mut state = card.gpu.lock();
+        let (seat, _) = state.seat_of(card)?;
+        (seat.rights(file), seat.dormant(file))
+    };
+    let planes = planes & (rights.usable | rights.excluded).planes;
     if planes != 0 {
         // The next holder of a plane copies what it finds there, for a smooth handover.
-        let private = rights.excluded | card.gpu.lock().seat_of(card)?.0.dormant(file);
-        return Ok(Some(planes & private.planes == 0));
+        return Ok(Some(planes & (rights.excluded | dormant).planes == 0));
     }
     let files = card.primary_files()?;
     let Some(creator) = files.iter().find(|other| other.native.owns(framebuffer)) else {
@@ -168,7 +174,7 @@ pub(super) fn remove_framebuffer(request: &Request<'_>) -> Result {
 
 /// Keeps the pictures that a closing file has handed over from going with it.
 pub(super) fn spare_handed_over(card: &Card, file: &FileState) {
-    if let Ok(planes @ 1..) = kept_planes(card, file) {
+    if let (Ok(_visit), Ok(planes @ 1..)) = (card.gpu.visit(), kept_planes(card, file)) {
         // If memory is short they go, as on any other driver.
         for id in file.native.framebuffer_ids().unwrap_or_default() {
             spare(card, file, id, planes);

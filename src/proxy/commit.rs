@@ -148,7 +148,7 @@ pub(super) struct Commit<'a> {
     number: u64,
     kind: Kind,
     crtcs: u32,
-    is_disturbed: bool,
+    was_disturbed: bool,
     framebuffers: KVec<Framebuffer<'a>>,
 }
 
@@ -202,7 +202,7 @@ impl<'a> Commit<'a> {
             number,
             kind,
             crtcs,
-            is_disturbed: crtcs & !undisturbed != 0,
+            was_disturbed: crtcs & !undisturbed != 0,
             framebuffers: KVec::new(),
         };
         Ok((commit, result))
@@ -227,16 +227,24 @@ impl<'a> Commit<'a> {
     /// A mode set can pull in a neighbour's CRTC, and whichever call comes second then gets `EBUSY`.
     /// Desktops take that for their own fault, so such a call waits for its turn instead.
     pub(super) fn send_in_turn(&self, mut send: impl FnMut(bool) -> Result) -> Result {
-        let native = &self.file.card().gpu.native;
-        match send(false) {
-            Err(error)
-                if error == EBUSY && (self.is_disturbed || !native.is_flipping(self.crtcs)) =>
-            {
-                native.wait_for_flips(self.crtcs);
-                send(self.kind == Kind::NonblockingModeset)
+        let gpu = &self.file.card().gpu;
+        let is_disturbed = || self.crtcs & !gpu.lock().running.undisturbed() != 0;
+        let mut result = send(false);
+        if result == Err(EBUSY)
+            && (self.was_disturbed || is_disturbed() || !gpu.native.is_flipping(self.crtcs))
+        {
+            let start = Instant::<Monotonic>::now();
+            // The neighbour may begin another mode set while this waits.
+            loop {
+                gpu.native.wait_for_flips(self.crtcs);
+                result = send(self.kind == Kind::NonblockingModeset);
+                if result != Err(EBUSY) || !is_disturbed() || start.elapsed() > MODESET_SPAN {
+                    break;
+                }
+                fsleep(Delta::from_millis(1));
             }
-            result => result,
         }
+        result
     }
 }
 
@@ -250,7 +258,7 @@ impl Drop for Commit<'_> {
             .retain(|(number, _)| *number != self.number);
         let is_modeset = matches!(self.kind, Kind::Modeset | Kind::NonblockingModeset);
         // A connector that has gone is let go once it is off.
-        if is_modeset && super::hotplug::has_gone_connectors(&state) {
+        if is_modeset && super::hotplug::gone_connectors(&state) != 0 {
             card.proxies.worker.wake();
         }
         drop(state);

@@ -2,7 +2,7 @@
 
 //! Showing the native driver's text console, on the first seat's outputs alone.
 
-use super::{attachment::Attachment, gpu::Gpu, wiring::Share};
+use super::{attachment::Attachment, gpu::Gpu, legacy::contested_heads, wiring::Share};
 use crate::kapi::{
     drm::{kms::bit, proxy::Console},
     vt,
@@ -50,6 +50,7 @@ fn show(gpu: &Gpu, console: &Console<'_>) -> Result {
         .for_each(|(_, connector)| connector.probe());
     let wiring = gpu.wiring()?;
     let heads = share.heads & wiring.connected;
+    let heads = heads & !contested_heads(gpu, heads, share.heads)?;
     let pairs = || wiring.assign(Share { heads, ..share });
 
     let kept = pairs().filter(|(head, crtc)| wiring.current[*head] == bit(*crtc));

@@ -2,7 +2,7 @@
 
 //! Opening and closing the files of a seat.
 
-use super::{buffers, gpu::Gpu, lease, route, seat::Rights, Card, Proxies, Request};
+use super::{buffers, gpu::Gpu, hotplug, lease, route, seat::Rights, Card, Proxies, Request};
 use crate::driver::seat::Name;
 use crate::kapi::drm::{
     file::Opener,
@@ -114,6 +114,9 @@ impl Proxy for SeatCard {
     fn postclose(card: &Card, was_master: bool) {
         if was_master {
             card.note_master_may_have_left();
+        }
+        if hotplug::gone_connectors(&card.gpu.lock()) != 0 {
+            card.proxies.worker.wake();
         }
         if card.gpu.lock().is_unused() {
             card.proxies.give_back(&mut card.proxies.attachments.lock());

@@ -9,8 +9,27 @@ use crate::kapi::{
 };
 use kernel::{
     prelude::*,
-    sync::{atomic::Atomic, new_mutex, Arc, Mutex, MutexGuard},
+    sync::{
+        atomic::{Acquire, Atomic, Full},
+        new_mutex, Arc, Mutex, MutexGuard,
+    },
+    time::{Delta, Instant},
 };
+
+const ENDED: u32 = 1 << 31;
+
+/// While this lives, the native device keeps its mode objects. Some drivers free them as soon as they
+/// are unbound. A holder must not take the lock of the attachments.
+pub(super) struct Visit<'a>(&'a Gpu);
+
+impl Drop for Visit<'_> {
+    fn drop(&mut self) {
+        // Adding the complement of zero takes one away.
+        if self.0.visits.fetch_add(!0, Full) & ENDED != 0 {
+            self.0.call_ended.wake_all();
+        }
+    }
+}
 
 /// It and the cards of its seats hold each other until [`Gpu::end`].
 #[pin_data]
@@ -20,7 +39,9 @@ pub(super) struct Gpu {
     /// Never held to wait for the hardware, or for user memory.
     #[pin]
     state: Mutex<State>,
-    /// Woken when a call leaves [`State::running`].
+    /// How many [`Visit`]s there are, and [`ENDED`].
+    visits: Atomic<u32>,
+    /// Woken when a call leaves [`State::running`], and when a visit ends after the seats have.
     #[pin]
     pub(super) call_ended: WaitQueue,
     /// Whether the first seat's outputs may show something other than the console.
@@ -48,6 +69,7 @@ impl Gpu {
             properties: native.properties(),
             native,
             state <- new_mutex!(state),
+            visits: Atomic::new(0),
             call_ended <- WaitQueue::new(),
             is_console_due: Atomic::new(false),
         });
@@ -58,11 +80,31 @@ impl Gpu {
         self.state.lock()
     }
 
-    /// Ends every seat. Files that stay open keep only their own native file.
+    /// Gives `ENODEV` once the seats have ended.
+    pub(super) fn visit(&self) -> Result<Visit<'_>> {
+        let before = self.visits.fetch_add(1, Full);
+        let visit = Visit(self);
+        (before & ENDED == 0).then_some(visit).ok_or(ENODEV)
+    }
+
+    /// Ends every seat, and waits for the visits. Files that stay open keep only their own native
+    /// file. This is called once.
     pub(super) fn end(&self) {
+        self.visits.fetch_add(ENDED, Full);
         let mut state = self.lock();
         state.seats.clear();
         state.objects.heads.clear();
+        drop(state);
+        loop {
+            let seen = self.call_ended.wake_count();
+            if self.visits.load(Acquire) == ENDED {
+                return;
+            }
+            // There is no way on without them.
+            let _ = self
+                .call_ended
+                .wait(seen, Instant::now() + Delta::from_secs(1));
+        }
     }
 
     /// Ends the first seat if it is the only one and has no open file. Returns whether it did.

@@ -14,12 +14,10 @@ use crate::kapi::drm::{
 };
 use kernel::{prelude::*, sync::atomic::Release};
 
-pub(super) fn has_gone_connectors(state: &State) -> bool {
-    state
-        .objects
-        .heads
-        .mask(|head| head.connector.as_ref().is_some_and(Connector::is_gone))
-        != 0
+/// The mask of the heads whose connectors have gone, and are kept until they are off.
+pub(super) fn gone_connectors(state: &State) -> u32 {
+    let heads = &state.objects.heads;
+    heads.mask(|head| head.connector.as_ref().is_some_and(Connector::is_gone))
 }
 
 impl State {
@@ -98,7 +96,8 @@ pub(super) fn rescan(gpu: &Gpu) -> Result {
 
 pub(super) fn follow(attachment: &Attachment) {
     let (gpu, has_hotplug) = (&attachment.gpu, attachment.client.take_hotplug());
-    if has_hotplug || has_gone_connectors(&gpu.lock()) {
+    let gone = gone_connectors(&gpu.lock());
+    if has_hotplug || gone != 0 {
         if let Err(error) = rescan(gpu) {
             dev_warn!(
                 gpu.native.parent(),
@@ -106,7 +105,8 @@ pub(super) fn follow(attachment: &Attachment) {
             );
         }
     }
-    if has_hotplug {
+    // The device announces a connector's last end only on its own card.
+    if has_hotplug || gone_connectors(&gpu.lock()) != gone {
         // The device does not say which connector it was, and each seat probes only its own.
         attachment.cards().for_each(Card::announce_hotplug);
         gpu.is_console_due.store(true, Release);

@@ -118,6 +118,7 @@ impl Handler for drm_mode_create_lease {
 impl Handler for drm_ochre_change_lease {
     fn handle(&mut self, file: &File) -> Result {
         must_be_zero(self.pad)?;
+        let _visit = file.card().gpu.visit()?;
         let (card, lessor, id) = (file.card(), file.state().member().1, self.lessee_id);
         let terms = Terms::from_flags(self.flags)?;
         {
@@ -176,6 +177,7 @@ impl Handler for drm_ochre_reclaim {
     fn handle(&mut self, file: &File) -> Result {
         must_be_zero(self.flags | self.pad)?;
         let card = file.card();
+        let _visit = card.gpu.visit()?;
         let mut state = card.gpu.lock();
         let (seat, all) = state.seat_of(card)?;
         let taken = seat.leased();

@@ -9,6 +9,7 @@ use super::{
     buffers,
     commit::{Check, Commit, IgnoredFlips, Kind},
     copies::{self, with_copy},
+    gpu::Gpu,
     heads::MAX_HEADS,
     Request,
 };
@@ -145,25 +146,19 @@ pub(super) fn set_plane(request: &Request<'_>) -> Result {
     }
 }
 
-/// `SETCRTC` takes an encoder from whichever connector has it, where a commit would fail.
-fn check_encoders(request: &Request<'_>, heads: u32, usable: u32) -> Result {
-    let connectors = request.file().card().gpu.lock().objects.connectors(!0)?;
+/// Those of `heads` that may need an encoder which drives a head outside `usable`. A legacy mode set
+/// takes an encoder from whichever connector has it, where a commit would fail.
+pub(super) fn contested_heads(gpu: &Gpu, heads: u32, usable: u32) -> Result<u32> {
+    let connectors = gpu.lock().objects.connectors(!0)?;
     let others = connectors
         .iter()
         .filter(|(head, _)| usable & bit(*head) == 0);
     let taken = others.fold(0, |taken, (_, connector)| taken | connector.route().encoder);
-    let mut own = connectors
-        .iter()
-        .filter(|(head, _)| heads & bit(*head) != 0);
     // The driver picks among a connector's encoders. Only for an MST port does that go by the CRTC.
-    match own.any(|(_, it)| it.encoders() & taken != 0 && it.path().is_empty()) {
-        true => Err(refuse!(
-            Kms,
-            EINVAL,
-            "the connector's encoder drives another's output"
-        )),
-        false => Ok(()),
-    }
+    let contested = connectors
+        .iter()
+        .filter(|(_, it)| it.encoders() & taken != 0 && it.path().is_empty());
+    Ok(heads & contested.fold(0, |all, (head, _)| all | bit(*head)))
 }
 
 pub(super) fn set_crtc(request: &Request<'_>) -> Result {
@@ -204,7 +199,13 @@ pub(super) fn set_crtc(request: &Request<'_>) -> Result {
         if has_mode && call.fb_id != CURRENT_FRAMEBUFFER {
             commit.use_framebuffer(call.fb_id, ENOENT)?;
         }
-        check_encoders(request, heads, usable)?;
+        if contested_heads(&request.file().card().gpu, heads, usable)? != 0 {
+            return Err(refuse!(
+                Kms,
+                EINVAL,
+                "the connector's encoder drives another's output"
+            ));
+        }
         call.set_connectors_ptr = copy.address_of(&copy.objects);
         copies::forward(request, copy, &mut call)
     })

@@ -57,6 +57,7 @@ pub(super) fn route(request: &Request<'_>) -> Result<c_long> {
 }
 
 fn route_mode_setting(request: &Request<'_>) -> Result {
+    let _visit = request.file().card().gpu.visit()?;
     let is = |command| request.is(command);
     match () {
         () if is(ATOMIC) => atomic::commit(request),

@@ -11,19 +11,24 @@ use crate::driver::{
     display::{
         backend::{Backend, Vacant},
         monitor::Monitor,
+        Mounts,
     },
-    lease, Device,
+    lease, Device, Ochre,
 };
-use crate::kapi::drm::refuse;
+use crate::kapi::drm::{refuse, Registration};
 use kernel::prelude::*;
 
 impl Seats {
-    /// Fits the console to the modes that `device` has now, if the console is on it.
-    pub(crate) fn restart_console(&self, device: &Device) {
+    /// Passes `task` the registration of `device`, unless that has been unplugged.
+    pub(crate) fn with_registration(
+        &self,
+        device: &Device,
+        task: impl FnOnce(&mut Registration<Ochre>),
+    ) {
         let mut nodes = self.nodes.lock();
         let is_its = |seat: &&mut Nodes| core::ptr::eq(seat.display.device(), device);
         if let Some(seat) = nodes.iter_mut().find(is_its) {
-            seat.display.restart_console();
+            task(&mut seat.display);
         }
     }
 
@@ -146,7 +151,7 @@ impl SpareBackend {
                 pairs.filter(|(head, _)| giver.heads & heads & (1 << head.index()) != 0)
             {
                 let lasting = from.mounts().lasting;
-                to.remount(&taker.device, |mounts| mounts.lasting = lasting);
+                to.remount(&taker.device, |mounts| *mounts = Mounts::lasting(lasting));
                 from.exchange(&giver.device, &mut self.backend, &mut self.monitor);
                 to.exchange(&taker.device, &mut self.backend, &mut self.monitor);
                 // The hardware may have announced a change while neither seat had the head.

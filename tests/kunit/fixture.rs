@@ -100,6 +100,7 @@ impl Rig {
             slot: 0,
             plane_type: PlaneType::Primary,
             framebuffer: 0,
+            creator: None,
             author: crate::kapi::user::User::root(),
             format,
             buffer: self.buffer(width * format.bytes(), height)?,

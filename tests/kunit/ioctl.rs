@@ -24,6 +24,10 @@ mod tests {
             (0x27, 0xc028_6467, root_only | render_allow),
             (0x28, 0xc010_6468, render_allow),
             (0x29, 0xc010_6469, 0),
+            (0x2f, 0xc008_646f, 0),
+            (0x30, 0xc028_6470, render_allow),
+            (0x31, 0xc028_6471, render_allow),
+            (0x32, 0xc020_6472, render_allow),
         ];
         assert!(TABLE.assigned().eq(expected));
 

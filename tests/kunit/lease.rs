@@ -67,7 +67,7 @@ mod tests {
         for bit in 0..32 {
             assert_eq!(
                 Terms::from_flags(1 << bit).map(Terms::flags),
-                if bit < 5 { Ok(1 << bit) } else { Err(EINVAL) }
+                if bit < 6 { Ok(1 << bit) } else { Err(EINVAL) }
             );
         }
     }

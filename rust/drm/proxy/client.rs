@@ -9,7 +9,7 @@ use kernel::{
     module::this_module,
     prelude::*,
     sync::{
-        atomic::{Atomic, Full},
+        atomic::{Atomic, Full, Relaxed},
         Arc, Completion,
     },
     types::Opaque,
@@ -131,11 +131,20 @@ impl Client {
     /// The list's lock is held, and `fbdev` is the device's, and has been set up.
     unsafe fn hold_fbdev(&self, fbdev: *mut bindings::drm_fb_helper, is_held: bool) {
         // SAFETY: The helper is live, and the lock protects the field.
+        if unsafe { (*fbdev).client.hotplug_failed } == is_held && self.holds_fbdev.load(Relaxed) {
+            return;
+        }
+        // A restore that saw the flag change halfway would set fbdev up a second time.
+        // SAFETY: This task may sleep, and fbdev too takes this lock inside the list's.
+        unsafe { bindings::console_lock() };
+        // SAFETY: The helper is live, and the lock protects the field.
         unsafe { (*fbdev).client.hotplug_failed = is_held };
         // SAFETY: The helper is live.
         let is_deferred = unsafe { &raw mut (*fbdev).deferred_setup };
         // SAFETY: fbdev reads the flag with no lock, and only a hotplug would write it.
         unsafe { is_deferred.write_volatile(is_held) };
+        // SAFETY: This task took the lock above.
+        unsafe { bindings::console_unlock() };
         self.holds_fbdev.xchg(is_held, Full);
     }
 

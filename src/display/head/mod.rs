@@ -9,6 +9,7 @@ mod mounting;
 mod present;
 mod watch;
 
+pub(crate) use mounting::Mounts;
 pub(crate) use watch::Listener;
 
 use super::{
@@ -58,7 +59,7 @@ struct State {
     last_size: Option<Size>,
     /// The size that the monitor preferred when the connector was last probed.
     native_size: Size,
-    mounts: mounting::Mounts,
+    mounts: Mounts,
     /// Whether the monitor is to seem unplugged for a moment.
     is_replugging: bool,
     listener: Option<Arc<dyn Listener>>,

@@ -19,6 +19,13 @@ pub(crate) struct Mounts {
 }
 
 impl Mounts {
+    pub(crate) fn lasting(lasting: Mount) -> Self {
+        Self {
+            lasting,
+            temporary: None,
+        }
+    }
+
     pub(crate) fn current(&self) -> &Mount {
         let temporary = self.temporary.as_ref();
         temporary.map_or(&self.lasting, |(_, mount)| mount)

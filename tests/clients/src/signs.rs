@@ -121,6 +121,18 @@ fn three_are_stored() -> Outcome {
 
     let missing = "ochrectl run --output Virtual-1 --persist -- no-such-player";
     fails(&mut sudo(missing), 127, "cannot run \"no-such-player\"");
+    for (option, cause) in [
+        ("--margins 5000", "reaches the middle"),
+        ("--name=", "1 to 64 bytes"),
+        ("--input /none", "/none"),
+    ] {
+        let line = format!("ochrectl run --output Virtual-1 --persist {option} -- true");
+        fails(&mut sudo(&line), 125, cause);
+    }
+    assert!(!fs::exists(format!(
+        "/etc/systemd/system/{}.service",
+        unit(0)
+    ))?);
     let [mpv, qt, sdl] = examples::block(OCHRECTL, "--persist");
     succeeds(&mut sudo(mpv));
     succeeds(&mut sudo(qt));

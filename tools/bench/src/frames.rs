@@ -28,6 +28,8 @@ pub struct Screen {
     pub head: Head,
     pub buffers: [Framebuffer; 2],
     front: usize,
+    /// `vkms` does not.
+    takes_damage: bool,
 }
 
 /// The picture in one of the two buffers. They differ only in the damaged area.
@@ -78,6 +80,7 @@ impl Screen {
         let buffers = [buffer(&card, size, 0)?, buffer(&card, size, 1)?];
         card.show(&head, &mode, &buffers[0])?;
         let mut screen = Self {
+            takes_damage: card.property(head.primary, "FB_DAMAGE_CLIPS").is_ok(),
             card,
             head,
             buffers,
@@ -100,7 +103,7 @@ impl Screen {
     pub fn flips(&mut self, count: u32, damage: Option<Rect>) -> Outcome {
         let commits = self.buffers.each_ref().map(|buffer| {
             let commit = self.card.commit().flip(&self.head, buffer);
-            match damage {
+            match damage.filter(|_| self.takes_damage) {
                 Some(area) => commit.damage(&self.head, &[area]),
                 None => commit,
             }

@@ -85,6 +85,11 @@ impl Mount {
         })
     }
 
+    /// Refuses what would not fit the output, and changes nothing.
+    pub fn check(&self, card: &Card, head: usize, output: &str) -> Result<()> {
+        self.apply(card, head, output, uapi::MOUNT_TEST_ONLY)
+    }
+
     /// Mounts an output for as long as `card` is open. An empty mount ends that early.
     pub fn lend(&self, card: &Card, head: usize, output: &str) -> Result<()> {
         self.apply(card, head, output, uapi::MOUNT_TEMPORARY)

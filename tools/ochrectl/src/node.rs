@@ -211,11 +211,20 @@ impl Node {
     /// The other programs that have it open, as far as this user may see. The kernel's own list
     /// would name logind, which opens the card for a desktop.
     pub fn users(&self) -> Vec<String> {
-        users_of("/dev/dri/", |file| self.is(file))
+        describe_processes(|pid| has_open(pid, "/dev/dri/", |file| self.is(file)))
     }
 
     pub fn fbdev_users(&self) -> Vec<String> {
-        users_of("/dev/fb", |file| self.shares_hardware_with_fbdev(file))
+        let is_wanted = |file: &Metadata| self.shares_hardware_with_fbdev(file);
+        let has_mapped = |pid| {
+            let maps = fs::read(format!("/proc/{pid}/maps")).unwrap_or_default();
+            let maps = String::from_utf8_lossy(&maps);
+            let paths = maps
+                .split_whitespace()
+                .filter(|it| it.starts_with("/dev/fb"));
+            paths.flat_map(fs::metadata).any(|file| is_wanted(&file))
+        };
+        describe_processes(|pid| has_open(pid, "/dev/fb", is_wanted) || has_mapped(pid))
     }
 
     pub fn minor(&self) -> u32 {
@@ -294,26 +303,27 @@ impl Node {
     }
 }
 
-/// The other programs that have such a node open. Its path starts with `prefix`.
-fn users_of(prefix: &str, is_wanted: impl Fn(&Metadata) -> bool) -> Vec<String> {
+/// Whether a process has such a node open. Its path starts with `prefix`.
+fn has_open(pid: u32, prefix: &str, is_wanted: impl Fn(&Metadata) -> bool) -> bool {
+    let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter();
+    // Following a link to another file system could block.
+    let nodes = files
+        .flatten()
+        .flat_map(|file| fs::read_link(file?.path()))
+        .filter(|path| path.to_string_lossy().starts_with(prefix));
+    nodes.flat_map(fs::metadata).any(|file| is_wanted(&file))
+}
+
+/// Leaves out this one, and those that open nodes for others.
+fn describe_processes(is_wanted: impl Fn(u32) -> bool) -> Vec<String> {
     const BROKERS: [&str; 3] = ["systemd", "systemd-logind", "seatd"];
-    let has_it_open = |pid: &u32| {
-        let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter();
-        // Following a link to another file system could block.
-        let nodes = files
-            .flatten()
-            .flat_map(|file| fs::read_link(file?.path()))
-            .filter(|path| path.to_string_lossy().starts_with(prefix));
-        nodes.flat_map(fs::metadata).any(|file| is_wanted(&file))
-    };
     let describe = |pid: u32| {
         let name = fs::read_to_string(format!("/proc/{pid}/comm")).ok()?;
         let name = name.trim_end().replace(char::is_control, "?");
         (!BROKERS.contains(&name.as_str())).then(|| format!("{name} (pid {pid})"))
     };
     let pids = names_in("/proc").into_iter().flat_map(|name| name.parse());
-    pids.filter(|&pid| pid != std::process::id())
-        .filter(has_it_open)
+    pids.filter(|&pid| pid != std::process::id() && is_wanted(pid))
         .filter_map(describe)
         .collect()
 }

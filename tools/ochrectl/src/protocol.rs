@@ -102,3 +102,11 @@ pub struct Program {
 
 pub const MAX_NAME_BYTES: usize = 64;
 pub const MAX_LINGER_SECONDS: u32 = 3600;
+
+pub fn check_name(name: &str) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control),
+        "a program's name must be 1 to {MAX_NAME_BYTES} bytes of printable text"
+    );
+    Ok(())
+}

@@ -94,6 +94,7 @@ constants! {
     MONITOR_REPLACE = 1,
     MONITOR_WHILE_OPEN = 2,
     MOUNT_TEMPORARY = 1,
+    MOUNT_TEST_ONLY = 2,
 }
 
 requests! {

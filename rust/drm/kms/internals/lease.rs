@@ -108,6 +108,14 @@ impl<'a> Member<'a> {
         TreeId(self.owner().addr())
     }
 
+    /// Whether its owner is the device's master. That may change at once.
+    pub(crate) fn is_current(&self) -> bool {
+        // SAFETY: The device is live.
+        let current = unsafe { &raw const (*self.device.as_raw()).master };
+        // SAFETY: As above. Another thread may be setting the pointer, which is only compared.
+        self.owner() == unsafe { current.read_volatile() }
+    }
+
     /// Locks the records of this member's tree.
     pub(crate) fn records(&self) -> Records<'_> {
         // SAFETY: The device is live.

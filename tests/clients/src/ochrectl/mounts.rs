@@ -101,7 +101,6 @@ fn bad_ones_are_named() -> Outcome {
             1,
             "the device has Virtual-1, Virtual-2",
         ),
-        ("screenshot -o Virtual-1 -", 1, "Virtual-1 is off"),
         (
             "screenshot -o Virtual-2 /none/a.png",
             1,
@@ -110,13 +109,21 @@ fn bad_ones_are_named() -> Outcome {
     ] {
         fails(&mut ochrectl(arguments), code, cause);
     }
-    let _fbdev = File::open("/dev/fb0")?;
+    let fbdev = File::options().read(true).write(true).open("/dev/fb0")?;
+    let _mapped = guest::Mapping::new(fbdev, 0, 4096)?;
     fails(
         &mut ochrectl("output set -o Virtual-1 --rotate 90"),
         1,
         "has the console's /dev/fb open",
     );
     assert_eq!(holders(), json!([null, "holder"]));
+    assert!(status()["heads"][0]["mode"].is_object());
+    succeeds(&mut ochrectl("run -o Virtual-1 -- true"));
+    fails(
+        &mut ochrectl("screenshot -o Virtual-1 -"),
+        1,
+        "Virtual-1 is off",
+    );
     expect_painted(1, 1)?;
     painter.finish()
 }

@@ -22,6 +22,7 @@ pub fn tests() -> Vec<Test> {
         case!(a_run_that_is_reclaimed_with_no_owner_fails),
         case!(a_run_that_gets_no_next_owner_fails),
         case!(the_last_picture_stays_for_the_same_program),
+        case!(a_picture_does_not_outlast_its_owner_for_good),
         case!(a_run_waits_for_its_monitor),
     ];
     tests.map(Test::once).into()
@@ -156,6 +157,20 @@ fn the_last_picture_stays_for_the_same_program() -> Outcome {
     Ok(wait_until("the owner to end with the picture", || {
         Ok(status()["owner_pid"].is_null())
     })?)
+}
+
+fn a_picture_does_not_outlast_its_owner_for_good() -> Outcome {
+    let mut owner = serve("")?;
+    let _keeps_the_console_away = guest::Node::first().open_render();
+    let mut sign = Painter::start(ochrectl("run --output Virtual-1 --linger 60 --"))?;
+    sign.open();
+    sign.paint(1);
+    sign.finish()?;
+    owner.end(Signal::KILL)?;
+    let mut other = Painter::on("Virtual-1", "other")?;
+    expect_off(0)?;
+    other.paint(2);
+    other.finish()
 }
 
 fn a_run_waits_for_its_monitor() -> Outcome {

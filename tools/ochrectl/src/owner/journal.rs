@@ -3,6 +3,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::num::NonZeroU32;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
@@ -10,14 +11,56 @@ use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
 use super::entry::Entry;
+use crate::card::Head;
 
 /// An owner of a later version reads this too, so a new field needs a default.
 #[derive(Deserialize, Serialize)]
 pub struct Record<E> {
     #[serde(flatten)]
     pub entry: E,
-    /// The name and the CRTC of each.
-    pub outputs: Vec<(String, u32)>,
+    pub heads: Vec<HeadRecord>,
+}
+
+/// A leased head's wiring cannot be read back, nor the margins that it had at first.
+#[derive(Deserialize, Serialize)]
+pub struct HeadRecord {
+    pub name: String,
+    connector: NonZeroU32,
+    crtc: NonZeroU32,
+    planes: Vec<NonZeroU32>,
+    margins: Vec<(NonZeroU32, u64)>,
+}
+
+impl From<&Head> for HeadRecord {
+    fn from(head: &Head) -> Self {
+        Self {
+            name: head.name.clone(),
+            connector: head.connector.into(),
+            crtc: head.crtc.into(),
+            planes: head.planes.iter().map(|&id| id.into()).collect(),
+            margins: head
+                .margins
+                .iter()
+                .map(|&(id, value)| (id.into(), value))
+                .collect(),
+        }
+    }
+}
+
+impl From<HeadRecord> for Head {
+    fn from(record: HeadRecord) -> Self {
+        Self {
+            name: record.name,
+            connector: record.connector.into(),
+            crtc: record.crtc.into(),
+            planes: record.planes.into_iter().map(Into::into).collect(),
+            margins: record
+                .margins
+                .into_iter()
+                .map(|(id, value)| (id.into(), value))
+                .collect(),
+        }
+    }
 }
 
 pub struct Journal {

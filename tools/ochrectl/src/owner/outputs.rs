@@ -30,7 +30,7 @@ impl Outputs {
         Ok(Self { card, heads })
     }
 
-    fn each<'a>(&'a self, heads: &'a HeadSet) -> impl Iterator<Item = &'a Head> {
+    pub fn each<'a>(&'a self, heads: &'a HeadSet) -> impl Iterator<Item = &'a Head> {
         heads.iter().map(|&head| &self.heads[head])
     }
 
@@ -67,12 +67,17 @@ impl Outputs {
         let mut all = wiring::outputs(&self.card)?.into_iter();
         let found = all.find(|(name, _)| name == output);
         let (_, connector) = found.with_context(|| format!("{output} has gone"))?;
-        let head = wiring::wire(&self.card, connector, taken)?;
+        Ok(self.remember(wiring::wire(&self.card, connector, taken)?))
+    }
+
+    /// Takes `head` in place of what was known of its output.
+    pub fn remember(&mut self, head: Head) -> usize {
+        let known = self.heads.iter().position(|it| it.name == head.name);
         match known {
             Some(known) => self.heads[known] = head,
             None => self.heads.push(head),
         }
-        Ok(known.unwrap_or(self.heads.len() - 1))
+        known.unwrap_or(self.heads.len() - 1)
     }
 
     pub fn detach(&self, heads: &HeadSet) -> Result<()> {
@@ -81,6 +86,14 @@ impl Outputs {
             wiring::detach(&self.card, head)
                 .with_context(|| format!("cannot take {} from the console", head.name))
         })
+    }
+
+    pub fn check_mount(&self, heads: &HeadSet, mount: &Mount) -> Result<()> {
+        let check = |&head: &usize| mount.check(&self.card, head, &self.heads[head].name);
+        heads
+            .iter()
+            .filter(|_| !mount.is_empty())
+            .try_for_each(check)
     }
 
     pub fn mount(&self, heads: &HeadSet, mount: &Mount) -> Result<()> {

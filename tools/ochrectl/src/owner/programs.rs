@@ -17,6 +17,7 @@ use super::entry::{Entry, Presence};
 use super::outputs::{HeadSet, Outputs};
 use super::peer::Peer;
 use crate::card::Card;
+use crate::mount::Mount;
 use crate::protocol::{Program, Reply, Request};
 use crate::screenshot::Picture;
 use crate::uapi;
@@ -206,7 +207,11 @@ impl Programs {
             .map(|giver| (giver, &self.entries[giver].heads - heads))
             .collect();
         steps.extend(recipient.map(|taker| (taker, &self.entries[taker].heads | heads)));
-        let mut undo = Vec::new();
+        if let Some(taker) = recipient {
+            self.outputs
+                .check_mount(heads, &self.entries[taker].mount)?;
+        }
+        let mut undo: Vec<(usize, HeadSet)> = Vec::new();
         for (program, wanted) in steps {
             let former = self.entries[program].heads.clone();
             let gained = &wanted - &former;
@@ -216,7 +221,11 @@ impl Programs {
             }
             let mounted = self.outputs.mount(&gained, &self.entries[program].mount);
             if let Err(error) = mounted.and_then(|()| self.assign(program, wanted)) {
+                let _ = self.outputs.mount(&gained, &Mount::default());
                 for (program, former) in undo.into_iter().rev() {
+                    let _ = self
+                        .outputs
+                        .mount(&(&former & heads), &self.entries[program].mount);
                     let _ = self.assign(program, former);
                 }
                 return Err(error);

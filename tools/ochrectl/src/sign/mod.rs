@@ -14,13 +14,15 @@ use rustix::fs::{Access, access};
 use serde::Serialize;
 
 use crate::boot::files;
+use crate::card::Card;
 use crate::cli::{Cli, Run};
 use crate::client::Client;
+use crate::input::Input;
 use crate::mount::{Mount, needs_ochre};
 use crate::node::{Node, is_ochre};
-use crate::protocol::Request;
+use crate::protocol::{Request, check_name};
 use crate::run::CannotExecute;
-use crate::{monitor, print, system, user};
+use crate::{boot, monitor, print, system, user};
 use unit::Unit;
 
 /// How long a card may take to appear at boot, and then its owner to listen. systemd tries again.
@@ -97,7 +99,7 @@ fn describe(cli: &Cli, options: &Run, outputs: Vec<String>, mount: Mount) -> Res
 
     let (name, outputs) = (format!("ochre-sign-{}", outputs[0]), outputs.join(","));
     let command = |action: &str| -> Result<Vec<OsString>> {
-        let mut words = vec![env::current_exe()?.into(), action.into()];
+        let mut words = vec![boot::trusted_program()?.into(), action.into()];
         if let Some(device) = &cli.device {
             words.extend(["--device".into(), std::path::absolute(device)?.into()]);
         }
@@ -154,10 +156,16 @@ pub fn store(cli: &Cli, options: &Run) -> Result<()> {
     );
     let mount = Mount::parse(&options.mounting)?;
     let (node, heads) = Node::with_heads(cli, &options.outputs.names)?;
-    ensure!(
-        mount.is_empty() || is_ochre(&node.name),
-        needs_ochre(&heads[0].1)
-    );
+    // The unit would report these only in the journal.
+    options.name.as_deref().map(check_name).transpose()?;
+    options
+        .inputs
+        .iter()
+        .try_for_each(|path| Input::find(path).map(drop))?;
+    for (head, output) in heads.iter().filter(|_| !mount.is_empty()) {
+        ensure!(is_ochre(&node.name), needs_ochre(output));
+        mount.check(&Card::open_for_seats(&node)?, *head, output)?;
+    }
     let outputs = Vec::from_iter(heads.into_iter().map(|(_, output)| output));
     let names = outputs.iter().map(|output| monitor::name_of(output));
     let unit = describe(cli, options, names.collect(), mount)?;

@@ -5,14 +5,13 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use drm::control::Device as _;
 
 use super::Programs;
 use crate::owner::entry::{Entry, Presence, start_time};
 use crate::owner::journal::Record;
 use crate::owner::outputs::HeadSet;
 use crate::owner::peer::Peer;
-use crate::protocol::{MAX_LINGER_SECONDS, MAX_NAME_BYTES, Registration};
+use crate::protocol::{MAX_LINGER_SECONDS, Registration, check_name};
 use crate::{events, uapi};
 
 impl Programs {
@@ -27,10 +26,7 @@ impl Programs {
             self.program_of(peer).is_err(),
             "this connection already has a program"
         );
-        ensure!(
-            (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control),
-            "a program's name must be 1 to {MAX_NAME_BYTES} bytes of printable text"
-        );
+        check_name(&name)?;
         ensure!(
             linger <= MAX_LINGER_SECONDS,
             "a picture lingers for at most {MAX_LINGER_SECONDS} s"
@@ -42,6 +38,7 @@ impl Programs {
             0
         };
         let heads = self.free_heads(&outputs)?;
+        self.outputs.check_mount(&heads, &mount)?;
         // The next holder of a picture can read it, so it passes only to the same program.
         let is_restart = |old: &Entry| (&old.name, old.uid, old.mount) == (&name, peer.uid, mount);
         let inherited = self.end_lingering(&heads, is_restart);
@@ -146,32 +143,32 @@ impl Programs {
     }
 
     pub fn records(&self) -> Vec<Record<&Entry>> {
-        let records = self.entries.iter().map(|entry| {
-            let crtcs = self.outputs.crtcs(&entry.heads).into_iter().map(u32::from);
-            let names = self.outputs.names(&entry.heads).into_iter();
-            let outputs = names.zip(crtcs).collect();
-            Record { entry, outputs }
+        let records = self.entries.iter().map(|entry| Record {
+            entry,
+            heads: self.outputs.each(&entry.heads).map(Into::into).collect(),
         });
         records.collect()
     }
 
     /// Takes on the last owner's programs. If the card `is_adopted`, they still have their leases.
     pub fn inherit(&mut self, records: Vec<Record<Entry>>, is_adopted: bool) -> Result<()> {
-        let crtcs = self.card().resource_handles()?.crtcs;
-        for Record { mut entry, outputs } in records {
+        for Record { mut entry, heads } in records {
             entry.await_run();
-            if !entry.is_running() && !is_adopted {
-                continue;
-            }
-            for (name, crtc) in outputs {
-                let mut others = crtcs.clone();
-                others.retain(|other| u32::from(*other) != crtc);
-                entry.heads.extend(self.outputs.wire(&name, &others));
-            }
-            if !is_adopted {
+            if is_adopted {
+                entry.heads = heads
+                    .into_iter()
+                    .map(|it| self.outputs.remember(it.into()))
+                    .collect();
+            } else if entry.is_running() || entry.linger != 0 {
+                // Its lease has gone. What is left of a picture may be long stale.
                 entry.lessee = None;
+                entry.linger *= u32::from(entry.is_running());
+                let names = Vec::from_iter(heads.into_iter().map(|head| head.name));
+                entry.heads = self.free_heads(&names).unwrap_or_default();
                 let mounted = self.outputs.mount(&entry.heads, &entry.mount);
                 mounted.unwrap_or_else(|error| crate::warn(&format!("{error:#}")));
+            } else {
+                continue;
             }
             self.entries.push(entry);
         }

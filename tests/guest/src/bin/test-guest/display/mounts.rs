@@ -14,10 +14,13 @@ pub fn tests() -> Vec<Test> {
         case!(only_damage_is_turned),
         case!(a_mode_is_set_or_else_scaled),
         case!(a_temporary_one_goes_with_its_file).once(),
+        case!(a_temporary_one_goes_with_the_head).once(),
         case!(bad_ones_change_nothing).once(),
         case!(they_are_for_the_heads_holder).once(),
         case!(the_picture_is_read_as_it_was_committed),
-        case!(the_picture_is_for_the_heads_holder).once(),
+        case!(the_picture_is_for_the_heads_holder)
+            .with_sw_sync()
+            .once(),
     ]
 }
 
@@ -155,6 +158,22 @@ fn a_temporary_one_goes_with_its_file() -> Outcome {
     light(&Card::open(), 6)?.expect()
 }
 
+fn a_temporary_one_goes_with_the_head() -> Outcome {
+    let (owner, head, _) = owner_of_two_heads();
+    let lease = owner.create_lease(&head.objects())?;
+    mount(&lease, temporary(90))?;
+    owner.revoke_lease(lease.id)?;
+    light(&owner, 11)?.expect()?;
+
+    mount(&owner, temporary(90))?;
+    mount(&owner, SetMount::default())?;
+    assert_eq!(degrees(&owner)?, 0);
+
+    mount(&owner, temporary(90))?;
+    owner.drop_master()?;
+    light(&Card::open(), 12)?.expect()
+}
+
 fn bad_ones_change_nothing() -> Outcome {
     let (card, lit) = Lit::first(7)?;
     let good = temporary(90);
@@ -182,7 +201,7 @@ fn bad_ones_change_nothing() -> Outcome {
     for bad in [
         temporary(45),
         temporary(360),
-        SetMount { flags: 3, ..good },
+        SetMount { flags: 4, ..good },
         SetMount { pad: 1, ..good },
         SetMount { width: 640, ..good },
         SetMount {
@@ -198,6 +217,13 @@ fn bad_ones_change_nothing() -> Outcome {
     ] {
         refused!(mount(&card, bad), INVAL, "{bad:?}");
     }
+    mount(
+        &card,
+        SetMount {
+            flags: MOUNT_TEST_ONLY,
+            ..good
+        },
+    )?;
     assert_eq!(degrees(&card)?, 0);
     lit.expect_unchanged()
 }
@@ -270,6 +296,10 @@ fn the_picture_is_for_the_heads_holder() -> Outcome {
     // As after a VT switch: the next master holds the head, which still has the lessee's picture.
     owner.drop_master()?;
     let next = Card::open();
+    // This is the plane's state at once, but does not reach the screen.
+    let (slow, (_, own)) = (fence::ManualFence::new()?, lit.frame(&next, 11));
+    let flip = next.commit().flip(&head, &own);
+    flip.in_fence(&head, &slow.fd).queue()?;
     let _user = Unprivileged::with_access_to(Node::first())?;
     refused!(picture(&next, 0), ACCESS);
     refused!(picture(&lease, 0), ACCESS);

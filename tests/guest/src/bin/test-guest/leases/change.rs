@@ -129,7 +129,7 @@ fn every_errno_and_no_effect() -> Outcome {
             "lessee {lessee_id}"
         );
     }
-    for bit in 5..32 {
+    for bit in 6..32 {
         refused!(
             change(ChangeLease {
                 flags: 1 << bit,

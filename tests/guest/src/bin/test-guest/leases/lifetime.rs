@@ -142,13 +142,16 @@ fn a_kept_lessor_is_adopted_once_by_its_own_user() -> Outcome {
 
 fn a_kept_picture_outlasts_its_framebuffer_and_its_file() -> Outcome {
     let (owner, head, _) = owner_of_two_heads();
-    for (seed, is_removed) in [(463, true), (464, false)] {
+    for (seed, is_removed) in [(463, true), (464, false), (465, false)] {
         let lease = owner.lease_with(&head.objects(), LEASE_KEEP_PICTURE)?;
         let Lit {
             picture,
             framebuffer,
             ..
         } = Lit::new(&lease, head, seed)?;
+        if seed == 465 {
+            owner.revoke_lease(lease.id)?;
+        }
         match is_removed {
             true => lease.destroy(framebuffer)?,
             false => drop(framebuffer),

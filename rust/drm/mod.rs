@@ -21,6 +21,7 @@
 
 #[cfg(any(CONFIG_DRM_OCHRE_LEASES, CONFIG_DRM_OCHRE_MONITORS))]
 mod argument;
+mod console;
 mod debug;
 mod device;
 pub(crate) mod event;

@@ -3,6 +3,7 @@
 //! The time during which user space can open a device.
 
 use super::{
+    console::Console,
     file::DriverFile,
     kms::{Crtc, KmsDriver},
     DebugFile, Device,
@@ -16,14 +17,6 @@ use kernel::{
     sync::{aref::ARef, atomic::Relaxed, new_mutex, Mutex},
     ModuleMetadata,
 };
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Console {
-    Unwanted,
-    Started,
-    /// Its client has been unregistered.
-    Stopped,
-}
 
 /// A registered device. Dropping this unplugs it.
 pub(crate) struct Registration<T: KmsDriver> {
@@ -83,43 +76,22 @@ impl<T: KmsDriver> Registration<T> {
     pub(crate) fn with_console(device: ARef<Device<T>>) -> Result<Self> {
         let mut this = Self::new(device)?;
         if this.device.drm().has_heads() {
-            this.console = Console::Stopped;
+            this.console = Console::WANTED;
             this.start_console();
         }
         Ok(this)
     }
 
-    fn fbdev(&self) -> *mut bindings::drm_fb_helper {
-        // SAFETY: The device is live.
-        let place = unsafe { &raw const (*self.device.drm().as_raw()).fb_helper };
-        // SAFETY: As above. The last close of an unregistered `/dev/fbN` may be clearing it.
-        unsafe { place.read_volatile() }
-    }
-
     /// The console cannot resize its framebuffer, so it has to start again for that.
     pub(crate) fn stop_console(&mut self) {
-        let (raw, fbdev) = (self.device.drm().as_raw(), self.fbdev());
-        if self.console == Console::Started && !fbdev.is_null() {
-            // SAFETY: The helper lives until its client is unregistered, which takes `&mut self`.
-            let info = unsafe { &raw const (*fbdev).info };
-            // SAFETY: As above. A hotplug may be setting it, if the console has had no monitor yet.
-            if unsafe { info.read_volatile() }.is_null() {
-                return;
-            }
-            // SAFETY: The device is registered, and the console is its only client.
-            unsafe { bindings::drm_client_dev_unregister(raw) };
-            self.console = Console::Stopped;
-        }
+        // SAFETY: The device is registered and has no other client. No safe API locks the console.
+        unsafe { self.console.stop(self.device.drm().as_raw()) }
     }
 
     /// Starts a console that has been stopped, unless a program still has its `/dev/fbN` open.
     pub(crate) fn start_console(&mut self) {
-        let raw = self.device.drm().as_raw();
-        if self.console == Console::Stopped && self.fbdev().is_null() {
-            // SAFETY: The device is registered, and has no client and no helper.
-            unsafe { bindings::ochre_drm_client_setup(raw) };
-            self.console = Console::Started;
-        }
+        // SAFETY: The device is registered and has no other client. No safe API locks the console.
+        unsafe { self.console.start(self.device.drm().as_raw()) }
     }
 
     pub(crate) fn device(&self) -> &Device<T> {

@@ -80,7 +80,9 @@ impl Screen {
         let buffers = [buffer(&card, size, 0)?, buffer(&card, size, 1)?];
         card.show(&head, &mode, &buffers[0])?;
         let mut screen = Self {
-            takes_damage: card.property(head.primary, "FB_DAMAGE_CLIPS").is_ok(),
+            takes_damage: card
+                .properties(head.primary)?
+                .contains_key("FB_DAMAGE_CLIPS"),
             card,
             head,
             buffers,

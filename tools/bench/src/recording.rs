@@ -59,7 +59,10 @@ pub fn writeback() -> Outcome<Vec<Sample>> {
     let card = &screen.card;
     card.set_client_cap(sys::DRM_CLIENT_CAP_WRITEBACK_CONNECTORS, 1)?;
     let mut connectors = card.resources()?.connectors.into_iter();
-    let connector = connectors.find(|id| card.property(*id, "WRITEBACK_FB_ID").is_ok());
+    let connector = connectors.find(|id| {
+        card.properties(*id)
+            .is_ok_and(|it| it.contains_key("WRITEBACK_FB_ID"))
+    });
     let connector = connector.context("vkms has no writeback connector")?;
     card.commit()
         .set(connector, "CRTC_ID", head.crtc)

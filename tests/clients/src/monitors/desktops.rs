@@ -5,13 +5,13 @@
 use std::process::Command;
 
 use guest::session::Session;
-use guest::{Outcome, Picture, case};
+use guest::{Format, Outcome, Picture, case};
 use harness::{Driver, Machine, Test, machine, wait_until};
 use rustix::process::Signal;
 
-use super::{Tidy, listed, monitor};
+use super::{Tidy, card_node, listed, monitor};
 use crate::desktops::client::Client;
-use crate::login::desktop::Desktop;
+use crate::login::desktop::{Desktop, as_user};
 use crate::login::scene;
 use crate::ochrectl::{ochrectl, succeeds};
 use crate::program::{Program, command, patiently, wallpaper};
@@ -19,9 +19,17 @@ use crate::program::{Program, command, patiently, wallpaper};
 pub fn tests() -> Vec<Test> {
     let on_the_c_driver =
         |m: &Machine| m.driver == Driver::Upstream && m.device.is_virtio() && m.heads == 1;
-    let alone =
-        [case!(sway_has_a_seat_on_it), case!(xorg_extends)].map(|test| test.slow().limit(400));
-    let logins = [case!(gnome_extends), case!(kwin_extends)];
+    let alone = [
+        case!(sway_has_a_seat_on_it),
+        case!(kmsgrab_takes_the_framebuffer),
+        case!(xorg_extends),
+    ]
+    .map(|test| test.slow().limit(400));
+    let logins = [
+        case!(gnome_extends),
+        case!(kwin_extends),
+        case!(kwin_offers_hdr),
+    ];
     let logins = logins.map(|test| test.in_desktop_image().limit(1500));
     let all = alone.into_iter().chain(logins);
     all.map(|test| test.everywhere().on(on_the_c_driver))
@@ -73,6 +81,18 @@ fn sway_has_a_seat_on_it() -> Outcome {
     sway.end(Signal::TERM)?;
     succeeds(&mut ochrectl("seat remove seat1"));
     Ok(())
+}
+
+fn kmsgrab_takes_the_framebuffer() -> Outcome {
+    let _tidy = Tidy;
+    add_tablet();
+    let card = card_node().open();
+    let (head, picture) = (card.heads()[0], wallpaper(22));
+    let framebuffer = card.framebuffer_of(&picture, Format::Xrgb8888);
+    card.show(&head, &card.preferred_mode(&head), &framebuffer)?;
+    let grab = "ffmpeg -v error -f kmsgrab -device /dev/dri/card1 -i - -vf hwdownload,format=bgr0 \
+                -frames:v 1 -f rawvideo -";
+    expect_recorded(|| Ok(command(grab).output()?.stdout), &picture)
 }
 
 fn xorg_extends() -> Outcome {
@@ -134,4 +154,34 @@ fn gnome_extends() -> Outcome {
 
 fn kwin_extends() -> Outcome {
     Desktop::Kwin.with_session(extends)
+}
+
+fn kwin_offers_hdr() -> Outcome {
+    Desktop::Kwin.with_session(|_| {
+        let (_tidy, (width, height)) = (Tidy, machine().size);
+        monitor(&format!("add tablet --hdr --mode {width}x{height}"));
+        let doctor = |words: &str| {
+            let line = format!(
+                "env WAYLAND_DISPLAY=wayland-0 QT_QPA_PLATFORM=wayland kscreen-doctor {words}"
+            );
+            succeeds(&mut as_user(&line))
+        };
+        patiently(|| {
+            wait_until("the monitor", || {
+                Ok(doctor("--outputs").contains("Virtual-2"))
+            })
+        })?;
+        doctor("output.Virtual-2.hdr.enable output.Virtual-2.wcg.enable");
+        let card = card_node().open();
+        let head = card.heads()[0];
+        patiently(|| {
+            wait_until("HDR in ten bits", || {
+                let properties = card.properties(head.connector)?;
+                let state = card_node().debugfs("state");
+                Ok(properties["HDR_OUTPUT_METADATA"] != 0
+                    && properties["Colorspace"] != 0
+                    && state.contains("format=XR30"))
+            })
+        })
+    })
 }

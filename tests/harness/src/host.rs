@@ -113,8 +113,20 @@ pub fn cursor(head: u32) -> Result<Cursor> {
     Ok(Cursor { image, ..cursor })
 }
 
+/// Whether an item of the kernel's own workqueue is running. Its worker's name says so.
+fn is_event_running() -> Result<bool> {
+    let mut tasks = std::fs::read_dir("/proc")?.flatten();
+    Ok(tasks.any(|task| {
+        std::fs::read(task.path().join("comm")).is_ok_and(|name| name.ends_with(b"+events\n"))
+    }))
+}
+
 /// Resizes the window of a virtio head, which also connects it. The guest hears of it a moment later.
 pub fn resize(head: u32, width: u32, height: u32) -> Result {
+    if crate::machine().driver == crate::Driver::Upstream {
+        // virtio_gpu clears the device's event after announcing it, and loses a change in between.
+        crate::wait_until("the last change", || Ok(!is_event_running()?))?;
+    }
     call(&Request::Resize {
         head,
         size: (width, height),

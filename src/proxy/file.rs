@@ -2,7 +2,13 @@
 
 //! Opening and closing the files of a seat.
 
-use super::{buffers, gpu::Gpu, hotplug, lease, route, seat::Rights, Card, Proxies, Request};
+use super::{
+    buffers,
+    gpu::{Gpu, State},
+    hotplug, lease, route,
+    seat::Rights,
+    Card, Proxies, Request,
+};
 use crate::driver::seat::Name;
 use crate::kapi::drm::{
     file::Opener,
@@ -118,7 +124,9 @@ impl Proxy for SeatCard {
         if hotplug::gone_connectors(&card.gpu.lock()) != 0 {
             card.proxies.worker.wake();
         }
-        if card.gpu.lock().is_unused() {
+        // The card is free when its last close returns, even if the worker got there first.
+        let is_over = |state: &State| state.is_unused() || state.seats.is_empty();
+        if is_over(&card.gpu.lock()) {
             card.proxies.give_back(&mut card.proxies.attachments.lock());
         }
     }

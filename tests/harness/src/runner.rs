@@ -23,7 +23,7 @@ const OUTPUT_LINES: usize = 60;
 pub struct Test {
     name: String,
     body: Box<dyn Fn() -> Result>,
-    applies: fn(&Machine) -> bool,
+    conditions: Vec<fn(&Machine) -> bool>,
     last_role: Role,
     slow: bool,
     soak: bool,
@@ -39,7 +39,7 @@ impl Test {
         Self {
             name: name.into(),
             body: Box::new(body),
-            applies: |_| true,
+            conditions: Vec::new(),
             last_role: Role::Backend,
             slow: false,
             soak: false,
@@ -50,9 +50,14 @@ impl Test {
         }
     }
 
-    /// The test exists only on machines that satisfy `applies`.
-    pub fn on(self, applies: fn(&Machine) -> bool) -> Self {
-        Self { applies, ..self }
+    /// The test exists only on machines that satisfy `condition`, and any given before.
+    pub fn on(mut self, condition: fn(&Machine) -> bool) -> Self {
+        self.conditions.push(condition);
+        self
+    }
+
+    fn applies(&self) -> bool {
+        self.conditions.iter().all(|holds| holds(machine()))
     }
 
     /// The backend makes no difference: run only on the primary machine, two-head virtio.
@@ -163,7 +168,7 @@ fn parse(arguments: Vec<String>) -> Result<Options> {
 fn run_here(tests: &[Test], name: &str) -> Result {
     let mut named = tests
         .iter()
-        .filter(|test| test.name == name && (test.applies)(machine()));
+        .filter(|test| test.name == name && test.applies());
     let test = named.next().context("no such test")?;
     ensure!(named.next().is_none(), "two tests have this name");
     fs::write(format!("{CGROUP}/cgroup.procs"), "0")?;
@@ -179,7 +184,7 @@ fn run_selected(tests: &[Test], options: &Options) -> Result {
     let mut failed = 0;
     for test in tests {
         let name = format!("{suite}/{}", test.name);
-        let selected = (test.applies)(machine())
+        let selected = test.applies()
             && !(test.needs_sw_sync && machine().kernel == Kernel::Debian)
             && test.in_desktop_image == is_desktop_image
             && test.soak == options.soak

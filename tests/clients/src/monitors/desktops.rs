@@ -174,10 +174,10 @@ fn kwin_offers_hdr() -> Outcome {
         doctor("output.Virtual-2.hdr.enable output.Virtual-2.wcg.enable");
         let card = card_node().open();
         let head = card.heads()[0];
-        wait_until("HDR", || {
+        let outcome = wait_until("HDR", || {
             let properties = card.properties(head.connector)?;
             Ok(properties["HDR_OUTPUT_METADATA"] != 0 && properties["Colorspace"] != 0)
-        })
-        .inspect_err(|_| println!("{}{}", doctor("--outputs"), card_node().debugfs("state")))
+        });
+        Ok(outcome.inspect_err(|_| println!("{}", doctor("--outputs")))?)
     })
 }

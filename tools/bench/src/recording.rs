@@ -82,6 +82,8 @@ pub fn writeback() -> Outcome<Vec<Sample>> {
         // SAFETY: the commit has just made this descriptor for us.
         let fence = unsafe { OwnedFd::from_raw_fd(fence) };
         assert!(guest::readable(&fence, harness::patience()));
+        // The end of a job turns the composer off a moment later, even under the next job.
+        sleep(Duration::from_secs(1));
         Ok(())
     })?;
     assert_eq!(target.memory[..3], screen.buffers[0].memory[..3]);

@@ -161,7 +161,9 @@ fn coreboot_describes_the_frame() -> Outcome {
     )?;
     process::run("modprobe", &["ochre", "bochs=0"])?;
     assert_eq!(orientation()?, Some(LEFT_SIDE_UP));
-    let (_card, lit) = Lit::first(492)?;
+    let card = Card::open();
+    let head = card.heads()[0];
+    let lit = Lit::in_mode(&card, head, card.preferred_mode(&head), 492)?;
     assert_eq!(lit.size(), SIZE);
     lit.expect()
 }

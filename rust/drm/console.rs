@@ -84,6 +84,7 @@ impl Console {
         // SAFETY: As above.
         unsafe { palette.write_volatile(colours) };
         // Resuming redraws the text.
+        #[cfg(CONFIG_DRM_FBDEV_EMULATION)]
         for is_suspended in [true, false] {
             // SAFETY: The helper is live, and the console's lock is not held.
             unsafe { bindings::drm_fb_helper_set_suspend_unlocked(fbdev, is_suspended) };

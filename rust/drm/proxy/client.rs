@@ -15,6 +15,31 @@ use kernel::{
     types::Opaque,
 };
 
+/// The addresses of the devices that have a [`Client`].
+static CLAIMED: [Atomic<usize>; 64] = [const { Atomic::new(0) }; 64];
+
+/// The right to be a device's one [`Client`]. A second could leave the device's list while the first
+/// has let go of that list's lock, in [`Client::unregister`].
+struct Claim(&'static Atomic<usize>);
+
+impl Claim {
+    fn new(native: &Native) -> Result<Self> {
+        let device = native.as_raw() as usize;
+        let mut slots = CLAIMED.iter();
+        let slot = slots.find(|slot| slot.cmpxchg(0, device, Full).is_ok());
+        let this = Self(slot.ok_or(ENOSPC)?);
+        // Of two that claim at once, at least one sees the other.
+        let claims = CLAIMED.iter().filter(|slot| slot.load(Relaxed) == device);
+        (claims.count() == 1).then_some(this).ok_or(EBUSY)
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.0.xchg(0, Full);
+    }
+}
+
 /// An in-kernel client of the native device. It notes what happens, and wakes a worker.
 ///
 /// Unregistering the device waits until this is dropped, so that proxies go before the hardware.
@@ -28,6 +53,8 @@ use kernel::{
 pub(crate) struct Client {
     #[pin]
     raw: Opaque<bindings::drm_client_dev>,
+    /// It goes before `native`, after which another device could have the same address.
+    claim: Claim,
     native: Arc<Native>,
     worker: Arc<Worker>,
     is_registered: Atomic<bool>,
@@ -62,8 +89,10 @@ const FUNCTIONS: &bindings::drm_client_funcs = &bindings::drm_client_funcs {
 
 impl Client {
     pub(crate) fn new(native: Arc<Native>, worker: Arc<Worker>) -> Result<Pin<KBox<Self>>> {
+        let claim = Claim::new(&native)?;
         let this = pin_init!(Self {
             raw: Opaque::zeroed(),
+            claim,
             native,
             worker,
             is_registered: Atomic::new(false),

@@ -4,7 +4,10 @@
 
 use super::{attachment::Attachment, gpu::Gpu, legacy::contested_heads, wiring::Share};
 use crate::kapi::{
-    drm::{kms::bit, proxy::Console},
+    drm::{
+        kms::{bit, indices},
+        proxy::Console,
+    },
     vt,
 };
 use kernel::{
@@ -55,10 +58,15 @@ fn show(gpu: &Gpu, console: &Console<'_>) -> Result {
 
     let kept = pairs().filter(|(head, crtc)| wiring.current[*head] == bit(*crtc));
     let kept: u32 = kept.map(|(_, crtc)| bit(crtc)).sum();
-    let [kept, rest] = [kept, share.crtcs & !kept].map(|crtcs| gpu.lock().objects.of_crtcs(crtcs));
-    gpu.native.turn_off(rest)?;
-    // One output's failure does not keep the others dark.
-    let mut result = gpu.native.clear(kept);
+    // Each CRTC has its own commit, so that one output's failure does not keep the others dark.
+    let mut result = Ok(());
+    let objects_of = |crtc| gpu.lock().objects.of_crtcs(bit(crtc));
+    for crtc in indices(share.crtcs) {
+        result = result.and(gpu.native.clear(objects_of(crtc)));
+    }
+    for crtc in indices(share.crtcs & !kept) {
+        result = result.and(gpu.native.turn_off(objects_of(crtc)));
+    }
     for (head, crtc) in pairs() {
         for (_, connector) in connectors.iter().filter(|(other, _)| *other == head) {
             result = result.and(connector.show(crtc, &console.framebuffer));

@@ -16,6 +16,7 @@ pub fn tests() -> Vec<Test> {
     vec![
         // `virtio_gpu` destroys a mutex as it goes, and takes it for each buffer that is freed later.
         case!(unbinding_ends_them_all).on(|m| m.kernel != Kernel::Debug),
+        case!(a_device_goes_under_a_lease),
         case!(a_device_goes_while_they_draw),
         case!(a_device_goes_while_they_change),
         case!(unloading_gives_the_card_back),
@@ -57,6 +58,26 @@ fn unbinding_ends_them_all() -> Outcome {
     first.lit.expect()?;
     second.lit.expect()?;
     Ok(driver::bind_console(true)?)
+}
+
+/// With one head, so that lockdep can watch.
+fn a_device_goes_under_a_lease() -> Outcome {
+    for round in 0..3 {
+        let vkms = Vkms::with_one_head()?;
+        let shared = Shared::attach(vkms.node)?;
+        let Desktop { card, lit, .. } = &Desktop::start(shared.first, 0, 804)?;
+        let lease = card.lease_with(&lit.head.objects(), uapi::LEASE_KEEP_LESSOR)?;
+        let flip = || lease.commit().flip(&lit.head, &lit.framebuffer).apply();
+        thread::scope(|scope| {
+            let thread = scope.spawn(|| while flip().is_ok() {});
+            thread::sleep(Duration::from_millis(100 + 7 * round));
+            assert!(!thread.is_finished());
+            drop(vkms);
+        });
+        assert_eq!(proxy_parents(), [""; 0]);
+        refused!(lease.resources(), NODEV);
+    }
+    Ok(())
 }
 
 fn a_device_goes_while_they_draw() -> Outcome {

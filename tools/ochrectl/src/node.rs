@@ -198,6 +198,22 @@ impl Node {
                 || Some(file.rdev()) == self.number_of(native_of(&self.name)))
     }
 
+    /// Whether `file` is the card of another seat of this card's hardware.
+    pub fn is_another_seat(&self, file: &Metadata) -> bool {
+        let hardware = |number: u64| {
+            let name = name_of_node(number).filter(|name| card_index(name).is_some())?;
+            let mut parent = fs::canonicalize(sysfs_link(number).join("device")).ok()?;
+            if is_seat_card(&name) {
+                parent.pop();
+            }
+            Some(parent)
+        };
+        file.file_type().is_char_device()
+            && rustix::fs::major(file.rdev()) == rustix::fs::major(self.number)
+            && !self.is(file)
+            && hardware(file.rdev()).is_some_and(|it| Some(it) == hardware(self.number))
+    }
+
     /// Whether `file` is a `/dev/fbN` of this card's hardware.
     pub fn shares_hardware_with_fbdev(&self, file: &Metadata) -> bool {
         let hardware = |number: u64| fs::canonicalize(sysfs_link(number).join("device")).ok();

@@ -26,6 +26,10 @@ pub fn answer(trap: &Trap, devices: &mut Devices) {
     let cloexec = flags.contains(OFlags::CLOEXEC);
     match pinned.metadata() {
         Ok(file) if lessor.node.is(&file) => reply(call, lessor.open(flags, false), cloexec),
+        // A program that takes the first card that opens would show on the wrong screen.
+        Ok(file) if is_for_writing(flags) && lessor.node.is_another_seat(&file) => {
+            call.fail(Errno::ACCESS);
+        }
         // We open with our rights, which must not exceed the caller's.
         Ok(file) if input::is_node(&file) && (!inputs.allows(&file) || is_our_user(&call)) => {
             reply(call, inputs.open(&pinned, flags, lessor), cloexec);

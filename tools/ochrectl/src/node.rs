@@ -188,11 +188,14 @@ impl Node {
         further_seat_of(self.number_in_use())
     }
 
+    fn is_drm_node(&self, file: &Metadata) -> bool {
+        file.file_type().is_char_device()
+            && rustix::fs::major(file.rdev()) == rustix::fs::major(self.number)
+    }
+
     /// Whether `file` is this card, its proxy, or the native card behind it.
     pub fn is(&self, file: &Metadata) -> bool {
-        let is_card = file.file_type().is_char_device()
-            && rustix::fs::major(file.rdev()) == rustix::fs::major(self.number);
-        is_card
+        self.is_drm_node(file)
             && (file.rdev() == self.number
                 || file.rdev() == self.number_in_use()
                 || Some(file.rdev()) == self.number_of(native_of(&self.name)))
@@ -208,8 +211,7 @@ impl Node {
             }
             Some(parent)
         };
-        file.file_type().is_char_device()
-            && rustix::fs::major(file.rdev()) == rustix::fs::major(self.number)
+        self.is_drm_node(file)
             && !self.is(file)
             && hardware(file.rdev()).is_some_and(|it| Some(it) == hardware(self.number))
     }
